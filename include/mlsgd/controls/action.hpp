@@ -1,0 +1,40 @@
+#pragma once
+
+#include <cstdint>
+#include <mlsgd/mesh/function.hpp>
+#include <string>
+#include <variant>
+#include <vector>
+
+namespace mlsgd {
+
+/// What is prescribed on a part of the boundary: u itself, or exp(y) ∂u/∂n.
+enum class Condition : std::uint8_t { value, flux };
+
+/// A P1 source on the simplices at whose centroid `region` is not zero. The control has a value at
+/// every node of the mesh, zero outside. Its inner product is the lumped mass of those simplices.
+template <int Dim>
+struct InRegion {
+  Function<Dim> region = 1.0;
+};
+
+/// P1 boundary data on the named parts. The control has a value at every node of the mesh, zero
+/// off the parts. Its inner product is the lumped mass of their facets.
+struct OnBoundary {
+  std::vector<std::string> parts;
+  Condition acts_as = Condition::value;
+};
+
+/// The source Σ z_i exp(-|x - c_i|² / (2 width²)). The control has a value for each well on every
+/// level, and the Euclidean inner product.
+template <int Dim>
+struct AtWells {
+  std::vector<Point<Dim>> centres;
+  double width = 0;
+};
+
+/// How a control enters a PDE: all that a solver needs to know of it, beside the mesh.
+template <int Dim>
+using ControlAction = std::variant<InRegion<Dim>, OnBoundary, AtWells<Dim>>;
+
+}  // namespace mlsgd

@@ -1,0 +1,107 @@
+#pragma once
+
+#include <concepts>
+#include <mlsgd/core/control_space.hpp>
+#include <mlsgd/core/lanes.hpp>
+#include <mlsgd/parallel/placement.hpp>
+#include <mlsgd/random/noise.hpp>
+#include <span>
+
+namespace mlsgd {
+
+/// Turns noise into the random input of one level. `draw` is a pure function of the noise and
+/// sizes `y` itself. The two levels of a pair are coupled by handing both the same noise.
+template <class S>
+concept Sampler = std::default_initializable<typename S::Input> &&
+    requires(S sampler, const Noise& noise, typename S::Input& y) {
+  sampler.draw(noise, y);
+};
+
+/// Solves the PDE of one level. `solve` finds the state for input y and control z and returns the
+/// loss Q; `gradient` then gives the gradient of that Q in the control space's inner product.
+/// An object is its own workspace and is used by one thread at a time.
+template <class P, class Input>
+concept PDESolver = requires(P solver, const Input& y, In z, Out g) {
+  { solver.solve(y, z) } -> std::convertible_to<double>;
+  solver.gradient(g);
+};
+
+// What follows is optional: the estimator uses whatever a type offers.
+
+/// A sampler that makes the coarse input of a pair itself, from its last draw. That input must have
+/// exactly the distribution that `draw` has one level down.
+template <class S>
+concept CoupledSampler = Sampler<S> && requires(S sampler, typename S::Input& y) {
+  sampler.coarse(y);
+};
+
+/// Draws `Placement::lanes` samples at once, and sizes `y` itself. A CoupledSampler also offers
+/// `coarse_lanes(y)`.
+template <class S>
+concept LaneSampler = requires(S sampler, const LaneNoise& noise, Lanes& y) {
+  sampler.draw_lanes(noise, y);
+};
+
+/// Solves `Placement::lanes` samples at once. A lane's result must not depend on the other lanes.
+/// `losses` has an entry for each lane; `gradient_lanes` sizes `g` itself.
+template <class P>
+concept LaneSolver = requires(P solver, const Lanes& y, In z, std::span<double> losses,
+                              ScaledLanes& g) {
+  solver.solve_lanes(y, z, losses);
+  solver.gradient_lanes(g);
+};
+
+/// Shows the state of the last solve, until `gradient` is called. It sizes `u` itself. A LaneSolver
+/// also offers `state_lanes(ScaledLanes&)`.
+template <class P>
+concept HasState = requires(P solver, Vector& u) {
+  solver.state(u);
+};
+
+/// A factory makes samplers or solvers, from any thread. The simplest is a function of the level.
+/// One with `make(Placement)` can serve lanes and teams, and may also offer:
+///
+///     int lanes(int level)        the lanes that are fastest there; without it, 1
+///     int max_ranks(int level)    the most ranks that a sample can use well; without it, 1.
+///                                 If it is there, `make` takes a team of any size
+///     Footprint footprint(int level, int lanes, int ranks)     for the memory budget; quick, and
+///                                 safe for levels that are far too large to build
+///     Index nodes(int level)      the work of one solve; without it, the control's size
+///     void prepare(int level, const Team&)     builds shared tables ahead of `make`, on the thread
+///                                 that started the run and with all threads to help. Collective
+template <class F>
+concept PlacedFactory = requires(const F factory, const Placement& placement) {
+  factory.make(placement);
+};
+
+template <class F>
+concept Factory = PlacedFactory<F> || std::invocable<const F&, int>;
+
+/// A solver factory may offer an approximate inverse of the objective's Hessian: `out` becomes
+/// (damping + H / ‖H‖)⁻¹ g, where H is a cheap model of the loss's Hessian and damping > 0. It is
+/// self-adjoint under the control space's inner product. On a team, `g` and `out` are the parts of
+/// `controls.spread(team)`, and the call is collective.
+template <class F>
+concept OffersPreconditioner = requires(const F factory, const Team& team, In g, Out out) {
+  factory.precondition(0, team, 1.0, g, out);
+};
+
+/// A control space whose inner product is diagonal and which can prolong lanes, so that the
+/// gradients of a LaneSolver are added up as they lie. `prolong_lanes` sizes `fine` itself.
+template <class Z>
+concept LaneControlSpace = ControlSpace<Z> &&
+    requires(const Z controls, int level, const Lanes& coarse, Lanes& fine) {
+  { controls.weights(level) } -> std::convertible_to<std::span<const double>>;
+  controls.prolong_lanes(level, coarse, fine);
+};
+
+/// A control space that can be spread over ranks. In `spread(team)` every vector is this rank's
+/// range of `partition(level, team.size())`, and `dot` and the transfers are collective. They give
+/// the same bits on any number of ranks. `size` stays that of the whole control.
+template <class Z>
+concept SpreadableControlSpace = ControlSpace<Z> && requires(const Z controls, const Team& team) {
+  { controls.spread(team) } -> std::same_as<Z>;
+  { controls.partition(0, 1) } -> std::convertible_to<Partition>;
+};
+
+}  // namespace mlsgd

@@ -1,0 +1,61 @@
+#pragma once
+
+#include <tbb/parallel_for.h>
+#include <tbb/task_arena.h>
+
+#include <concepts>
+#include <mlsgd/core/types.hpp>
+#include <utility>
+
+namespace mlsgd {
+namespace detail {
+
+/// While it lives, work on this thread may be split over at most `threads` threads.
+class ThreadShare {
+ public:
+  explicit ThreadShare(int threads) : outer_(std::exchange(current(), threads)) {}
+  ThreadShare(const ThreadShare&) = delete;
+  ThreadShare& operator=(const ThreadShare&) = delete;
+  ~ThreadShare() { current() = outer_; }
+
+  /// 0 where nothing sets a limit.
+  static int& current() {
+    thread_local int threads = 0;
+    return threads;
+  }
+
+ private:
+  int outer_;
+};
+
+/// Erases the body's type, so that TBB's templates are compiled once.
+inline void run_tasks(Index count, const void* body, void (*call)(const void*, Index)) {
+  tbb::this_task_arena::isolate([&] {
+    tbb::parallel_for(Index{0}, count, [&](Index i) {
+      const ThreadShare alone(1);
+      call(body, i);
+    });
+  });
+}
+
+}  // namespace detail
+
+/// How many threads the calling sample may use: 1 while there are enough samples for all threads.
+/// It changes from call to call, so a result must never depend on it.
+inline int available_threads() {
+  const int share = detail::ThreadShare::current();
+  return share > 0 ? share : tbb::this_task_arena::max_concurrency();
+}
+
+/// Calls `body(i)` for each i below `count`: in order if one thread is available, else at once.
+template <std::invocable<Index> Body>
+void parallel_for(Index count, const Body& body) {
+  if (count < 2 || available_threads() == 1) {
+    for (Index i = 0; i < count; ++i) body(i);
+    return;
+  }
+  detail::run_tasks(count, &body,
+                    [](const void* erased, Index i) { (*static_cast<const Body*>(erased))(i); });
+}
+
+}  // namespace mlsgd

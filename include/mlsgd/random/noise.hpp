@@ -1,0 +1,151 @@
+#pragma once
+
+#include <cmath>
+#include <mlsgd/core/stream.hpp>
+#include <mlsgd/random/philox.hpp>
+#include <span>
+
+namespace mlsgd {
+
+/// Normals 4b to 4b + 3 of a sample form its block b. Each lane holds one block.
+using NormalBlock = std::array<simd::Floats, 4>;
+
+namespace detail {
+
+MLSGD_INLINE simd::Words low_word(std::uint64_t value) {
+  return simd::Words{} + static_cast<std::uint32_t>(value);
+}
+MLSGD_INLINE simd::Words high_word(std::uint64_t value) { return low_word(value >> 32); }
+
+/// A 64-bit count for each lane: first, first + 1 and so on, as low and high words.
+MLSGD_INLINE std::array<simd::Words, 2> count_from(std::uint64_t first) {
+  const simd::Words low = low_word(first) + simd::lane_numbers();
+  return {low, high_word(first) - simd::as<simd::Words>(low < low_word(first))};
+}
+
+inline PhiloxKey key_of(const Stream& stream) {
+  const auto step = static_cast<std::uint64_t>(stream.step);
+  const PhiloxBlock bits =
+      philox({low_word(step), high_word(step), low_word(static_cast<std::uint64_t>(stream.level)),
+              low_word(static_cast<std::uint64_t>(stream.purpose))},
+             {low_word(stream.seed)[0], high_word(stream.seed)[0]});
+  return {bits[0][0], bits[1][0]};
+}
+
+}  // namespace detail
+
+/// The randomness of one sample: an endless sequence of independent standard normals, each a pure
+/// function of (stream, sample, position). Put the most influential parameters first: they are the
+/// ones that quasi-Monte Carlo spreads evenly.
+class Noise {
+ public:
+  /// `leading` replaces the first normals. Its size is a multiple of 4 and it must outlive this.
+  Noise(const Stream& stream, Index sample, std::span<const float> leading = {})
+      : key_(detail::key_of(stream)),
+        sample_(static_cast<std::uint64_t>(sample)),
+        leading_(leading) {}
+
+  /// The normals from position `first` on.
+  void normals(Index first, std::span<double> out) const {
+    const Index end = first + std::ssize(out);
+    for (Index start = first / 4 * 4; start < end; start += Index{4} * simd::width) {
+      const auto numbers = detail::count_from(static_cast<std::uint64_t>(start / 4));
+      const NormalBlock values = blocks(numbers[0], numbers[1]);
+      const Range wanted = Range{first, end}.overlap({start, start + Index{4} * simd::width});
+      for (Index i = wanted.begin; i < wanted.end; ++i) {
+        out[i - first] = values[i % 4][(i - start) / 4];
+      }
+    }
+  }
+
+  /// Uniform numbers in (0, 1): Φ of the normals at the same positions.
+  void uniforms(Index first, std::span<double> out) const {
+    normals(first, out);
+    for (double& value : out) value = std::erfc(-value / std::numbers::sqrt2) / 2;
+  }
+
+  [[nodiscard]] double normal(Index position) const {
+    double value = 0;
+    normals(position, {&value, 1});
+    return value;
+  }
+
+  [[nodiscard]] double uniform(Index position) const {
+    double value = 0;
+    uniforms(position, {&value, 1});
+    return value;
+  }
+
+  /// In each lane, the block whose number has these low and high words.
+  [[nodiscard]] MLSGD_INLINE NormalBlock blocks(simd::Words low, simd::Words high) const {
+    NormalBlock values = detail::four_normals(
+        detail::philox({low, high, detail::low_word(sample_), detail::high_word(sample_)}, key_));
+    if (!leading_.empty()) {
+      const simd::Ints given =
+          (high == 0) & (low < static_cast<std::uint32_t>(leading_.size() / 4));
+      if (simd::any(given)) take_leading(given, low, values);
+    }
+    return values;
+  }
+
+ private:
+  void take_leading(simd::Ints given, simd::Words block, NormalBlock& values) const {
+    for (int lane = 0; lane < simd::width; ++lane) {
+      for (unsigned i = 0; i < 4 && given[lane] != 0; ++i) {
+        values[i][lane] = leading_[4 * block[lane] + i];
+      }
+    }
+  }
+
+  detail::PhiloxKey key_;
+  std::uint64_t sample_;
+  std::span<const float> leading_;
+};
+
+/// The noise of `lanes` consecutive samples, where `lanes` is 1 or `simd::width`.
+class LaneNoise {
+ public:
+  /// `leading` holds equally many first normals for each lane, one lane after the other.
+  LaneNoise(const Stream& stream, Index first, int lanes, std::span<const float> leading = {})
+      : stream_(stream),
+        key_(detail::key_of(stream)),
+        first_(first),
+        lanes_(lanes),
+        leading_(leading),
+        given_(leading.size() / static_cast<std::size_t>(lanes)) {}
+
+  [[nodiscard]] int lanes() const { return lanes_; }
+
+  [[nodiscard]] Noise sample(int lane) const {
+    return {stream_, first_ + lane,
+            leading_.subspan(static_cast<std::size_t>(lane) * given_, given_)};
+  }
+
+  /// The same block of every sample.
+  [[nodiscard]] MLSGD_INLINE NormalBlock block(std::uint64_t number) const {
+    if (number < given_ / 4) return leading_block(number);
+    const auto samples = detail::count_from(static_cast<std::uint64_t>(first_));
+    return detail::four_normals(detail::philox(
+        {detail::low_word(number), detail::high_word(number), samples[0], samples[1]}, key_));
+  }
+
+ private:
+  [[nodiscard]] NormalBlock leading_block(std::uint64_t number) const {
+    NormalBlock values{};
+    for (int lane = 0; lane < lanes_; ++lane) {
+      for (unsigned i = 0; i < 4; ++i) {
+        values[i][lane] = leading_[static_cast<std::size_t>(lane) * given_ + 4 * number + i];
+      }
+    }
+    return values;
+  }
+
+  Stream stream_;
+  detail::PhiloxKey key_;
+  Index first_;
+  int lanes_;
+  std::span<const float> leading_;
+  std::size_t given_;
+};
+
+}  // namespace mlsgd

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <array>
+#include <mlsgd/simd/vector.hpp>
+#include <utility>
+
+namespace mlsgd::simd {
+
+/// Entry i of the result is entry `Pick{}(i)` of a followed by b.
+template <class Pick, VectorType V>
+requires std::is_invocable_r_v<int, Pick, int> MLSGD_INLINE V shuffle(V a, V b) {
+  constexpr int count = sizeof(V) / sizeof(a[0]);
+  return [&]<int... I>(std::integer_sequence<int, I...>) {
+    return __builtin_shufflevector(a, b, Pick{}(I)...);
+  }
+  (std::make_integer_sequence<int, count>{});
+}
+
+namespace detail {
+
+template <int First>
+struct EveryOther {
+  constexpr int operator()(int i) const { return 2 * i + First; }
+};
+
+template <int First>
+struct Alternate {
+  constexpr int operator()(int i) const { return First + i / 2 + (i % 2) * width; }
+};
+
+}  // namespace detail
+
+/// The even and the odd entries of a followed by b.
+MLSGD_INLINE std::array<Floats, 2> deinterleave(Floats a, Floats b) {
+  return {shuffle<detail::EveryOther<0>>(a, b), shuffle<detail::EveryOther<1>>(a, b)};
+}
+
+/// The inverse of deinterleave.
+MLSGD_INLINE std::array<Floats, 2> interleave(Floats even, Floats odd) {
+  return {shuffle<detail::Alternate<0>>(even, odd),
+          shuffle<detail::Alternate<width / 2>>(even, odd)};
+}
+
+}  // namespace mlsgd::simd

@@ -1,0 +1,43 @@
+#include <mlsgd/simd/math.hpp>
+#include <mlsgd/simd/shuffle.hpp>
+
+#include "support/catch.hpp"
+
+namespace simd = mlsgd::simd;
+
+TEST_CASE("vector functions match the standard library") {
+  double exp_error = 0;
+  double log_error = 0;
+  double turn_error = 0;
+  for (int i = -20000; i <= 20000; ++i) {
+    const float x = static_cast<float>(i) * 0.0043F;
+    const float power = simd::exp(simd::broadcast(x))[1];
+    exp_error = std::max(exp_error, std::abs(power / std::exp(double{x}) - 1));
+    if (i != 0) {
+      const double logarithm = simd::log(simd::broadcast(power))[2];
+      log_error = std::max(log_error, std::abs(logarithm / std::log(double{power}) - 1));
+    }
+    const float angle = static_cast<float>(i) * 7.85e-5F;
+    const auto turn = simd::cos_sin(simd::broadcast(angle));
+    turn_error = std::max({turn_error, std::abs(turn.cos[0] - std::cos(double{angle})),
+                           std::abs(turn.sin[0] - std::sin(double{angle}))});
+  }
+  CHECK(exp_error < 3e-7);
+  CHECK(log_error < 3e-7);
+  CHECK(turn_error < 4e-7);
+}
+
+TEST_CASE("the vector exponential never wraps around") {
+  CHECK(simd::exp(simd::broadcast(-1e4F))[0] == 0);
+  CHECK(std::isinf(simd::exp(simd::broadcast(1e4F))[0]));
+  CHECK(std::isnan(simd::exp(simd::broadcast(NAN))[0]));
+}
+
+TEST_CASE("interleaving undoes deinterleaving") {
+  const simd::Floats low = simd::to_floats(simd::as<simd::Ints>(simd::lane_numbers()));
+  const simd::Floats high = low + float{simd::width};
+  const auto apart = simd::deinterleave(low, high);
+  CHECK_FALSE(simd::any((apart[0] != 2 * low) | (apart[1] != 2 * low + 1)));
+  const auto together = simd::interleave(apart[0], apart[1]);
+  CHECK_FALSE(simd::any((together[0] != low) | (together[1] != high)));
+}
