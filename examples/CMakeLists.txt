@@ -1,0 +1,1 @@
+mlsgd_add_subfolders()

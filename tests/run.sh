@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# Installs what is missing, builds the tests and runs them. Arguments go to CMake's configure step.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+cmake/packages.sh build plot test
+cmake --preset release --log-level=WARNING "$@" >/dev/null
+cmake --build --preset release --parallel "$(nproc)"
+ctest --preset release --parallel "$(nproc)"
