@@ -1,0 +1,201 @@
+#pragma once
+
+#include <mlsgd/controls/mesh_level.hpp>
+#include <mlsgd/mesh/box.hpp>
+#include <mlsgd/parallel/exact_sum.hpp>
+#include <mutex>
+
+namespace mlsgd::detail {
+
+/// On a box the work goes by rows along x, on this rank's slab. A row's arithmetic is the same
+/// whoever owns it, so the bits do not depend on the ranks.
+template <int Dim>
+class ControlLevel<Box<Dim>> {
+ public:
+  ControlLevel(const Box<Dim>& box, const ControlAction<Dim>& action, int level, const Team& team)
+      : team_(team), slabs_(box.slabs(level, team.size())), layer_(box.stride(level, Dim - 1)) {
+    for (int axis = 0; axis < Dim; ++axis) cells_[axis] = box.cells(level, axis);
+    own_ = block(slabs_[team.rank()]);
+    const Range layers = slabs_[team.rank()];
+    const auto* inside = std::get_if<InRegion<Dim>>(&action);
+    if (inside != nullptr && inside->region.constant()) {
+      tabulate_plain_rows(box.measure() / static_cast<double>(box.cells(level)));
+    } else {
+      const Range around = Range{layers.begin - 1, layers.end}.overlap({0, cells_[Dim - 1]});
+      const Index each = box.simplices(level) / cells_[Dim - 1];
+      support_ =
+          ControlSupport(box, action, level, owned(), {around.begin * each, around.end * each});
+    }
+    if (level == 0) return;
+    for (const Range slab : slabs_) {
+      parent_layers_.push_back(slab.empty() ? Range{} : Range{slab.begin / 2, slab.end / 2 + 1});
+    }
+    for (const Range slab : box.slabs(level - 1, team.size())) {
+      const Range around{2 * slab.begin - 1, 2 * slab.end};
+      child_layers_.push_back(slab.empty() ? Range{} : around.overlap({0, cells_[Dim - 1] + 1}));
+    }
+  }
+
+  [[nodiscard]] Range owned() const {
+    return {own_.along[Dim - 1].begin * layer_, own_.along[Dim - 1].end * layer_};
+  }
+  [[nodiscard]] const ControlSupport& support() const { return support_; }
+
+  [[nodiscard]] std::span<const double> weights() const {
+    if (plain_rows_.empty()) return support_.weights;
+    std::call_once(expanded_, [this] {
+      all_plain_.resize(static_cast<std::size_t>(owned().size()));
+      own_.for_each_row([this](Index y, Index z) {
+        std::copy_n(weight_row(y, z), own_.row_size(), &all_plain_[own_.offset(y, z)]);
+      });
+    });
+    return all_plain_;
+  }
+
+  [[nodiscard]] double dot(const double* a, const double* b) const {
+    ExactSum total;
+    own_.for_each_row([&](Index y, Index z) {
+      const double* w = weight_row(y, z);
+      const Index at = own_.offset(y, z);
+      if constexpr (Dim == 1) {  // Here the ranks cut the row itself.
+        for (Index i = 0; i < own_.row_size(); ++i) total.add(w[i] * a[i] * b[i]);
+      } else {
+        total.add(control_rows::weighted_dot(w, a + at, b + at, own_.row_size()));
+      }
+    });
+    ExactSum::combine(team_, {&total, 1});
+    return total.value();
+  }
+
+  template <std::floating_point T>
+  void interpolate(const ControlLevel& below, const T* coarse, T* fine, int lanes) const {
+    const Block from = below.block(parent_layers_[team_.rank()]);
+    if (team_.size() > 1) {
+      thread_local std::vector<T> fetched;
+      fetched.resize(static_cast<std::size_t>(from.size() * lanes));
+      redistribute(team_, below.slabs_, parent_layers_, coarse, fetched.data(),
+                   below.layer_ * lanes);
+      coarse = fetched.data();
+    }
+    own_.for_each_row([&](Index y, Index z) {
+      control_rows::interpolate(coarse + from.offset(y / 2, z / 2) * lanes,
+                                coarse + from.offset((y + 1) / 2, (z + 1) / 2) * lanes,
+                                fine + own_.offset(y, z) * lanes, own_.row_size(), lanes);
+    });
+  }
+
+  /// A coarse node takes half from each fine node that is a step of 0 or 1 on every axis ahead of
+  /// it, and likewise behind it.
+  void coarsen(const ControlLevel& below, const double* fine, double* coarse) const {
+    const Block from = block(child_layers_[team_.rank()]);
+    const std::vector<double> fetched =
+        team_.size() > 1 ? fetch_weighted(fine) : std::vector<double>();
+    const Index count = from.row_size();
+    const Index padded = count + 4;
+    std::vector<double> scratch(static_cast<std::size_t>(3 * padded));
+    double* const product = scratch.data();
+    const auto add_row = [&](Index y, Index z, double* sum) {
+      if (!from.along[1].contains(y) || !from.along[2].contains(z)) return;
+      const Index at = from.offset(y, z);
+      if (fetched.empty()) control_rows::multiply(weight_row(y, z), fine + at, product, count);
+      control_rows::add(fetched.empty() ? product : &fetched[at], sum, count);
+    };
+    double* const ahead = product + padded + 1;
+    double* const behind = ahead + padded;
+    const Index skip = 2 * below.own_.along[0].begin - from.along[0].begin;
+    below.own_.for_each_row([&](Index y, Index z) {
+      std::fill_n(ahead, count, 0.0);
+      std::fill_n(behind, count, 0.0);
+      for (Index step = 0; step < 1 << (Dim - 1); ++step) {
+        add_row(2 * y + step % 2, 2 * z + step / 2, ahead);
+        add_row(2 * y - step % 2, 2 * z - step / 2, behind);
+      }
+      control_rows::gather(ahead + skip, behind + skip, below.weight_row(y, z),
+                           coarse + below.own_.offset(y, z), below.own_.row_size());
+    });
+  }
+
+ private:
+  /// The nodes of some layers, stored on their own.
+  struct Block {
+    std::array<Range, 3> along;
+
+    [[nodiscard]] Index row_size() const { return along[0].size(); }
+    [[nodiscard]] Index size() const { return row_size() * along[1].size() * along[2].size(); }
+    [[nodiscard]] Index offset(Index y, Index z) const {
+      return ((z - along[2].begin) * along[1].size() + y - along[1].begin) * row_size();
+    }
+    template <std::invocable<Index, Index> Body>
+    void for_each_row(const Body& body) const {
+      if (row_size() == 0) return;
+      for (Index z = along[2].begin; z < along[2].end; ++z) {
+        for (Index y = along[1].begin; y < along[1].end; ++y) body(y, z);
+      }
+    }
+  };
+
+  [[nodiscard]] Block block(Range layers) const {
+    Block nodes{};
+    for (int axis = 0; axis < 3; ++axis) nodes.along[axis] = {0, cells_[axis] + 1};
+    nodes.along[Dim - 1] = layers;
+    return nodes;
+  }
+
+  /// 0 at the low end of an axis, 1 inside and 2 at the high end.
+  [[nodiscard]] int place(int axis, Index at) const {
+    return at == 0 ? 0 : (at < cells_[axis] ? 1 : 2);
+  }
+
+  [[nodiscard]] const double* weight_row(Index y, Index z) const {
+    if (plain_rows_.empty()) return &support_.weights[own_.offset(y, z)];
+    return &plain_rows_[(place(1, y) + 3 * place(2, z)) * own_.row_size()];
+  }
+
+  /// The corner of a cell that is high on k axes lies in k! (Dim - k)! of its simplices.
+  void tabulate_plain_rows(double cell_measure) {
+    constexpr std::array<double, 5> factorial = {1, 1, 2, 6, 24};
+    for (int row = 0; row < (Dim == 3 ? 9 : 2 * Dim - 1); ++row) {
+      for (Index x = own_.along[0].begin; x < own_.along[0].end; ++x) {
+        const std::array<int, 3> places = {place(0, x), row % 3, row / 3};
+        double simplices = 0;
+        for (unsigned corner = 0; corner < 1U << Dim; ++corner) {
+          bool inside = true;
+          for (int axis = 0; axis < Dim; ++axis) {
+            inside = inside && places[axis] != ((corner >> axis & 1U) != 0 ? 0 : 2);
+          }
+          const int high = std::popcount(corner);
+          if (inside) simplices += factorial[high] * factorial[Dim - high];
+        }
+        plain_rows_.push_back(simplices * cell_measure / factorial[Dim + 1]);
+      }
+    }
+  }
+
+  /// The weights times `fine`, on the layers around this rank's coarse slab. Collective.
+  [[nodiscard]] std::vector<double> fetch_weighted(const double* fine) const {
+    std::vector<double> mine(static_cast<std::size_t>(owned().size()));
+    own_.for_each_row([&](Index y, Index z) {
+      const Index at = own_.offset(y, z);
+      control_rows::multiply(weight_row(y, z), fine + at, &mine[at], own_.row_size());
+    });
+    std::vector<double> fetched(
+        static_cast<std::size_t>(child_layers_[team_.rank()].size() * layer_));
+    redistribute(team_, slabs_, child_layers_, mine.data(), fetched.data(), layer_);
+    return fetched;
+  }
+
+  Team team_;
+  Partition slabs_;          ///< They begin on even layers.
+  Partition parent_layers_;  ///< Of the level below, under each rank's slab.
+  Partition child_layers_;   ///< Of this level, around each rank's slab of the level below.
+  Index layer_;
+  std::array<Index, 3> cells_{};
+  Block own_{};
+  ControlSupport support_;
+  /// Without a region there are only a few different rows of weights.
+  std::vector<double> plain_rows_;
+  mutable std::once_flag expanded_;
+  mutable std::vector<double> all_plain_;
+};
+
+}  // namespace mlsgd::detail

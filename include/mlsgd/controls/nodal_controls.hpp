@@ -1,0 +1,153 @@
+#pragma once
+
+#include <mlsgd/controls/bounds.hpp>
+#include <mlsgd/controls/box_level.hpp>
+#include <mlsgd/core/lanes.hpp>
+#include <mlsgd/core/lazy_levels.hpp>
+
+namespace mlsgd {
+
+/// A control with a value at each node of a mesh, zero where its action gives it no weight.
+/// Distributed and BoundaryControl build one, and can be sliced to it. Copies share their tables.
+template <MeshHierarchy M>
+class NodalControls {
+ public:
+  static constexpr int dimension = M::dimension;
+  static constexpr bool on_box = std::same_as<M, Box<M::dimension>>;
+
+  [[nodiscard]] const M& mesh() const { return mesh_; }
+  [[nodiscard]] const ControlAction<dimension>& action() const { return action_; }
+  [[nodiscard]] Index size(int level) const { return mesh_.nodes(level); }
+
+  /// The coarsest level on which the control has an effect: 0, unless its region is so small that
+  /// it holds no centroid there.
+  [[nodiscard]] int first_level() const { return first_level_; }
+
+  /// The diagonal of the inner product.
+  [[nodiscard]] std::span<const double> weights(int level) const { return at(level).weights(); }
+
+  [[nodiscard]] double dot(int level, In a, In b) const {
+    detail::require_entries(b.size(), a.size(), level);
+    return holding(level, a.size()).dot(a.data(), b.data());
+  }
+
+  void prolong(int level, In coarse, Out fine) const {
+    interpolate(holding(level - 1, coarse.size()), holding(level, fine.size()), coarse.data(),
+                fine.data(), 1);
+  }
+
+  void prolong_lanes(int level, const Lanes& coarse, Lanes& fine) const {
+    fine.resize(at(level).owned().size(), coarse.lanes());
+    interpolate(holding(level - 1, coarse.size()), at(level), coarse.data(), fine.data(),
+                coarse.lanes());
+  }
+
+  void coarsen(int level, In fine, Out coarse) const {
+    holding(level, fine.size())
+        .coarsen(holding(level - 1, coarse.size()), fine.data(), coarse.data());
+  }
+
+  void project(int level, Out z) const {
+    const Level& nodes = holding(level, z.size());
+    bounds(level).clamp(z);
+    nodes.support().clear_gaps(z.data());
+  }
+
+  /// The same controls, of which each rank of the team holds its range of `partition`.
+  [[nodiscard]] NodalControls spread(const Team& team) const requires on_box {
+    NodalControls part = *this;
+    if (team.size() > 1 || team_.size() > 1) {
+      part.team_ = team;
+      part.tables_ = std::make_shared<Tables>();
+    }
+    return part;
+  }
+
+  [[nodiscard]] Partition partition(int level, int ranks) const requires on_box {
+    return mesh_.partition(level, ranks);
+  }
+
+ protected:
+  NodalControls(M mesh, ControlAction<dimension> action, Function<dimension> lower,
+                Function<dimension> upper, int first_level)
+      : mesh_(std::move(mesh)),
+        action_(std::move(action)),
+        lower_(std::move(lower)),
+        upper_(std::move(upper)),
+        first_level_(first_level) {
+    if (lower_.constant() && upper_.constant()) {
+      detail::check_bounds(*lower_.constant(), *upper_.constant(), [] { return std::string(); });
+    } else {
+      bounds(first_level);
+    }
+  }
+
+ private:
+  using Level = detail::ControlLevel<M>;
+
+  struct Tables {
+    detail::LazyLevels<Level> levels;
+    detail::LazyLevels<detail::EntryBounds> bounds;
+  };
+
+  const Level& at(int level) const {
+    return tables_->levels.get(level, [&] { return Level(mesh_, action_, level, team_); });
+  }
+
+  const Level& holding(int level, Index entries) const {
+    // A level that is far too large is refused before its tables are built.
+    if (team_.size() == 1 && level >= 0 && level <= max_level) {
+      detail::require_entries(entries, size(level), level);
+    }
+    const Level& nodes = at(level);
+    detail::require_entries(entries, nodes.owned().size(), level);
+    return nodes;
+  }
+
+  const detail::EntryBounds& bounds(int level) const {
+    return tables_->bounds.get(level, [&] { return tabulate_bounds(level); });
+  }
+
+  /// A bound is only asked for its value where the control lives.
+  detail::EntryBounds tabulate_bounds(int level) const {
+    const Range owned = at(level).owned();
+    const detail::ControlSupport& support = at(level).support();
+    const auto start = [&](const Function<dimension>& bound) {
+      return std::vector<double>(bound.constant() ? 1 : owned.size(), bound.constant().value_or(0));
+    };
+    detail::EntryBounds table{start(lower_), start(upper_)};
+    if (lower_.constant() && upper_.constant()) return table;
+    for (Index i = 0; i < owned.size(); ++i) {
+      if (!support.holds(i)) continue;
+      const Point<dimension> x = mesh_.point(level, owned.begin + i);
+      const double lower = table.lower[lower_.constant() ? 0 : i] = lower_(x);
+      const double upper = table.upper[upper_.constant() ? 0 : i] = upper_(x);
+      detail::check_bounds(lower, upper, [&] { return " at " + Function<dimension>::describe(x); });
+    }
+    return table;
+  }
+
+  /// Ignoring the coarse values without weight keeps `coarsen` the exact adjoint, also where the
+  /// region's outline changes with the level.
+  template <std::floating_point T>
+  static void interpolate(const Level& from, const Level& to, const T* coarse, T* fine, int lanes) {
+    if (!from.support().gaps.empty()) {
+      thread_local std::vector<T> masked;
+      masked.assign(coarse, coarse + from.owned().size() * lanes);
+      from.support().clear_gaps(masked.data(), lanes);
+      coarse = masked.data();
+    }
+    to.interpolate(from, coarse, fine, lanes);
+    to.support().clear_gaps(fine, lanes);
+  }
+
+  M mesh_;
+  ControlAction<dimension> action_;
+  Function<dimension> lower_;
+  Function<dimension> upper_;
+  int first_level_;
+  Team team_;
+  std::shared_ptr<Tables> tables_ = std::make_shared<Tables>();
+};
+
+}  // namespace mlsgd

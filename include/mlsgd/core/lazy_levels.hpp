@@ -1,0 +1,39 @@
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <memory>
+#include <mlsgd/core/errors.hpp>
+#include <mlsgd/core/types.hpp>
+#include <mutex>
+
+namespace mlsgd::detail {
+
+/// One table for each level, built by the first thread that asks for it. A build that throws is
+/// tried again by the next.
+template <class Table>
+class LazyLevels {
+ public:
+  template <std::invocable Build>
+  const Table& get(int level, const Build& build) {
+    require(level >= 0 && level <= max_level, "the level must lie between 0 and {}, got {}",
+            max_level, level);
+    Slot& slot = slots_[level];
+    if (!slot.ready.load(std::memory_order_acquire)) {
+      const std::lock_guard lock(slot.building);
+      if (!slot.table) slot.table.reset(new Table(build()));
+      slot.ready.store(true, std::memory_order_release);
+    }
+    return *slot.table;
+  }
+
+ private:
+  struct Slot {
+    std::atomic<bool> ready = false;
+    std::mutex building;
+    std::unique_ptr<const Table> table;
+  };
+  std::array<Slot, max_level + 1> slots_;
+};
+
+}  // namespace mlsgd::detail

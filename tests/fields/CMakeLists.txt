@@ -1,0 +1,1 @@
+mlsgd_add_tests(fields RANKS 3 5 SOURCES controls.cpp)
