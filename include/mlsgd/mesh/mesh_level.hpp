@@ -1,0 +1,147 @@
+#pragma once
+
+#include <cmath>
+#include <mlsgd/mesh/edge_graph.hpp>
+
+namespace mlsgd::detail::unstructured {
+
+template <std::size_t Count>
+using Corners = std::array<Id, Count>;
+
+template <std::size_t Dim>
+std::array<double, Dim> difference(std::array<double, Dim> a, const std::array<double, Dim>& b) {
+  for (std::size_t axis = 0; axis < Dim; ++axis) a[axis] -= b[axis];
+  return a;
+}
+
+template <std::size_t Dim>
+double dot(const std::array<double, Dim>& a, const std::array<double, Dim>& b) {
+  return std::inner_product(a.begin(), a.end(), b.begin(), 0.0);
+}
+
+inline Point<3> cross(const Point<3>& a, const Point<3>& b) {
+  return {a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]};
+}
+
+/// One mesh of a hierarchy. Cells are positively oriented. The children of cell c are the 2^Dim
+/// cells from c 2^Dim on, one level up, and likewise for facets.
+template <int Dim>
+struct MeshLevel {
+  std::vector<Point<Dim>> points;
+  std::vector<Corners<Dim + 1>> cells;
+  std::vector<Corners<Dim>> facets;  ///< Those on the boundary, then named ones inside.
+  std::vector<Corners<2>> parents;
+  EdgeGraph graph;
+
+  /// Negative for a cell of the other orientation.
+  [[nodiscard]] double measure(const Corners<Dim + 1>& cell) const {
+    const auto side = [&](int k) { return difference(points[cell[k]], points[cell[0]]); };
+    if constexpr (Dim == 2) {
+      return (side(1)[0] * side(2)[1] - side(1)[1] * side(2)[0]) / 2;
+    } else {
+      return dot(cross(side(1), side(2)), side(3)) / 6;
+    }
+  }
+
+  [[nodiscard]] double measure(const Corners<Dim>& facet) const {
+    const auto side = [&](int k) { return difference(points[facet[k]], points[facet[0]]); };
+    if constexpr (Dim == 2) {
+      return std::hypot(side(1)[0], side(1)[1]);
+    } else {
+      const Point<3> normal = cross(side(1), side(2));
+      return std::sqrt(dot(normal, normal)) / 2;
+    }
+  }
+
+  template <std::size_t Count>
+  [[nodiscard]] Point<Dim> centroid(const Corners<Count>& corners) const {
+    Point<Dim> centre{};
+    for (int axis = 0; axis < Dim; ++axis) {
+      for (const Id node : corners) centre[axis] += points[node][axis];
+      centre[axis] /= Count;
+    }
+    return centre;
+  }
+
+  /// Makes `graph` from the cells.
+  void connect() {
+    graph = EdgeGraph::from_pairs(static_cast<Id>(points.size()), [&](const auto& join) {
+      for (const auto& cell : cells) {
+        for (int a = 1; a <= Dim; ++a) {
+          for (int b = 0; b < a; ++b) join(cell[a], cell[b]);
+        }
+      }
+    });
+  }
+};
+
+/// Halves every edge. A node is numbered right after the midpoints of its edges to lower nodes, so
+/// the fine mesh keeps the coarse one's locality.
+template <int Dim>
+class Refinement {
+ public:
+  static MeshLevel<Dim> of(const MeshLevel<Dim>& coarse) {
+    const Refinement rule(coarse);
+    MeshLevel<Dim> fine;
+    const EdgeGraph& graph = coarse.graph;
+    fine.parents.resize(graph.nodes() + graph.edges());
+    for (Id i = 0; i < graph.nodes(); ++i) fine.parents[rule.same(i)] = {i, i};
+    graph.for_each_edge([&](Id e, Id i, Id j) { fine.parents[i + e] = {j, i}; });
+    fine.points.reserve(fine.parents.size());
+    for (const auto& ends : fine.parents) fine.points.push_back(coarse.centroid(ends));
+    fine.cells.reserve(coarse.cells.size() << Dim);
+    for (const auto& cell : coarse.cells) rule.split(cell, fine.cells);
+    fine.facets.reserve(coarse.facets.size() << (Dim - 1));
+    for (const auto& facet : coarse.facets) rule.split(facet, fine.facets);
+    fine.connect();
+    return fine;
+  }
+
+ private:
+  explicit Refinement(const MeshLevel<Dim>& coarse) : coarse_(coarse) {}
+
+  [[nodiscard]] Id same(Id node) const { return node + coarse_.graph.start[node + 1]; }
+  [[nodiscard]] Id middle(Id a, Id b) const { return std::max(a, b) + coarse_.graph.edge(a, b); }
+
+  void split(const Corners<2>& line, std::vector<Corners<2>>& out) const {
+    const Id mid = middle(line[0], line[1]);
+    out.insert(out.end(), {{same(line[0]), mid}, {mid, same(line[1])}});
+  }
+
+  void split(const Corners<3>& triangle, std::vector<Corners<3>>& out) const {
+    const auto [a, b, c] = triangle;
+    const Id ab = middle(a, b), ac = middle(a, c), bc = middle(b, c);
+    out.insert(out.end(), {{same(a), ab, ac}, {ab, same(b), bc}, {ac, bc, same(c)}, {bc, ac, ab}});
+  }
+
+  /// Cutting the inner octahedron along its shortest diagonal keeps the shapes from degenerating.
+  void split(Corners<4> cell, std::vector<Corners<4>>& out) const {
+    Corners<4> best = cell;
+    for (int turn = 0; turn < 2; ++turn) {
+      std::rotate(cell.begin() + 1, cell.begin() + 2, cell.end());
+      // The margin keeps rounding from deciding between equal diagonals.
+      if (squared_diagonal(cell) < (1 - 1e-9) * squared_diagonal(best)) best = cell;
+    }
+    const auto [a, b, c, d] = best;
+    const Id ab = middle(a, b), ac = middle(a, c), ad = middle(a, d);
+    const Id bc = middle(b, c), bd = middle(b, d), cd = middle(c, d);
+    out.insert(out.end(), {{same(a), ab, ac, ad},
+                           {ab, same(b), bc, bd},
+                           {ac, bc, same(c), cd},
+                           {ad, bd, cd, same(d)},
+                           {ab, ac, ad, bd},
+                           {ac, ab, bc, bd},
+                           {ac, ad, bd, cd},
+                           {bc, ac, bd, cd}});
+  }
+
+  [[nodiscard]] double squared_diagonal(const Corners<4>& cell) const {
+    const Point<Dim> diagonal = difference(coarse_.centroid(Corners<2>{cell[0], cell[2]}),
+                                           coarse_.centroid(Corners<2>{cell[1], cell[3]}));
+    return dot(diagonal, diagonal);
+  }
+
+  const MeshLevel<Dim>& coarse_;
+};
+
+}  // namespace mlsgd::detail::unstructured
