@@ -1,0 +1,2 @@
+mlsgd_add_tests(io LIBRARIES mlsgd_readers SOURCES files.cpp formula.cpp json.cpp nodal_function.cpp)
+target_compile_options(test_io PRIVATE -O0)
