@@ -1,0 +1,111 @@
+#pragma once
+
+#include <map>
+#include <mlsgd/fields/box_sampler.hpp>
+#include <mutex>
+
+namespace mlsgd {
+
+/// Makes the samplers of a Matérn field on a box. Copies share their tables.
+template <int Dim>
+class BoxMatern {
+ public:
+  BoxMatern(const Box<Dim>& box, const MaternOptions<Dim>& options) : box_(box), options_(options) {
+    detail::validate(options);
+    detail::require(std::sqrt(options.variance) <= detail::largest_field_value,
+                    "matern: variance must be at most {:g}, got {}",
+                    std::pow(detail::largest_field_value, 2), options.variance);
+    for (Index node = 0;
+         node < (options.mean.constant() ? 1 : std::min(box.nodes(0), most_checked)); ++node) {
+      detail::checked_mean(options.mean, box.point(0, node));
+    }
+    for (int axis = 0; axis < Dim; ++axis) {
+      axes_[axis] = {box.cells(0, axis), box.length(axis), options.smoothness,
+                     options.length[axis]};
+    }
+  }
+
+  [[nodiscard]] BoxMaternSampler<Dim> make(const Placement& placement) const {
+    return {spectrum(placement.level, placement.team), placement.team};
+  }
+
+  void prepare(int level, const Team& team) const { spectrum(level, team); }
+
+  [[nodiscard]] Index nodes(int level) const { return box_.nodes(level); }
+
+  [[nodiscard]] int lanes(int level) const {
+    return Dim == 1 || nodes(level) <= (Dim == 2 ? 5000 : 40000) ? simd::width : 1;
+  }
+
+  [[nodiscard]] int max_ranks(int level) const {
+    if (Dim == 1) return 1;
+    const Index layers = box_.cells(level, Dim - 1);
+    const Index parts =
+        Dim == 3 ? layers / 2 : std::min(layers, box_.cells(level, 0) / 2) / simd::width;
+    return static_cast<int>(std::clamp<Index>(parts, 1, 1 << 20));
+  }
+
+  /// Without the field that the caller hands in.
+  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
+    const double my_nodes = static_cast<double>(nodes(level)) / ranks;
+    Footprint bytes{.shared = options_.mean.constant() ? 0 : sizeof(float) * my_nodes};
+    if (options_.variance == 0) return bytes;
+    constexpr double point = sizeof(detail::ComplexLanes);
+    constexpr double table_bytes_for_a_mode = 320;  // Most are only held while building.
+    double layer = lanes;
+    double line = 0;
+    double tiles = 0;
+    double planes = 0;
+    double amplitudes = sizeof(float);
+    for (int axis = 0; axis < Dim; ++axis) {
+      const detail::AxisModes modes = axes_[axis].refined(level);
+      const auto count = static_cast<double>(modes.count());
+      line = std::max(line, point * static_cast<double>(detail::LineSynthesis::room(modes)));
+      if (axis == 2) planes = tiles + sizeof(float) * layer;
+      // A rank may draw a batch more than its share.
+      const double mine =
+          axis == Dim - 1 && ranks > 1 ? count / ranks + (Dim == 2 ? simd::width : 1) : count;
+      if (axis > 0) tiles = 2 * point * std::ceil(layer / detail::tile_floats) * mine;
+      layer *= static_cast<double>(modes.cells + 1);
+      amplitudes *= Dim == 1 ? count : mine + (axis == 1 ? simd::width : 0);
+      bytes.shared += (Dim == 1 ? 128 : table_bytes_for_a_mode) * count;
+    }
+    bytes.each = line + planes + (ranks > 1 ? 2 : 1) * tiles;
+    bytes.shared += amplitudes;
+    return bytes;
+  }
+
+ private:
+  /// The mean is tried at this many nodes at once, and at the others when a level is built.
+  static constexpr Index most_checked = Index{1} << 20;
+  using Spectrum = std::shared_ptr<const detail::BoxSpectrum<Dim>>;
+
+  struct Cache {
+    std::mutex building;
+    std::map<std::array<int, 3>, Spectrum> spectra;
+  };
+
+  Spectrum spectrum(int level, const Team& team) const {
+    detail::require(level >= 0 && level <= max_level && nodes(level) < too_many,
+                    "matern: level {} cannot be built", level);
+    const std::lock_guard lock(cache_->building);
+    Spectrum& found = cache_->spectra[{level, team.rank(), team.size()}];
+    if (!found)
+      found = std::make_shared<detail::BoxSpectrum<Dim>>(box_, options_, axes_, level, team);
+    return found;
+  }
+
+  Box<Dim> box_;
+  MaternOptions<Dim> options_;
+  std::array<detail::AxisModes, Dim> axes_;
+  std::shared_ptr<Cache> cache_ = std::make_shared<Cache>();
+};
+
+/// A Gaussian field with Matérn covariance at the nodes of every level of a box.
+template <int Dim>
+BoxMatern<Dim> matern(const Box<Dim>& box,
+                      const std::type_identity_t<MaternOptions<Dim>>& options = {}) {
+  return {box, options};
+}
+
+}  // namespace mlsgd
