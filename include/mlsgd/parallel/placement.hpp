@@ -9,8 +9,8 @@ struct Placement {
   int level = 0;
   /// Samples side by side: 1 or `simd::width`.
   int lanes = 1;
-  /// The ranks that share each sample. With more than one, every vector that is passed in or out
-  /// is this rank's part alone, and the loss is the whole sample's on every rank.
+  /// The ranks that share each sample. The loss is the whole sample's on every rank. Control and
+  /// gradient are this rank's part if the control space is spreadable, and else whole.
   Team team{};
 };
 

@@ -1,0 +1,137 @@
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <cstdint>
+#include <limits>
+#include <mlsgd/core/control_space.hpp>
+#include <mlsgd/core/stream.hpp>
+#include <vector>
+
+namespace mlsgd {
+
+inline constexpr double unlimited = std::numeric_limits<double>::infinity();
+/// Stands for a figure that the data do not determine.
+inline constexpr double unknown = std::numeric_limits<double>::quiet_NaN();
+
+/// The most samples that one batch takes on one level.
+inline constexpr Index max_batch = Index{1} << 27;
+
+using Clock = std::chrono::steady_clock;
+
+inline double seconds_since(Clock::time_point start) {
+  return std::chrono::duration<double>(Clock::now() - start).count();
+}
+
+/// What is optimised: a control, and the threshold of a risk measure other than the mean.
+struct Iterate {
+  int level = 0;
+  Vector control{};
+  double threshold = 0;
+  double smoothing = 0;  ///< The width over which a risk measure's kink is rounded.
+};
+
+/// What is wanted of each sample, beside its loss.
+enum class Quantity : std::uint8_t { gradient, loss, state };
+
+/// Which samples to take. The same batch at two controls uses the same random inputs.
+struct Batch {
+  std::uint64_t seed = 0;
+  Index step = 0;
+  Purpose purpose = Purpose::descent;
+  /// Samples of level `coarsest`, then of the differences between each finer level and the last.
+  std::vector<Index> counts{};
+  int coarsest = 0;
+  Index first = 0;  ///< The number of the first sample on every level.
+  Quantity quantity = Quantity::gradient;
+  Index keep_losses = 0;     ///< How many of each level's losses to return one by one.
+  bool independent = false;  ///< No quasi-Monte Carlo, even where the estimator offers it.
+  /// The clock matters more than the last bits, so samples may be split over ranks for speed.
+  bool timed = false;
+  /// The batch is abandoned after this long, or once `*interrupt` is set on any rank.
+  double seconds = unlimited;
+  const std::atomic<bool>* interrupt = nullptr;
+
+  [[nodiscard]] int finest() const { return coarsest + static_cast<int>(counts.size()) - 1; }
+};
+
+/// The mean of a number over a level's samples. Its squared error is `variance / samples`.
+struct Average {
+  double mean = 0;
+  double variance = 0;
+  double kurtosis = unknown;
+};
+
+struct LossPair {
+  double fine = 0;
+  double coarse = 0;  ///< Zero on the batch's coarsest level.
+};
+
+/// One term of the telescoping sum. With p a sample's gradient, less its coarse partner's:
+struct LevelEstimate {
+  int level = 0;
+  Index samples = 0;
+  double squared_mean = 0;    ///< ‖mean of p‖²
+  double variance = 0;        ///< Of p, such that the mean's squared error is variance / samples.
+  double kurtosis = unknown;  ///< E‖p‖⁴ / (E‖p‖²)²
+  Average objective{};
+  Average weight{};  ///< The risk measure's weight. Over all levels, 1 at the best threshold.
+  std::vector<LossPair> losses{};
+  double seconds_per_sample = 0;  ///< Core seconds.
+  int ranks_per_sample = 1;
+  int lanes = 0;  ///< Samples solved side by side; 0 on the scalar path.
+};
+
+/// The state's statistics, in the solver's own layout and whole on every rank.
+struct StateStatistics {
+  int level = 0;
+  Index samples = 0;
+  Vector mean{};
+  Vector deviation{};
+};
+
+struct Estimate {
+  double objective = 0;  ///< The risk of the loss, plus the control's cost.
+  double control_cost = 0;
+  Vector gradient{};  ///< On the iterate's level.
+  std::vector<LevelEstimate> levels{};
+  StateStatistics state{};
+  double work = 0;           ///< Mesh nodes, summed over the state and adjoint solves.
+  double setup_seconds = 0;  ///< Spent on building what later batches use again.
+  bool abandoned = false;    ///< If so, nothing else is set.
+
+  /// The gradient's mean squared sampling error.
+  [[nodiscard]] double sampling_error() const {
+    double sum = 0;
+    for (const LevelEstimate& l : levels) sum += l.variance / static_cast<double>(l.samples);
+    return sum;
+  }
+
+  /// The objective's mean squared sampling error.
+  [[nodiscard]] double objective_error() const {
+    double sum = 0;
+    for (const LevelEstimate& l : levels)
+      sum += l.objective.variance / static_cast<double>(l.samples);
+    return sum;
+  }
+};
+
+/// Estimates the objective and its gradient, as a pure function of the iterate and the batch.
+template <class E>
+concept GradientEstimator = requires(E estimator, const Iterate& x, const Batch& batch) {
+  { estimator.estimate(x, batch) } -> std::same_as<Estimate>;
+  requires ControlSpace<std::remove_cvref_t<decltype(estimator.controls())>>;
+};
+
+/// What an estimator may tell of a level before it is used, through `facts(level)`.
+struct LevelFacts {
+  double nodes = 1;  ///< The work of one solve.
+  Index grain = 1;   ///< Fewer samples than this take no less time.
+  double bytes = 0;  ///< The least memory that a run with this finest level needs on each rank.
+  double memory = unlimited;      ///< What each rank may use.
+  double sample_bytes = unknown;  ///< The workspace of one sample.
+
+  [[nodiscard]] bool fits() const { return bytes <= memory; }
+};
+
+}  // namespace mlsgd

@@ -1,0 +1,148 @@
+#pragma once
+
+#include <mlsgd/estimate/any_estimator.hpp>
+#include <mlsgd/estimate/threshold.hpp>
+#include <optional>
+
+namespace mlsgd {
+
+/// Each loss is kept, for the quantiles.
+inline constexpr Index max_evaluation_samples = Index{1} << 24;
+
+struct EvaluationOptions {
+  Index samples = 1000;
+  /// The same seed and level give the same samples, none of which any optimiser uses.
+  std::uint64_t seed = 0;
+  std::optional<int> level{};  ///< By default, the control's.
+  std::vector<double> probabilities = {0.05, 0.25, 0.5, 0.75, 0.95, 0.99};
+  const std::atomic<bool>* interrupt = nullptr;
+};
+
+struct Figure {
+  double value = unknown;
+  double standard_error = unknown;
+};
+
+struct Quantile {
+  double probability = 0;
+  Figure loss{};
+};
+
+struct Evaluation {
+  int level = 0;
+  Index samples = 0;   ///< 0 if it was interrupted.
+  Figure objective{};  ///< The risk plus the control's cost.
+  Figure risk{};
+  Figure mean{};  ///< Of the loss, as are the deviation and the quantiles.
+  Figure deviation{};
+  std::vector<Quantile> quantiles{};
+  double control_cost = 0;
+  double work = 0;
+  double seconds_per_sample = unknown;
+  int ranks_per_sample = 1;
+  std::vector<double> losses{};  ///< In the order of the samples, to compare two controls pairwise.
+  std::vector<std::string> warnings{};
+};
+
+namespace detail {
+
+/// The mean of f(loss), with its standard error.
+template <std::invocable<double> F>
+Figure mean_of(std::span<const double> losses, const F& f) {
+  const auto count = static_cast<double>(losses.size());
+  const double origin = f(losses.front());
+  double shift = 0;
+  for (const double loss : losses) shift += (f(loss) - origin) / count;
+  double squares = 0;
+  for (const double loss : losses) squares += std::pow(f(loss) - origin - shift, 2);
+  return {origin + shift, count > 1 ? std::sqrt(squares / (count - 1) / count) : unknown};
+}
+
+/// The error is half the distance between the order statistics one binomial deviation to each side.
+inline Figure quantile_of(std::span<const double> sorted, double probability) {
+  const auto last = static_cast<double>(sorted.size() - 1);
+  const auto at = [&](double position) {
+    const auto below = static_cast<std::size_t>(position);
+    return std::lerp(sorted[below], sorted[std::min(below + 1, sorted.size() - 1)],
+                     position - std::floor(position));
+  };
+  const double position = probability * last;
+  const double reach = std::sqrt(probability * (1 - probability) * (last + 1));
+  const bool inside = position - reach >= 0 && position + reach <= last;
+  return {at(position), inside ? (at(position + reach) - at(position - reach)) / 2 : unknown};
+}
+
+/// This rank's part of a whole control, on level `to`.
+inline Vector own_part(const AnyControls& controls, const Vector& whole, int level, int to) {
+  require(level >= 0 && level <= max_level && whole.size() == controls.size(level),
+          "the control has {} entries, which is not the size of level {}", whole.size(), level);
+  require(whole.allFinite(), "the control holds a value that is not finite");
+  const Range part = controls.part(level);
+  return controls.transfer(whole.segment(part.begin, part.size()), level, to);
+}
+
+}  // namespace detail
+
+/// Judges a whole control of some level by plain Monte Carlo on fresh samples. Collective.
+inline Evaluation evaluate(const AnyEstimator& estimator, const Vector& control, int control_level,
+                           const EvaluationOptions& options = {}) {
+  const int level = options.level.value_or(control_level);
+  detail::require(options.samples >= 1 && options.samples <= max_evaluation_samples,
+                  "evaluate: the samples must number between 1 and {}, got {}",
+                  max_evaluation_samples, options.samples);
+  detail::require(level >= 0 && level <= max_level,
+                  "evaluate: the level must lie between 0 and {}, got {}", max_level, level);
+  for (const double p : options.probabilities) {
+    detail::require(p >= 0 && p <= 1, "evaluate: a probability must lie between 0 and 1, got {}",
+                    p);
+  }
+  estimator.make_room(level);
+  const Estimate estimate = estimator.guard([&] {
+    return estimator.estimate(
+        {level, detail::own_part(estimator.controls(), control, control_level, level)},
+        {.seed = options.seed,
+         .purpose = Purpose::evaluation,
+         .counts = {options.samples},
+         .coarsest = level,
+         .quantity = Quantity::loss,
+         .keep_losses = options.samples,
+         .independent = true,
+         .interrupt = options.interrupt});
+  });
+  if (estimate.abandoned) return {.level = level};
+  const LevelEstimate& sampled = estimate.levels.front();
+  Evaluation result{.level = level,
+                    .samples = options.samples,
+                    .control_cost = estimate.control_cost,
+                    .work = estimate.work,
+                    .seconds_per_sample = sampled.seconds_per_sample,
+                    .ranks_per_sample = sampled.ranks_per_sample};
+  for (const LossPair& loss : sampled.losses) result.losses.push_back(loss.fine);
+
+  result.risk = result.mean = detail::mean_of(result.losses, [](double loss) { return loss; });
+  const Figure variance = detail::mean_of(
+      result.losses, [&](double loss) { return std::pow(loss - result.mean.value, 2); });
+  const double deviation =
+      result.mean.standard_error * std::sqrt(static_cast<double>(options.samples));
+  result.deviation = {deviation, deviation == 0 ? 0 : variance.standard_error / (2 * deviation)};
+
+  if (const AnyRisk& risk = estimator.risk(); !risk.is_mean()) {
+    // At the best threshold its own error has no first-order effect.
+    const double threshold = detail::fit_threshold(risk, estimate.levels, 0);
+    result.risk = detail::mean_of(
+        result.losses, [&](double loss) { return threshold + risk(loss - threshold, 0).value; });
+    if (std::string doubt = detail::doubt_about_tail(risk, sampled, threshold); !doubt.empty()) {
+      result.risk.standard_error = unknown;
+      result.warnings.push_back(std::move(doubt));
+    }
+  }
+  result.objective = {result.risk.value + result.control_cost, result.risk.standard_error};
+
+  std::vector<double> sorted = result.losses;
+  std::sort(sorted.begin(), sorted.end());
+  for (const double p : options.probabilities)
+    result.quantiles.push_back({p, detail::quantile_of(sorted, p)});
+  return result;
+}
+
+}  // namespace mlsgd

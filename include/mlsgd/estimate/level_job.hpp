@@ -1,0 +1,220 @@
+#pragma once
+
+#include <bit>
+#include <functional>
+#include <mlsgd/estimate/difference.hpp>
+#include <mlsgd/estimate/risk.hpp>
+#include <mlsgd/estimate/tally.hpp>
+#include <mlsgd/parallel/faults.hpp>
+#include <mutex>
+
+namespace mlsgd {
+
+/// Randomised quasi-Monte Carlo for the first `dimensions` normals of each sample.
+struct QuasiMonteCarlo {
+  int dimensions = 0;  ///< A multiple of 4; 0 for plain Monte Carlo.
+  std::function<void(const Stream&, Index randomisation, Index point, std::span<float>)> normals{};
+};
+
+/// `sequence` is a `Sobol`, or anything else that offers independent randomisations.
+template <std::invocable<const Stream&, Index, Index, std::span<float>> Sequence>
+QuasiMonteCarlo quasi_monte_carlo(Sequence sequence) {
+  const int dimensions = sequence.dimensions();
+  detail::require(dimensions > 0 && dimensions % 4 == 0,
+                  "quasi_monte_carlo: the dimensions must be a positive multiple of 4, got {}",
+                  dimensions);
+  return {dimensions, std::move(sequence)};
+}
+
+namespace detail {
+
+/// Sums that several workers add to.
+struct SharedSums {
+  std::mutex mutex;
+  VectorSum values;
+  VectorSum squares;  ///< Only of the state.
+};
+
+/// What one worker brings to a level's tasks.
+struct Workplace {
+  Stage& fine;
+  Stage* coarse;
+  SharedSums& sums;
+  Tally& tally;
+  std::vector<float>& leading_normals;
+};
+
+/// How a level's samples are cut into tasks. It depends on neither threads nor ranks.
+struct TaskShape {
+  TaskShape(Index sample_count, int lane_count, bool quasi)
+      : samples(sample_count), lanes(lane_count), size(lane_count) {
+    constexpr Index least_randomisations = 4;
+    constexpr Index most_points = 4096;
+    const auto points = static_cast<Index>(
+        std::bit_floor(static_cast<std::size_t>(samples / least_randomisations)));
+    randomised = quasi && points >= std::max(lanes, 2);
+    if (randomised) size = std::min(points, most_points);
+  }
+
+  [[nodiscard]] Index tasks() const { return divide_up(samples, size); }
+
+  Index samples;
+  int lanes;
+  Index size;
+  bool randomised = false;  ///< Whether a task is one randomisation of a quasi-random sequence.
+};
+
+/// One level of one batch, as one rank's team sees it: the paper's LevelPairEstimation.
+struct LevelJob {
+  const Batch& batch;
+  const Iterate& iterate;
+  const AnyRisk& risk;
+  const QuasiMonteCarlo& quasi;
+  int level;
+  TaskShape shape;
+  Team team;
+  AnyControls controls;  ///< Spread over the team.
+  const Vector* fine_control = nullptr;
+  const Vector* coarse_control = nullptr;
+  std::vector<LossPair> losses{};
+
+  [[nodiscard]] bool paired() const { return level > batch.coarsest; }
+  [[nodiscard]] Stream stream() const { return {batch.seed, batch.step, level, batch.purpose}; }
+
+  void run(Index task, const Workplace& place) {
+    const Range samples =
+        Range{0, shape.samples}.overlap({task * shape.size, (task + 1) * shape.size});
+    const bool grouped_gradient = shape.randomised && batch.quantity == Quantity::gradient;
+    if (grouped_gradient) place.fine.group_sum.setZero(fine_control->size());
+    Observation group;
+    for (Index first = samples.begin; first < samples.end; first += shape.lanes) {
+      const auto count = static_cast<int>(std::min<Index>(shape.lanes, samples.end - first));
+      const std::array<Observation, max_lanes> seen = observe(task, first, count, place);
+      for (int lane = 0; lane < count; ++lane) {
+        group.objective += seen[lane].objective;
+        group.weight += seen[lane].weight;
+        if (!shape.randomised) record(1, seen[lane], place);
+      }
+    }
+    if (grouped_gradient) {
+      const Vector& sum = place.fine.group_sum;
+      group.squared_norm = controls.dot(level, sum, sum);
+      const std::lock_guard lock(place.sums.mutex);
+      place.sums.values.add(sum, sum.lpNorm<Eigen::Infinity>());
+    }
+    if (shape.randomised) record(samples.size(), group, place);
+  }
+
+ private:
+  struct Observation {
+    double objective = 0;
+    double weight = 0;
+    double squared_norm = 0;
+  };
+
+  void record(Index samples, const Observation& seen, const Workplace& place) const {
+    if (team.rank() != 0) return;
+    place.tally.add(static_cast<double>(samples), seen.objective, seen.weight, seen.squared_norm);
+  }
+
+  /// Solves the samples from `first` on, and adds up their vectors.
+  std::array<Observation, max_lanes> observe(Index task, Index first, int count,
+                                             const Workplace& place) {
+    solve(task, first, place);
+    std::array<Observation, max_lanes> seen{};
+    PerLane fine_weights{};
+    PerLane coarse_weights{};
+    for (int lane = 0; lane < count; ++lane) {
+      const LossPair loss{place.fine.losses[lane], paired() ? place.coarse->losses[lane] : 0};
+      const Penalty fine = penalty(loss.fine);
+      const Penalty coarse = paired() ? penalty(loss.coarse) : Penalty{};
+      seen[lane] = {fine.value - coarse.value, fine.slope - coarse.slope};
+      fine_weights[lane] = fine.slope;
+      coarse_weights[lane] = coarse.slope;
+      if (!std::isfinite(std::pow(seen[lane].objective + loss.fine + loss.coarse, 2))) {
+        fail_at(first + lane, "its loss is not a finite number of usable size");
+      }
+      if (first + lane < std::ssize(losses) && team.rank() == 0) losses[first + lane] = loss;
+    }
+    if (batch.quantity == Quantity::state) add_states(first, count, place);
+    if (batch.quantity != Quantity::gradient) return seen;
+
+    const Difference difference(controls, level, place.fine, place.coarse, fine_weights,
+                                coarse_weights, count);
+    for (int lane = 0; lane < count; ++lane) {
+      seen[lane].squared_norm = difference.squared_norms()[lane];
+      if (!std::isfinite(seen[lane].squared_norm)) {
+        fail_at(first + lane, "its gradient is not finite, or was not written");
+      }
+    }
+    if (shape.randomised) {
+      difference.add_to(place.fine.group_sum);
+    } else {
+      const std::lock_guard lock(place.sums.mutex);
+      difference.add_to(place.sums.values);
+    }
+    return seen;
+  }
+
+  /// The threshold t plus ψ(Q - t), and ψ'.
+  [[nodiscard]] Penalty penalty(double loss) const {
+    if (risk.is_mean()) return {loss, 1};
+    const Penalty excess = risk(loss - iterate.threshold, iterate.smoothing);
+    return {iterate.threshold + excess.value, excess.slope};
+  }
+
+  void solve(Index task, Index first, const Workplace& place) const {
+    const Index given = shape.randomised ? quasi.dimensions : 0;
+    place.leading_normals.resize(static_cast<std::size_t>(given * shape.lanes));
+    for (int lane = 0; lane < shape.lanes && shape.randomised; ++lane) {
+      quasi.normals(stream(), batch.first + task * shape.size, first % shape.size + lane,
+                    std::span(place.leading_normals).subspan(lane * given, given));
+    }
+    try {
+      place.fine.draw(LaneNoise(stream(), batch.first + first, shape.lanes, place.leading_normals),
+                      place.coarse);
+      if (paired()) place.coarse->solve(*coarse_control, batch.quantity, nullptr);
+      place.fine.solve(*fine_control, batch.quantity, place.coarse);
+    } catch (const SolveFailed& error) {
+      fail_at(first + error.lane(), error.what());
+    } catch (const InvalidInput&) {
+      throw;
+    } catch (const std::exception& error) {
+      fail_at(first, error.what());
+    }
+  }
+
+  void add_states(Index first, int count, const Workplace& place) const {
+    Stage& stage = place.fine;
+    for (int lane = 0; lane < count; ++lane) {
+      if (stage.in_lanes) {
+        stage.vector.resize(stage.lanes.values.size());
+        for (Index i = 0; i < stage.vector.size(); ++i) stage.vector[i] = stage.lanes(i, lane);
+      }
+      stage.prolonged = stage.vector.cwiseAbs2();
+      if (!std::isfinite(stage.prolonged.sum())) fail_at(first + lane, "its state is not finite");
+      const double largest = stage.vector.lpNorm<Eigen::Infinity>();
+      const std::lock_guard lock(place.sums.mutex);
+      if (place.sums.values.size() == 0) {
+        place.sums.values.reset(stage.vector.size());
+        place.sums.squares.reset(stage.vector.size());
+      }
+      if (place.sums.values.size() != stage.vector.size())
+        fail_at(first + lane, "its state's size differs from the others'");
+      place.sums.values.add(stage.vector, largest);
+      place.sums.squares.add(stage.prolonged, largest * largest);
+    }
+  }
+
+  [[noreturn]] void fail_at(Index sample, const char* cause) const {
+    constexpr std::array purposes = {"step", "judging round", "evaluation round", "probe"};
+    throw SampleFailed(
+        fmt::format("sample {} on level {} failed ({} {}, seed {}): {}", batch.first + sample,
+                    level, purposes[static_cast<int>(batch.purpose)], batch.step, batch.seed,
+                    cause),
+        stream(), batch.first + sample);
+  }
+};
+
+}  // namespace detail
+}  // namespace mlsgd

@@ -1,0 +1,132 @@
+#pragma once
+
+#include <map>
+#include <mlsgd/estimate/model.hpp>
+#include <mlsgd/parallel/vector_sum.hpp>
+
+namespace mlsgd::detail {
+
+/// The way in which a level's samples are solved.
+struct SampleShape {
+  int lanes = 1;
+  int ranks = 1;
+};
+
+/// Predicts one rank's memory, and picks shapes that fit. Every rank gets the same answers.
+class MemoryPlan {
+ public:
+  struct Setting {
+    double limit = unlimited;  ///< For one rank.
+    double baseline = 0;       ///< What the process holds before the first sample.
+    int ranks = 1;
+    int forced_ranks = 0;
+    bool spread = false;  ///< Whether the optimiser's vectors are spread over the ranks.
+    bool quasi = false;
+  };
+
+  MemoryPlan(const Model& model, const Setting& setting) : model_(&model), setting_(setting) {}
+
+  [[nodiscard]] double limit() const { return setting_.limit; }
+
+  /// How many vectors of the finest level the optimiser holds at once.
+  void reserve(int vectors) { optimiser_vectors_ = vectors; }
+
+  /// Tables stay with their factory once they are built.
+  void note_tables(int level, int ranks) { tables_built_[{level, ranks}] = tables(level, ranks); }
+
+  /// One worker's stage.
+  [[nodiscard]] double stage(int level, SampleShape shape) const {
+    const double entries = part(level, shape.ranks);
+    const double own = model_->abilities.in_lanes
+                           ? 4 * shape.lanes * (model_->nodes(level) / shape.ranks + 2 * entries) +
+                                 (shape.lanes > 1 ? 8 * entries : 0)
+                           : 16 * entries;
+    return model_->footprint(level, shape.lanes, shape.ranks).each + own +
+           (setting_.quasi ? 8 * entries : 0);
+  }
+
+  [[nodiscard]] double pair(int level, SampleShape shape) const {
+    return stage(level, shape) + (level > 0 ? stage(level - 1, shape) : 0);
+  }
+
+  /// The shapes that need the fewest ranks, and keep the lanes where they can. The finest level
+  /// that does not fit is made narrower, then wider spread, until all fit or nothing is left to
+  /// try.
+  [[nodiscard]] std::vector<SampleShape> shapes(int finest) const {
+    std::vector<SampleShape> chosen;
+    for (int level = 0; level <= finest; ++level) {
+      const int ranks = std::max(setting_.forced_ranks, 1);
+      chosen.push_back({ranks > 1 ? 1 : model_->lanes(level), ranks});
+    }
+    const bool may_split = model_->abilities.decomposable && setting_.forced_ranks == 0;
+    while (least_bytes(chosen) > limit()) {
+      int largest = -1;
+      for (int level = 0; level <= finest; ++level) {
+        const bool can_shrink =
+            chosen[level].lanes > 1 || (may_split && chosen[level].ranks < setting_.ranks);
+        if (can_shrink &&
+            (largest < 0 || pair(level, chosen[level]) > pair(largest, chosen[largest])))
+          largest = level;
+      }
+      if (largest < 0) break;
+      SampleShape& shape = chosen[largest];
+      if (shape.lanes > 1) {
+        shape.lanes = 1;
+      } else {
+        // The largest team that still gives one team fewer.
+        shape.ranks = setting_.ranks / (setting_.ranks / (shape.ranks + 1));
+      }
+    }
+    return chosen;
+  }
+
+  /// With one worker, and one level's stages alive at a time.
+  [[nodiscard]] double least_bytes(std::span<const SampleShape> chosen) const {
+    double largest = 0;
+    for (int level = 0; level < std::ssize(chosen); ++level)
+      largest = std::max(largest, pair(level, chosen[level]));
+    return lasting(chosen) + largest;
+  }
+
+  /// All but the stages.
+  [[nodiscard]] double lasting(std::span<const SampleShape> chosen) const {
+    const int finest = static_cast<int>(chosen.size()) - 1;
+    auto all_tables = tables_built_;
+    double bytes = 8.0 * (optimiser_vectors_ + estimator_vectors) * held(finest);
+    for (int level = 0; level <= finest; ++level) {
+      const int ranks = chosen[level].ranks;
+      all_tables[{level, ranks}] = tables(level, ranks);
+      if (level > 0) all_tables[{level - 1, ranks}] = tables(level - 1, ranks);
+      // The sum, the control, and the control space's own weights and bounds.
+      bytes += VectorSum::bytes_per_entry * part(level, ranks) + 8 * 3 * held(level);
+      // The team's copies of the pair's controls, its weights, and the buffers of the reduction.
+      if (setting_.ranks > 1) bytes += 8 * 5 * part(level, ranks);
+    }
+    for (const auto& table : all_tables) bytes += table.second;
+    return setting_.baseline + bytes;
+  }
+
+ private:
+  static constexpr int estimator_vectors = 2;
+
+  [[nodiscard]] double tables(int level, int ranks) const {
+    return model_->footprint(level, 1, ranks).shared;
+  }
+
+  /// The entries of a control that one rank of a team holds; parts are uneven by up to an eighth.
+  [[nodiscard]] double part(int level, int ranks) const {
+    const auto size = static_cast<double>(model_->controls.size(level));
+    return ranks > 1 && model_->controls.can_spread() ? 1.125 * size / ranks : size;
+  }
+
+  [[nodiscard]] double held(int level) const {
+    return part(level, setting_.spread ? setting_.ranks : 1);
+  }
+
+  const Model* model_;
+  Setting setting_;
+  int optimiser_vectors_ = 2;
+  std::map<std::pair<int, int>, double> tables_built_;
+};
+
+}  // namespace mlsgd::detail

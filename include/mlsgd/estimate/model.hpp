@@ -1,0 +1,120 @@
+#pragma once
+
+#include <memory>
+#include <mlsgd/estimate/stage.hpp>
+
+namespace mlsgd::detail {
+
+/// A problem as the parallel machinery sees it, with a default for all that its factories leave
+/// out.
+class Model {
+ public:
+  struct Abilities {
+    bool in_lanes = false;
+    bool decomposable = false;
+    bool shows_state = false;
+    bool preconditions = false;
+  };
+
+  Model(AnyControls control_space, ProblemOptions problem_options, Abilities offered)
+      : controls(std::move(control_space)),
+        options(std::move(problem_options)),
+        abilities(offered) {}
+  virtual ~Model() = default;
+
+  [[nodiscard]] virtual double nodes(int level) const = 0;
+  [[nodiscard]] virtual int lanes(int level) const = 0;
+  [[nodiscard]] virtual int max_ranks(int level) const = 0;
+  /// Of a sampler and a solver together.
+  [[nodiscard]] virtual Footprint footprint(int level, int lanes, int ranks) const = 0;
+  virtual void prepare(int level, const Team& team) const = 0;
+  [[nodiscard]] virtual std::unique_ptr<Stage> make_stage(const Placement& placement) const = 0;
+  virtual void precondition(int level, const Team& team, double damping, In g, Out out) const = 0;
+
+  AnyControls controls;
+  ProblemOptions options;
+  Abilities abilities;
+};
+
+template <class F>
+concept Decomposable = PlacedFactory<F> && requires(const F factory) {
+  { factory.max_ranks(0) } -> std::convertible_to<int>;
+};
+
+template <ControlProblem P>
+class TypedModel final : public Model {
+  using Types = Parts<P>;
+  using Solvers = typename Types::Solvers;
+
+ public:
+  explicit TypedModel(P problem)
+      : Model(problem.controls, problem.options,
+              {.in_lanes = Types::in_lanes,
+               .decomposable = Decomposable<Solvers> && sampler_follows_team,
+               .shows_state = Types::shows_state,
+               .preconditions = OffersPreconditioner<Solvers>}),
+        problem_(std::move(problem)) {}
+
+  [[nodiscard]] double nodes(int level) const override {
+    if constexpr (requires { problem_.solvers.nodes(level); }) {
+      return static_cast<double>(problem_.solvers.nodes(level));
+    }
+    return static_cast<double>(controls.size(level));
+  }
+
+  [[nodiscard]] int lanes(int level) const override {
+    if constexpr (Types::in_lanes && requires { problem_.solvers.lanes(level); }) {
+      return problem_.solvers.lanes(level) > 1 ? simd::width : 1;
+    }
+    return 1;
+  }
+
+  [[nodiscard]] int max_ranks(int level) const override {
+    if constexpr (Decomposable<Solvers>) return problem_.solvers.max_ranks(level);
+    return 1;
+  }
+
+  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {
+    const Footprint sampler = footprint_of(problem_.samplers, level, lanes, ranks);
+    const Footprint solver = footprint_of(problem_.solvers, level, lanes, ranks);
+    return {sampler.each + solver.each, sampler.shared + solver.shared};
+  }
+
+  void prepare(int level, const Team& team) const override {
+    prepare_one(problem_.samplers, level, team);
+    prepare_one(problem_.solvers, level, team);
+  }
+
+  [[nodiscard]] std::unique_ptr<Stage> make_stage(const Placement& placement) const override {
+    return std::make_unique<TypedStage<P>>(problem_, placement);
+  }
+
+  void precondition(int level, const Team& team, double damping, In g, Out out) const override {
+    if constexpr (OffersPreconditioner<Solvers>) {
+      problem_.solvers.precondition(level, team, damping, g, out);
+    }
+  }
+
+ private:
+  /// A lane solver on a team expects its own part of a nodal field, which only a decomposable
+  /// sampler gives. Any other solver takes the whole input on every rank just as well.
+  static constexpr bool sampler_follows_team =
+      Decomposable<typename Types::Samplers> || !Types::in_lanes;
+
+  template <Factory F>
+  static Footprint footprint_of(const F& factory, int level, int lanes, int ranks) {
+    if constexpr (requires { factory.footprint(level, lanes, ranks); }) {
+      return factory.footprint(level, lanes, ranks);
+    }
+    return {};
+  }
+
+  template <Factory F>
+  static void prepare_one(const F& factory, int level, const Team& team) {
+    if constexpr (requires { factory.prepare(level, team); }) factory.prepare(level, team);
+  }
+
+  P problem_;
+};
+
+}  // namespace mlsgd::detail

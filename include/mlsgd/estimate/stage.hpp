@@ -1,0 +1,134 @@
+#pragma once
+
+#include <mlsgd/core/estimate.hpp>
+#include <mlsgd/estimate/any_controls.hpp>
+#include <mlsgd/estimate/problem.hpp>
+
+namespace mlsgd::detail {
+
+/// One worker's sampler and solver for one level, and the vectors that they fill.
+class Stage {
+ public:
+  virtual ~Stage() = default;
+
+  /// Draws this level's input and, for a pair, that of the stage one level down.
+  virtual void draw(const LaneNoise& noise, Stage* coarse) = 0;
+  /// Solves for the drawn input. The coarse stage of a pair is solved first.
+  virtual void solve(In z, Quantity quantity, Stage* coarse) = 0;
+
+  std::array<double, max_lanes> losses{};
+  /// The gradient or the state: in `lanes` if `in_lanes`, and else in `vector`.
+  bool in_lanes = false;
+  ScaledLanes lanes;
+  Vector vector;
+
+  // For adding up.
+  Lanes prolonged_lanes;
+  Vector prolonged;
+  Vector group_sum;
+};
+
+template <ControlProblem P>
+struct Parts {
+  using Controls = decltype(P::controls);
+  using Samplers = decltype(P::samplers);
+  using Solvers = decltype(P::solvers);
+  using TheSampler = Product<Samplers>;
+  using TheSolver = Product<Solvers>;
+  using Input = typename TheSampler::Input;
+
+  static constexpr bool coupled = CoupledSampler<TheSampler>;
+  static constexpr bool draws_lanes =
+      LaneSampler<TheSampler> &&
+      (!coupled || requires(TheSampler s, Lanes& y) { s.coarse_lanes(y); });
+  /// A scalar sampler of vectors fills the lanes one by one.
+  static constexpr bool in_lanes = LaneSolver<TheSolver> && LaneControlSpace<Controls> &&
+                                   (draws_lanes || std::same_as<Input, Vector>);
+  static constexpr bool shows_state = in_lanes ? requires(TheSolver s, ScaledLanes& u) {
+    s.state_lanes(u);
+  } : HasState<TheSolver>;
+};
+
+template <ControlProblem P>
+class TypedStage final : public Stage {
+  using Types = Parts<P>;
+
+ public:
+  TypedStage(const P& problem, const Placement& placement)
+      : sampler_(make(problem.samplers,
+                      {placement.level, Types::draws_lanes ? placement.lanes : 1, placement.team})),
+        solver_(make(problem.solvers, placement)) {
+    in_lanes = Types::in_lanes;
+  }
+
+  void draw(const LaneNoise& noise, Stage* coarse) override {
+    auto* partner = static_cast<TypedStage*>(coarse);
+    if constexpr (Types::in_lanes && Types::draws_lanes) {
+      sampler_.draw_lanes(noise, lane_input_);
+      if (partner == nullptr) return;
+      if constexpr (Types::coupled) {
+        sampler_.coarse_lanes(partner->lane_input_);
+      } else {
+        partner->sampler_.draw_lanes(noise, partner->lane_input_);
+      }
+    } else {
+      for (int lane = 0; lane < noise.lanes(); ++lane) {
+        draw_one(noise.sample(lane), partner);
+        fill_lane(lane, noise.lanes());
+        if (partner != nullptr) partner->fill_lane(lane, noise.lanes());
+      }
+    }
+  }
+
+  void solve(In z, Quantity quantity, Stage* coarse) override {
+    if constexpr (requires { solver_.start_from(solver_); }) {
+      if (coarse != nullptr && quantity == Quantity::gradient) {
+        solver_.start_from(static_cast<TypedStage*>(coarse)->solver_);
+      }
+    }
+    if constexpr (Types::in_lanes) {
+      solver_.solve_lanes(lane_input_, z, std::span(losses).first(lane_input_.lanes()));
+      if (quantity == Quantity::gradient) solver_.gradient_lanes(lanes);
+      if constexpr (Types::shows_state) {
+        if (quantity == Quantity::state) solver_.state_lanes(lanes);
+      }
+    } else {
+      losses[0] = solver_.solve(std::as_const(input_), z);
+      if (quantity == Quantity::gradient) {
+        // A solver that takes its argument by value then fails loudly.
+        vector.setConstant(z.size(), unknown);
+        Out gradient(vector);
+        solver_.gradient(gradient);
+      }
+      if constexpr (Types::shows_state) {
+        if (quantity == Quantity::state) solver_.state(vector);
+      }
+    }
+  }
+
+ private:
+  void draw_one(const Noise& noise, TypedStage* partner) {
+    sampler_.draw(noise, input_);
+    if (partner == nullptr) return;
+    if constexpr (Types::coupled) {
+      sampler_.coarse(partner->input_);
+    } else {
+      partner->sampler_.draw(noise, partner->input_);
+    }
+  }
+
+  void fill_lane(int lane, int count) {
+    if constexpr (Types::in_lanes) {
+      lane_input_.resize(input_.size(), count);
+      for (Index i = 0; i < input_.size(); ++i)
+        lane_input_(i, lane) = static_cast<float>(input_[i]);
+    }
+  }
+
+  typename Types::TheSampler sampler_;
+  typename Types::TheSolver solver_;
+  typename Types::Input input_{};
+  Lanes lane_input_;
+};
+
+}  // namespace mlsgd::detail

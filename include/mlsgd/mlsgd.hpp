@@ -1,0 +1,18 @@
+#pragma once
+
+// All but the headers that need more than Eigen, oneTBB and fmt, or that few programs need:
+// parallel/mpi.hpp, random/sobol.hpp, the unstructured meshes and the rest of io/.
+
+#include <mlsgd/controls/boundary_control.hpp>
+#include <mlsgd/controls/distributed.hpp>
+#include <mlsgd/controls/euclidean.hpp>
+#include <mlsgd/controls/wells.hpp>
+#include <mlsgd/estimate/evaluate.hpp>
+#include <mlsgd/estimate/multilevel.hpp>
+#include <mlsgd/fields/matern.hpp>
+#include <mlsgd/fields/parameters.hpp>
+#include <mlsgd/io/checkpoint.hpp>
+#include <mlsgd/io/npy.hpp>
+#include <mlsgd/io/vtu.hpp>
+#include <mlsgd/mesh/box.hpp>
+#include <mlsgd/optimize/minimize.hpp>

@@ -1,0 +1,201 @@
+#pragma once
+
+#include <mlsgd/estimate/any_estimator.hpp>
+#include <mlsgd/optimize/result.hpp>
+#include <mlsgd/optimize/statistics.hpp>
+
+namespace mlsgd {
+
+/// The budget, what has been spent of it, and what more would cost. It is the same on every rank:
+/// only the first reads the clock.
+class Ledger {
+ public:
+  Ledger(AnyEstimator estimator, const RunOptions& options)
+      : estimator_(std::move(estimator)),
+        budget_(detail::settled(options.budget)),
+        start_(options.started.value_or(Clock::now())),
+        descent_seconds_((options.judge ? 0.88 : 0.97) * budget_.seconds) {}
+
+  [[nodiscard]] const Budget& budget() const { return budget_; }
+  [[nodiscard]] bool timed() const { return budget_.seconds < unlimited; }
+  /// Whether time or work is limited.
+  [[nodiscard]] bool finite() const { return timed() || budget_.work < unlimited; }
+  [[nodiscard]] Index steps() const { return steps_; }
+  [[nodiscard]] double work() const { return work_; }
+  [[nodiscard]] double seconds() const { return seconds_; }
+  [[nodiscard]] double sample_seconds() const { return sample_seconds_; }
+
+  /// The largest share of any budget that is spent.
+  [[nodiscard]] double progress() const {
+    const double steps =
+        budget_.steps ? static_cast<double>(steps_) / std::max<double>(*budget_.steps, 1) : 0;
+    return std::min(1.0, std::max({seconds_ / descent_seconds_, work_ / budget_.work, steps}));
+  }
+
+  [[nodiscard]] double steps_left() const {
+    return budget_.steps ? static_cast<double>(*budget_.steps - steps_) : unlimited;
+  }
+
+  /// What the next batch may take, less what the last step needed beside its batch.
+  [[nodiscard]] double work_left() const {
+    return std::max(budget_.work - work_ - extra_work_, 0.0);
+  }
+  [[nodiscard]] double seconds_left() const {
+    return std::max(descent_seconds_ - seconds_ - extra_seconds_, 0.0);
+  }
+
+  /// Which budget is the nearer to its end.
+  [[nodiscard]] Stop tightest() const {
+    return seconds_ / descent_seconds_ > work_ / budget_.work ? Stop::time : Stop::work;
+  }
+
+  [[nodiscard]] double sample_work(int level, bool paired) const {
+    return 2 * (nodes(level) + (paired ? nodes(level - 1) : 0));
+  }
+
+  /// The wall time that one more sample adds to a batch. For a level that has had none, it is
+  /// scaled from the nearest that has; it is 0 before the first step.
+  [[nodiscard]] double sample_time(int level, bool paired) const {
+    const std::vector<LevelStatistics>& levels = statistics_.levels();
+    int nearest = -1;
+    for (int l = 0; l < std::ssize(levels); ++l) {
+      if (levels[l].samples > 0 &&
+          (nearest < 0 || std::abs(l - level) <= std::abs(nearest - level)))
+        nearest = l;
+    }
+    if (nearest < 0) return 0;
+    const double growth = sample_work(level, paired) / sample_work(nearest, levels[nearest].paired);
+    return levels[nearest].seconds.value() * std::max(growth, std::pow(growth, 1.15)) *
+           wall_per_core_second_.value();
+  }
+
+  /// A sample's share of the work or time that is left. Without such a budget, its work.
+  [[nodiscard]] double price(int level, bool paired) const {
+    if (!finite()) return sample_work(level, paired);
+    constexpr double tiny = 1e-30;
+    return std::max({sample_work(level, paired) / std::max(work_left(), tiny),
+                     sample_time(level, paired) / std::max(seconds_left(), tiny), tiny});
+  }
+
+  /// The same for a batch. Above 1, it does not fit in a finite budget.
+  [[nodiscard]] double price(const Batch& batch) const {
+    double work = 0;
+    double time = 0;
+    for (int level = batch.coarsest; level <= batch.finest(); ++level) {
+      const Index count = batch.counts[level - batch.coarsest];
+      work += static_cast<double>(count) * sample_work(level, level > batch.coarsest);
+      time += static_cast<double>(detail::round_up(count, timed() ? facts(level).grain : 1)) *
+              sample_time(level, level > batch.coarsest);
+    }
+    return finite() ? std::fmax(work / work_left(), time / seconds_left()) : work;
+  }
+
+  /// The share of the time left that building `level` is expected to take.
+  [[nodiscard]] double setup_price(int level) const {
+    return setup_nodes_ > 0 && timed()
+               ? setup_seconds_ / setup_nodes_ * nodes(level) / seconds_left()
+               : 0;
+  }
+
+  [[nodiscard]] const LevelFacts& facts(int level) const {
+    while (std::ssize(facts_) <= level)
+      facts_.push_back(estimator_.facts(static_cast<int>(facts_.size())));
+    return facts_[level];
+  }
+  [[nodiscard]] double nodes(int level) const { return facts(level).nodes; }
+
+  [[nodiscard]] const Statistics& statistics() const { return statistics_; }
+
+  /// How long a batch may run before it is abandoned.
+  [[nodiscard]] double deadline() const {
+    return descent_seconds_ + 0.02 * (timed() ? budget_.seconds : 0) - seconds_;
+  }
+
+  /// Collective.
+  void read_clock() {
+    seconds_ = estimator_.team().from_root(earlier_seconds_ + seconds_since(start_));
+  }
+
+  /// Books a step's own batch, which ended just now. Collective.
+  void book_batch(const Estimate& estimate, double memory) {
+    const double before = seconds_;
+    read_clock();
+    const double core_seconds = book(estimate);
+    statistics_.add(estimate, memory);
+    const double wall = std::max(seconds_ - before - estimate.setup_seconds, 1e-6);
+    wall_per_core_second_.add(wall / std::max(core_seconds, 1e-9), wall, 0.6);
+    if (const double finest = nodes(estimate.levels.back().level); finest > setup_nodes_) {
+      setup_nodes_ = finest;
+      setup_seconds_ = estimate.setup_seconds;
+    }
+    extra_work_ = 0;
+  }
+
+  /// Books a further estimate that a step asked for.
+  void book_probe(const Estimate& estimate) {
+    book(estimate);
+    extra_work_ += estimate.work;
+  }
+
+  /// Books the time of samples that did not shape the control.
+  void book_judging(const Estimate& estimate) { sample_seconds_ += core_seconds_of(estimate); }
+
+  /// Collective.
+  void end_step() {
+    const double before = seconds_;
+    read_clock();
+    extra_seconds_ = seconds_ - before;
+    ++steps_;
+  }
+
+  /// After loading: the time of the earlier runs counts too.
+  void resume() {
+    earlier_seconds_ = seconds_;
+    setup_nodes_ = 0;
+  }
+
+  void visit(Archive& archive) {
+    archive("steps", steps_);
+    archive("work", work_);
+    archive("extra_work", extra_work_);
+    archive("seconds", seconds_);
+    archive("sample_seconds", sample_seconds_);
+    archive("wall_per_core_second", wall_per_core_second_);
+    archive("statistics", statistics_);
+  }
+
+ private:
+  static double core_seconds_of(const Estimate& estimate) {
+    double sum = 0;
+    for (const LevelEstimate& level : estimate.levels) {
+      sum += level.seconds_per_sample *
+             static_cast<double>(detail::round_up(level.samples, std::max(level.lanes, 1)));
+    }
+    return sum;
+  }
+
+  double book(const Estimate& estimate) {
+    work_ += estimate.work;
+    sample_seconds_ += core_seconds_of(estimate);
+    return core_seconds_of(estimate);
+  }
+
+  AnyEstimator estimator_;
+  Budget budget_;
+  Clock::time_point start_;
+  double descent_seconds_;  ///< The rest of a time budget is for judging and for writing results.
+  mutable std::vector<LevelFacts> facts_;
+  Statistics statistics_;
+  Index steps_ = 0;
+  double work_ = 0;
+  double extra_work_ = 0;
+  double seconds_ = 0;
+  double earlier_seconds_ = 0;
+  double extra_seconds_ = 0;
+  double sample_seconds_ = 0;
+  FadingMean wall_per_core_second_;
+  double setup_seconds_ = 0;
+  double setup_nodes_ = 0;
+};
+
+}  // namespace mlsgd

@@ -1,0 +1,116 @@
+#pragma once
+
+#include <mlsgd/estimate/threshold.hpp>
+#include <mlsgd/optimize/ledger.hpp>
+
+namespace mlsgd {
+
+/// What a direction or a step rule may know and do. Vectors are on the iterate's level, and calls
+/// that take one are collective.
+class Step {
+ public:
+  Step(const AnyEstimator& estimator, Ledger& ledger, const Iterate& x, const Batch& batch,
+       const Estimate& estimate, double progress)
+      : estimator_(estimator),
+        ledger_(ledger),
+        x_(x),
+        batch_(batch),
+        estimate_(estimate),
+        progress_(progress) {}
+
+  /// From 0.
+  [[nodiscard]] Index number() const { return batch_.step; }
+  /// The share of the run that is done.
+  [[nodiscard]] double progress() const { return progress_; }
+  [[nodiscard]] int level() const { return x_.level; }
+  [[nodiscard]] const Vector& control() const { return x_.control; }
+  [[nodiscard]] const Vector& gradient() const { return estimate_.gradient; }
+  [[nodiscard]] const Estimate& estimate() const { return estimate_; }
+  [[nodiscard]] const Batch& batch() const { return batch_; }
+  [[nodiscard]] const Ledger& ledger() const { return ledger_; }
+  [[nodiscard]] const AnyEstimator& estimator() const { return estimator_; }
+
+  [[nodiscard]] double dot(In a, In b) const { return estimator_.controls().dot(level(), a, b); }
+  [[nodiscard]] double norm(In a) const { return std::sqrt(dot(a, a)); }
+
+  [[nodiscard]] Vector projected(Vector z) const {
+    estimator_.controls().project(level(), z);
+    return z;
+  }
+
+  /// The norm of (z - π(z - length g)) / length. Unlike ‖g‖ it vanishes at an optimum on the
+  /// bounds.
+  [[nodiscard]] double projected_gradient_norm(In z, In g, double length) const {
+    if (!(length > 0 && length < unlimited)) return norm(g);
+    Vector cut = projected(z - length * g);
+    // Where nothing was cut off this is exactly g, however short the step.
+    cut = g - (cut - (z - length * g)) / length;
+    return norm(cut);
+  }
+
+  /// A small batch on one level: the finest on which `samples` take at most `share` of this step's
+  /// work.
+  [[nodiscard]] Batch probe(Index samples, double share) const {
+    Batch small = batch_;
+    small.purpose = Purpose::probing;
+    small.counts = {samples};
+    small.coarsest = batch_.finest();
+    while (small.coarsest > 0 &&
+           static_cast<double>(samples) * ledger_.sample_work(small.coarsest, false) >
+               share * estimate_.work) {
+      --small.coarsest;
+    }
+    // A level on which the control has no effect tells nothing.
+    for (const LevelEstimate& seen : estimate_.levels) {
+      if (seen.squared_mean > 0) break;
+      small.coarsest = std::min(std::max(small.coarsest, seen.level + 1), batch_.finest());
+    }
+    return small;
+  }
+
+  /// The estimate of a batch at another control. Its work counts against the budget. A risk measure
+  /// gets the threshold that is best for these samples.
+  [[nodiscard]] Estimate at(Vector control, Batch batch) const {
+    Iterate there{level(), std::move(control), x_.threshold, x_.smoothing};
+    batch.seconds = unlimited;
+    batch.interrupt = nullptr;
+    if (const AnyRisk& risk = estimator_.risk(); !risk.is_mean()) {
+      Batch losses = batch;
+      losses.quantity = Quantity::loss;
+      there.threshold = detail::fit_threshold(risk, booked(there, losses).levels, x_.smoothing);
+    }
+    return booked(there, batch);
+  }
+
+ private:
+  [[nodiscard]] Estimate booked(const Iterate& there, const Batch& batch) const {
+    Estimate estimate = estimator_.estimate(there, batch);
+    ledger_.book_probe(estimate);
+    return estimate;
+  }
+
+  const AnyEstimator& estimator_;
+  Ledger& ledger_;
+  const Iterate& x_;
+  const Batch& batch_;
+  const Estimate& estimate_;
+  double progress_;
+};
+
+/// Says how far to go: the next iterate is the projection of z + length × direction.
+template <class R>
+concept StepRule = requires(R rule, const Step& step, In direction) {
+  { rule(step, direction) } -> std::convertible_to<double>;
+};
+
+/// Writes the way to go. Rules and directions that remember something are also Stateful, and may
+/// offer `restart()`, which is called after a step has been taken back.
+template <class D>
+concept Direction = std::invocable<D&, const Step&, Out>;
+
+/// The negative gradient.
+struct Steepest {
+  void operator()(const Step& step, Out direction) const { direction = -step.gradient(); }
+};
+
+}  // namespace mlsgd
