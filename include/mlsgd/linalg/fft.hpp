@@ -29,12 +29,16 @@ class LaneFft {
  public:
   explicit LaneFft(Index size) : size_(size) {
     Index rest = size;
-    const int twos = std::countr_zero(static_cast<std::size_t>(size));
-    if (twos % 2 == 1) rest /= add_stage(twos == 1 ? 2 : 8, 1);
+    const auto take = [&](int radix) { rest /= add_stage(radix, size / rest); };
+    const auto twos = [&] { return std::countr_zero(static_cast<std::size_t>(rest)); };
+    require(size > 1, "an FFT's size must be at least 2, got {}", size);
+    if (twos() == 1) take(2);
+    // Eight points fill 16 registers, so they only pay with AVX-512's 32, or to spare a radix 2.
+    while (twos() % 2 == 1 || (simd::width == 16 && twos() >= 6)) take(8);
     for (const int radix : {5, 3, 4}) {
-      while (rest > 0 && rest % radix == 0) rest /= add_stage(radix, size / rest);
+      while (rest % radix == 0) take(radix);
     }
-    require(size > 1 && rest == 1, "an FFT's size must be a product of 2, 3 and 5, got {}", size);
+    require(rest == 1, "an FFT's size must be a product of 2, 3 and 5, got {}", size);
   }
 
   [[nodiscard]] Index size() const { return size_; }
@@ -106,7 +110,7 @@ class LaneFft {
     constexpr auto others = std::make_index_sequence<Radix - 1>{};
     for (ComplexLanes* block = data; block < data + count; block += Radix * span) {
       join<false>(block, span, turns, others);
-      if constexpr (Radix != 2 && Radix != 8) {  // These only ever come first.
+      if constexpr (Radix != 2) {  // That only ever comes first.
         for (Index j = 1; j < span; ++j)
           join<true>(block + j, span, turns + 2 * (Radix - 1) * j, others);
       }
