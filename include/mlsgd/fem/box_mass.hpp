@@ -1,0 +1,116 @@
+#pragma once
+
+#include <mlsgd/fem/box_quadrature.hpp>
+#include <mlsgd/fem/box_window.hpp>
+
+namespace mlsgd::detail::boxes {
+
+/// The consistent P1 mass matrix for a weight that is constant on each simplex, on a rank's nodes.
+///
+/// A node is coupled with those that lie one step up, or one step down, along any set of axes.
+template <int Dim>
+class BoxMass {
+ public:
+  /// The weight 1, for which only the rows on the sides differ from the others.
+  explicit BoxMass(const BoxGrid<Dim>& grid) : BoxMass(grid, true) {
+    // A box with two cells along the axes of the rows' numbers has one row of each kind.
+    PerAxis<Index, Dim> cells = 2;
+    if (Dim > 1) cells[0] = grid.row_nodes - 1;
+    assemble(BoxGrid<Dim>(Box<Dim>({.cells = cells}), 0, 0, 1),
+             [](const Cell<Dim>&) { return 1.; });
+  }
+
+  /// `weight(cell)` is between 0 and 1.
+  template <std::invocable<const Cell<Dim>&> Weight>
+  BoxMass(const BoxGrid<Dim>& grid, const Weight& weight) : BoxMass(grid, false) {
+    assemble(grid, weight);
+  }
+
+  static double bytes(const BoxGrid<Dim>& grid, bool uniform) {
+    return 4.0 * static_cast<double>(stored_rows(grid, uniform) * tables *
+                                     (round_up(grid.row_nodes, Dim == 1 ? 1 : width)));
+  }
+
+  /// Calls `take(i, product, at)` for each vector of the row of M v / cell volume: see for_row.
+  /// Beyond the row's end the product is arbitrary.
+  template <class Take>
+  MLSGD_INLINE void multiply(Index sheet, Index row, const Neighbourhood<Dim> v,
+                             const Take take) const {
+    const float* entries = find(sheet, row);
+    const Index pitch = pitch_;
+    for_row(row_nodes_, static_cast<int>(v.lanes), [=](Index i, const auto at) {
+      Floats product = at(entries) * load(v.moved(0) + i);
+#pragma GCC unroll 7
+      for (int axes = 1; axes < 1 << Dim; ++axes) {
+        product += at(entries + (2 * axes - 1) * pitch) * load(v.moved(axes) + i) +
+                   at(entries + 2 * axes * pitch) * load(v.moved(0, axes) + i);
+      }
+      take(i, product, at);
+    });
+  }
+
+  /// Cell volume / lumped mass for the nodes of a row; zero where there is no mass.
+  [[nodiscard]] const float* inverse_lumped(Index sheet, Index row) const {
+    return find(sheet, row) + (tables - 1) * pitch_;
+  }
+
+ private:
+  /// For each row: the diagonal, each coupling, and the inverse of their sum.
+  static constexpr Index tables = 2 << Dim;
+
+  BoxMass(const BoxGrid<Dim>& grid, bool uniform)
+      : uniform_(uniform),
+        own_(grid.own),
+        last_sheet_(grid.sheets.end - 1),
+        rows_(grid.rows),
+        row_nodes_(grid.row_nodes),
+        pitch_(round_up(row_nodes_, Dim == 1 ? 1 : width)),
+        entries_(stored_rows(grid, uniform) * tables * pitch_ + width) {}
+
+  static Index stored_rows(const BoxGrid<Dim>& grid, bool uniform) {
+    return uniform ? (Dim == 3 ? 9 : 3) : grid.own.size() * grid.rows;
+  }
+
+  [[nodiscard]] const float* find(Index sheet, Index row) const {
+    const auto kind = [](Index at, Index last) { return at == 0 ? 0 : (at < last ? 1 : 2); };
+    const Index number = uniform_
+                             ? kind(sheet, last_sheet_) * (Dim == 3 ? 3 : 1) + kind(row, rows_ - 1)
+                             : (sheet - own_.begin) * rows_ + row;
+    return entries_.data() + number * tables * pitch_;
+  }
+
+  template <class Weight>
+  void assemble(const BoxGrid<Dim>& grid, const Weight& weight) {
+    const Index first = grid.own.begin * grid.sheet_nodes();
+    const auto entries_of = [&](Index node) {
+      return &entries_[node / row_nodes_ * tables * pitch_ + node % row_nodes_];
+    };
+    for_cells(grid, [&](const Cell<Dim>& cell) {
+      const auto coupling =
+          static_cast<float>(weight(cell) / (Box<Dim>::simplices_per_cell * (Dim + 1) * (Dim + 2)));
+      for (int i = 0; i <= Dim; ++i) {
+        const Index node = cell.nodes[i] - first;
+        if (node < 0 || node >= grid.own_nodes()) continue;
+        float* entries = entries_of(node);
+        entries[0] += coupling;
+        for (int j = 0; j <= Dim; ++j) {
+          entries[(2 * (cell.bits[i] ^ cell.bits[j]) - (j > i ? 1 : 0)) * pitch_] += coupling;
+        }
+      }
+    });
+    for (Index node = 0; node < grid.own_nodes(); ++node) {
+      float* entries = entries_of(node);
+      entries[(tables - 1) * pitch_] = entries[0] > 0 ? 2 / ((Dim + 2) * entries[0]) : 0;
+    }
+  }
+
+  bool uniform_;
+  Range own_;
+  Index last_sheet_;
+  Index rows_;
+  Index row_nodes_;
+  Index pitch_;
+  Buffer<float> entries_;
+};
+
+}  // namespace mlsgd::detail::boxes

@@ -1,0 +1,127 @@
+#pragma once
+
+#include <memory>
+#include <mlsgd/linalg/band_solver.hpp>
+#include <mlsgd/linalg/coarsening.hpp>
+#include <optional>
+
+namespace mlsgd::detail::boxes {
+
+/// A grid and all coarser ones, with a symmetric V(1,1) cycle of red-black Gauss-Seidel. Its
+/// methods are collective.
+template <int Dim>
+class Multigrid {
+ public:
+  Multigrid(const Lattice& lattice, bool reactive, bool finest = true)
+      : op(lattice, reactive), vectors_(lattice, 4), b(vectors_.pair(0)), u(vectors_.pair(2)) {
+    if (is_bottom(lattice, finest)) {
+      direct.emplace(op);
+    } else {
+      const int axes = axes_to_halve(lattice.shape);
+      coarser = std::make_unique<Multigrid>(halve(lattice, axes), reactive, false);
+      coarsening.emplace(op, coarser->op, axes);
+    }
+  }
+  Multigrid(const Multigrid&) = delete;
+  Multigrid& operator=(const Multigrid&) = delete;
+
+  /// With `extra` more fields on each grid.
+  static double bytes(const Lattice& lattice, bool reactive, int extra, bool finest = true) {
+    const double own = GridOperator::bytes(lattice, reactive) + Fields<>::bytes(lattice, 4 + extra);
+    if (is_bottom(lattice, finest)) return own + BandSolver::bytes(lattice.shape);
+    const int axes = axes_to_halve(lattice.shape);
+    const Lattice coarse = halve(lattice, axes);
+    return own + Coarsening::bytes(lattice, coarse, axes) + bytes(coarse, reactive, extra, false);
+  }
+
+  /// Call it when the weights or the reaction of `op` have changed. Overwrites u.
+  void set_up() {
+    for (const int colour : {red, black}) {
+      for (const Pair& weights : op.weights) op.lattice.exchange_halos(weights[colour]);
+      op.lattice.exchange_halos(op.reaction[colour]);
+    }
+    sweep(op.lattice, {[&](Range layers) {
+            invert_diagonal<Dim>(op, layers);
+            if (coarsening) coarsening->weigh(layers);
+          }});
+    if (direct) {
+      direct->factor();
+    } else {
+      coarsening->build_coarse_operator(u[red]);
+      coarser->set_up();
+    }
+  }
+
+  /// u ≈ A⁻¹ b.
+  void cycle() {
+    const auto start = [&](Range layers) { divide<Dim>(op, red, b[red], u[red], layers); };
+    const auto relax_red = [&](Range layers) { relax<Dim>(op, red, b, u, layers); };
+    if (direct) {
+      if (op.lattice.layers == 0) return;
+      const Range all = {0, op.lattice.layers};
+      start(all);
+      pull<Dim>(op, black, b[black], u[red], u[black], all);
+      direct->solve(u[black], u[black]);
+      relax_red(all);
+      return;
+    }
+    descend(u[black], nullptr, u[red], Stage(start),
+            Stage([&](Range layers) { relax<Dim>(op, black, b, u, layers); }, u[red]));
+    coarser->cycle();
+    ascend(u[red],
+           Stage(
+               [&](Range layers) {
+                 follow_red<Dim>(op, u[red], u[black], Floats{}, u[black], layers);
+               },
+               u[red]),
+           Stage(relax_red, u[black]));
+  }
+
+  /// Runs the stages, and then hands the coarser grid the residual that a change of the black nodes
+  /// leaves on the red ones, on top of `residual` unless that is null.
+  template <std::same_as<Stage>... Stages>
+  void descend(float* change, const float* residual, float* scratch, const Stages&... before) {
+    sweep(op.lattice,
+          {before...,
+           Stage([&](Range layers) { pull<Dim>(op, red, residual, change, scratch, layers); },
+                 change),
+           Stage([&](Range layers) { coarsening->restrict_to(scratch, coarser->b, layers); },
+                 scratch)});
+    coarsening->send_down(scratch, coarser->b);
+  }
+
+  /// Interpolates the coarser grid's u to a field of red nodes, and then runs the stages.
+  template <std::same_as<Stage>... Stages>
+  void ascend(float* change, const Stages&... after) {
+    coarsening->send_up(coarser->u, change);
+    sweep(op.lattice, {Stage([&](Range layers) { coarsening->inject(coarser->u, change, layers); }),
+                       Stage([&](Range layers) { coarsening->interpolate(change, layers); }, change,
+                             coarsening->black_nodes()),
+                       after...});
+  }
+
+  GridOperator op;
+
+ private:
+  Fields<> vectors_;
+
+ public:
+  Pair b;
+  Pair u;
+  /// Either the first or the other two are there.
+  std::optional<BandSolver> direct;
+  std::unique_ptr<Multigrid> coarser;
+  std::optional<Coarsening> coarsening;
+
+ private:
+  /// A factorisation pays up to 16 × 16 where it fills the lanes or saves all iterations.
+  static bool is_bottom(const Lattice& lattice, bool finest) {
+    if (lattice.shared) return false;
+    const Index band = BandSolver::bandwidth(lattice.shape);
+    const Index unknowns = lattice.shape.unknowns();
+    if (finest || lattice.shape.lanes > 1) return band <= 18 && unknowns <= 400;
+    return band <= 9 && unknowns <= 81;
+  }
+};
+
+}  // namespace mlsgd::detail::boxes

@@ -1,0 +1,36 @@
+#pragma once
+
+#include <cstdint>
+#include <mlsgd/core/errors.hpp>
+
+namespace mlsgd {
+
+enum class Smoother : std::uint8_t {
+  red_black,  ///< One Gauss-Seidel sweep before and after each coarse correction.
+  jacobi      ///< Two damped Jacobi sweeps before and after.
+};
+
+/// What the tolerance of a solve of A x = b bounds.
+enum class Criterion : std::uint8_t {
+  energy,   ///< The estimated error of x in the energy norm, relative to x. All in float.
+  residual  ///< ‖b - A x‖ / ‖b‖, with x and the residual in double.
+};
+
+struct SolverOptions {
+  double tolerance = 1e-4;
+  Criterion criterion = Criterion::energy;
+  Smoother smoother = Smoother::red_black;
+  int max_iterations = 1000;
+};
+
+namespace detail {
+
+inline void validate(const SolverOptions& options) {
+  require(options.tolerance >= 1e-14 && options.tolerance < 1,
+          "solver: tolerance must be at least 1e-14 and below 1, got {}", options.tolerance);
+  require(options.max_iterations >= 1, "solver: max_iterations must be positive, got {}",
+          options.max_iterations);
+}
+
+}  // namespace detail
+}  // namespace mlsgd

@@ -1,0 +1,284 @@
+#pragma once
+
+#include <mlsgd/linalg/grid_solver.hpp>
+#include <mlsgd/pde/box_units.hpp>
+
+namespace mlsgd::detail::boxes {
+
+/// Where rows of results go: into lanes of floats, or the first lane into doubles.
+struct Destination {
+  float* floats = nullptr;
+  double* doubles = nullptr;
+  int lanes = 1;
+  PerLane unit{};
+
+  void write(Index first, const float* row, Index nodes) const {
+    if (floats != nullptr) return simd::copy_row(row, floats + first * lanes, nodes * lanes);
+    for (Index i = 0; i < nodes; ++i) doubles[first + i] = unit[0] * row[i * lanes];
+  }
+
+  void write(Index node, Floats values) const {
+    std::array<float, width> row{};
+    store(row.data(), values);
+    write(node, row.data(), 1);
+  }
+
+  void clear(Index nodes) const {
+    if (floats != nullptr) std::fill_n(floats, nodes * lanes, 0.F);
+    if (doubles != nullptr) std::fill_n(doubles, nodes, 0.0);
+  }
+};
+
+/// How a control, the source and the boundary data make the state's right-hand side, and how the
+/// adjoint makes the control's gradient. All methods but the accessors are collective.
+template <int Dim>
+class BoxControl {
+ public:
+  BoxControl(const BoxProblem<Dim>& problem, const BoxTables<Dim>& tables, Window<Dim>& window,
+             const GridSolver<Dim>& solver)
+      : tables_(tables),
+        grid_(tables.grid),
+        window_(window),
+        solver_(solver),
+        lattice_(solver.lattice()),
+        lanes_(lattice_.shape.lanes),
+        distributed_(std::holds_alternative<InRegion<Dim>>(problem.action)),
+        as_value_(problem.controls(Condition::value)),
+        values_(problem.lifted() ? tables.boundary.nodes.size() : 0),
+        slopes_(as_value_ ? std::ssize(values_) * width : 0),
+        well_sums_(tables.wells ? tables.wells->count() : 0) {}
+
+  /// The entries of the control on this rank.
+  [[nodiscard]] Index size() const {
+    return tables_.wells ? tables_.wells->count() : grid_.own_nodes();
+  }
+
+  /// Returns the sizes of the control's load and of its boundary values, for Units.
+  std::array<double, 2> take(const double* z) {
+    rates_ = z;
+    const double largest = Extremes(z, size(), 1).magnitude();
+    if (!tables_.wells) z_.point_at(z, 1, grid_, lattice_.team);
+    for (std::size_t i = 0; i < values_.size(); ++i) {
+      const auto& node = tables_.boundary.nodes[i];
+      values_[i] = node.value + (as_value_ && node.mass > 0 ? control_at(node) : 0);
+    }
+    if (as_value_) return {0, largest};
+    if (!tables_.wells) return {largest * (distributed_ ? grid_.cell_volume() : facet_unit()), 0};
+    double size = std::isfinite(largest) ? 0 : largest;
+    for (Index well = 0; well < tables_.wells->count(); ++well) {
+      size = std::max(size, std::abs(z[well]) * tables_.wells->unit(well));
+    }
+    return {size, 0};
+  }
+
+  void write_rhs(const Units& units) {
+    const double size = units.load > 0 ? units.load : 1;
+    const Floats scale = each_lane(lanes_, [&](int lane) {
+      return units.load > 0 ? size / units.matrix[lane] / units.state[lane] : 0;
+    });
+    const auto fill = [&](auto row, float* values) {
+      if (!distributed_) return;
+      narrow_row(z_.sheet(row.sheet) + row.number * grid_.row_nodes, 0, grid_.cell_volume() / size,
+                 values, grid_.row_nodes, lanes_);
+    };
+    window_.slide(fill, [&](auto row, const Neighbourhood<Dim>& z, float* loads) {
+      if (distributed_) {
+        tables_.control_mass().multiply(
+            row.sheet, row.number, z,
+            [=](Index i, Floats load_of, auto) { store(loads + i, scale * load_of); });
+      } else {
+        std::fill_n(loads, round_up(grid_.row_nodes * lanes_, width), 0.F);
+        if (tables_.wells) add_wells(row.start(), scale, size, loads);
+      }
+      if (!tables_.source.empty()) {
+        add_row(tables_.source.values.data() + grid_.row_offset(row.sheet, row.number),
+                scale * static_cast<float>(tables_.source.unit / size), grid_.row_nodes, loads);
+      }
+      lattice_.write_row(loads, row.start(), solver_.rhs());
+    });
+    for (const auto& entry : tables_.boundary.couplings) {
+      const double flux = entry.mass * control_at(tables_.boundary.nodes[entry.column]) / size;
+      add_to_rhs(tables_.boundary.nodes[entry.row].at, scale * static_cast<float>(flux));
+    }
+    if (units.boundary == 0) return;
+    const Floats lift =
+        each_lane(lanes_, [&](int lane) { return units.boundary / units.state[lane]; });
+    for (std::size_t i = 0; i < values_.size(); ++i) {
+      const auto& node = tables_.boundary.nodes[i];
+      if (node.axis < 0 || !grid_.own.contains(node.inward[Dim - 1])) continue;
+      add_to_rhs(node.inward,
+                 lift * inward_weight(node) * static_cast<float>(values_[i] / units.boundary));
+    }
+  }
+
+  /// Adds `scale` times the values on the fixed sides, relative to `largest`, to a row.
+  void add_fixed_values(Index sheet, Index row, double largest, Floats scale, float* to) const {
+    if (largest == 0) return;
+    for_fixed_nodes(sheet, row, [&](Index i, Index x) {
+      const Floats value = scale * static_cast<float>(values_[i] / largest);
+      simd::store_node(to + x * lanes_, simd::load_node(to + x * lanes_, lanes_) + value, lanes_);
+    });
+  }
+
+  /// Keeps the loss's derivative at the nodes that the control sets.
+  void note_slopes(Index sheet, Index row, const float* slopes) {
+    if (!as_value_) return;
+    for_fixed_nodes(sheet, row, [&](Index i, Index x) {
+      store(&slopes_[i * width], simd::load_node(slopes + x * lanes_, lanes_));
+    });
+  }
+
+  /// From the solver's solution, which is the adjoint for a right-hand side in `slope_unit`.
+  void write_gradient(const Units& units, const PerLane& slope_unit, Destination& out) {
+    PerLane typical = solver_.typical();
+    for (int lane = 0; lane < lanes_; ++lane) {
+      if (typical[lane] < 1e-30) typical[lane] = 1;
+      out.unit[lane] =
+          slope_unit[lane] * (as_value_ ? 1 / facet_unit() : typical[lane] / units.matrix[lane]);
+    }
+    const Floats scale = each_lane(lanes_, [&](int lane) { return 1 / typical[lane]; });
+    if (distributed_) return gradient_in_region(scale, out);
+    if (tables_.wells) return gradient_at_wells(scale, out);
+    out.clear(size());
+    if (as_value_) return gradient_of_values(out);
+    gradient_of_fluxes(scale, out);
+  }
+
+ private:
+  using Node = typename BoxBoundary<Dim>::Node;
+
+  [[nodiscard]] double facet_unit() const {
+    return grid_.cell_volume() / tables_.geometry.shortest;
+  }
+
+  [[nodiscard]] double control_at(const Node& node) const {
+    return z_.sheet(node.at[Dim - 1])[node.number % grid_.sheet_nodes()];
+  }
+
+  [[nodiscard]] Index own_number(const Node& node) const {
+    return node.number - grid_.own.begin * grid_.sheet_nodes();
+  }
+
+  [[nodiscard]] Floats inward_weight(const Node& node) const {
+    const Pair& weights = solver_.op().weights[node.axis];
+    return simd::load_node(lattice_.find(weights, std::min(node.at, node.inward)), lanes_);
+  }
+
+  [[nodiscard]] Floats solution_at(const Position& at) const {
+    if (!lattice_.shape.is_free(at)) return Floats{};
+    return simd::load_node(lattice_.find(solver_.solution(), at), lanes_);
+  }
+
+  void add_to_rhs(const Position& at, Floats amount) const {
+    if (!lattice_.shape.is_free(at)) return;
+    float* entry = lattice_.find(solver_.rhs(), at);
+    simd::store_node(entry, simd::load_node(entry, lanes_) + amount, lanes_);
+  }
+
+  /// Calls `visit(index among the boundary's nodes, place in the row)`.
+  template <class Visit>
+  void for_fixed_nodes(Index sheet, Index row, const Visit& visit) const {
+    const auto& nodes = tables_.boundary.nodes;
+    const Index first = (sheet * grid_.rows + row) * grid_.row_nodes;
+    for (Index i = tables_.boundary.index_of(first);
+         i < std::ssize(nodes) && nodes[i].number < first + grid_.row_nodes; ++i) {
+      visit(i, nodes[i].number - first);
+    }
+  }
+
+  void add_row(const float* table, Floats factor, Index nodes, float* to) const {
+    for_row(nodes, lanes_,
+            [=](Index i, auto at) { store(to + i, load(to + i) + factor * at(table)); });
+  }
+
+  void add_wells(const Position& start, Floats scale, double size, float* loads) const {
+    for (Index well = 0; well < tables_.wells->count(); ++well) {
+      const auto part = tables_.wells->on_row(well, start);
+      const auto rate = static_cast<float>(rates_[well] * tables_.wells->unit(well) / size);
+      add_row(part.profile, scale * (rate * part.factor), part.nodes.size(),
+              loads + part.nodes.begin * lanes_);
+    }
+  }
+
+  void gradient_in_region(Floats scale, const Destination& out) {
+    const BoxMass<Dim>& mass = tables_.control_mass();
+    window_.slide(
+        [&](auto row, float* p) { lattice_.read_row(solver_.solution(), row.start(), p); },
+        [&](auto row, const Neighbourhood<Dim>& p, float* gradient) {
+          const float* inverse = mass.inverse_lumped(row.sheet, row.number);
+          mass.multiply(row.sheet, row.number, p, [=](Index i, Floats product, auto at) {
+            store(gradient + i, scale * product * at(inverse));
+          });
+          out.write(grid_.row_offset(row.sheet, row.number), gradient, grid_.row_nodes);
+        });
+  }
+
+  void gradient_at_wells(Floats scale, Destination& out) {
+    const WellLoads<Dim>& wells = *tables_.wells;
+    const ThreadShare in_order(1);
+    std::fill(well_sums_.begin(), well_sums_.end(), PerLane{});
+    window_.slide(
+        [&](auto row, float* p) { lattice_.read_row(solver_.solution(), row.start(), p); },
+        [&](auto row, const Neighbourhood<Dim>& around, float*) {
+          for (Index well = 0; well < wells.count(); ++well) {
+            const auto part = wells.on_row(well, row.start());
+            if (part.nodes.empty()) continue;
+            const float* p = around.moved(0) + part.nodes.begin * lanes_;
+            Floats sum{};
+            for_row(part.nodes.size(), lanes_,
+                    [&](Index i, auto at) { sum += at(part.profile) * load(p + i); });
+            sum *= scale * part.factor;
+            if (lanes_ == 1) sum[0] = simd::sum(sum);
+            for (int lane = 0; lane < lanes_; ++lane) well_sums_[well][lane] += sum[lane];
+          }
+        });
+    lattice_.team.sum(std::span(well_sums_[0].data(), well_sums_.size() * width));
+    double largest = std::numeric_limits<double>::min();
+    for (Index well = 0; well < wells.count(); ++well)
+      largest = std::max(largest, wells.unit(well));
+    for (double& unit : out.unit) unit *= largest;
+    for (Index well = 0; well < wells.count(); ++well) {
+      out.write(well, to_vector(well_sums_[well], lanes_) *
+                          static_cast<float>(wells.unit(well) / largest));
+    }
+  }
+
+  void gradient_of_values(const Destination& out) const {
+    const auto& nodes = tables_.boundary.nodes;
+    for (Index i = 0; i < std::ssize(nodes); ++i) {
+      const Node& node = nodes[i];
+      if (node.mass == 0 || !grid_.own.contains(node.at[Dim - 1])) continue;
+      Floats slope = load(slopes_.data() + i * width);
+      if (node.axis >= 0) slope += inward_weight(node) * solution_at(node.inward);
+      out.write(own_number(node), slope * static_cast<float>(facet_unit() / node.mass));
+    }
+  }
+
+  void gradient_of_fluxes(Floats scale, const Destination& out) const {
+    const auto& couplings = tables_.boundary.couplings;
+    Floats sum{};
+    for (auto entry = couplings.begin(); entry != couplings.end(); ++entry) {
+      const Node& node = tables_.boundary.nodes[entry->row];
+      sum += static_cast<float>(entry->mass / node.mass) *
+             solution_at(tables_.boundary.nodes[entry->column].at);
+      if (entry + 1 != couplings.end() && entry[1].row == entry->row) continue;
+      out.write(own_number(node), scale * std::exchange(sum, Floats{}));
+    }
+  }
+
+  const BoxTables<Dim>& tables_;
+  const BoxGrid<Dim>& grid_;
+  Window<Dim>& window_;
+  const GridSolver<Dim>& solver_;
+  const Lattice& lattice_;
+  int lanes_;
+  bool distributed_;
+  bool as_value_;
+  NodalInput<double> z_;
+  const double* rates_ = nullptr;
+  std::vector<double> values_;  ///< For each of the boundary's nodes; 0 where it is free.
+  Buffer<float> slopes_;
+  std::vector<PerLane> well_sums_;
+};
+
+}  // namespace mlsgd::detail::boxes

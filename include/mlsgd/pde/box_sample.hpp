@@ -1,0 +1,191 @@
+#pragma once
+
+#include <mlsgd/pde/box_control.hpp>
+#include <mlsgd/simd/math.hpp>
+
+namespace mlsgd::detail::boxes {
+
+/// The state, the loss and the adjoint of one batch of samples. Its methods are collective.
+template <int Dim>
+class BoxSample {
+ public:
+  BoxSample(const BoxProblem<Dim>& problem, const BoxTables<Dim>& tables,
+            const SolverOptions& options, int lanes, const Team& team)
+      : tables_(tables),
+        grid_(tables.grid),
+        lanes_(lanes),
+        tolerance_(options.tolerance),
+        lifted_(problem.lifted() && options.criterion == Criterion::energy),
+        solver_(Lattice::over_sheets(grid_.shape(problem.fixed, lanes), team, grid_.slabs),
+                problem.reactive(), options),
+        window_(grid_, lanes),
+        control_(problem, tables, window_, solver_),
+        loss_sums_(grid_.own.size()) {}
+
+  [[nodiscard]] Index control_size() const { return control_.size(); }
+  [[nodiscard]] int iterations(int lane) const { return solver_.iterations(lane); }
+
+  /// Floats of y hold all lanes; doubles hold one sample, which all lanes then solve.
+  template <std::floating_point T>
+  PerLane solve(const T* y, const double* z) {
+    const auto sizes = control_.take(z);
+    units_ = Units(tables_, Extremes(y, grid_.own_nodes(), lanes_), sizes[0], sizes[1], lanes_,
+                   lattice().team);
+    assemble(y);
+    solver_.set_up();
+    control_.write_rhs(units_);
+    // The drop to zero beside a fixed side adds to the energy that the tolerance refers to.
+    const auto cells = static_cast<double>(grid_.box.cells(grid_.level));
+    solve_system(lifted_ ? tolerance_ / std::pow(cells, 0.5 / Dim) : tolerance_);
+    for (int lane = 0; lane < lanes_; ++lane) {
+      state_size_[lane] = std::max(units_.state[lane] * solver_.typical()[lane], units_.boundary);
+    }
+    return find_loss();
+  }
+
+  void write_state(Destination& out) {
+    for (int lane = 0; lane < lanes_; ++lane) {
+      out.unit[lane] = state_size_[lane] > 0 ? state_size_[lane] : 1;
+    }
+    const StateScales scales = state_in(out.unit);
+    window_.slide(
+        [&](auto row, float* u) { read_state(row.sheet, row.number, scales, Floats{}, u); },
+        [&](auto row, const Neighbourhood<Dim>& u, float*) {
+          out.write(grid_.row_offset(row.sheet, row.number), u.moved(0), grid_.row_nodes);
+        });
+  }
+
+  void write_gradient(Destination& out) {
+    solve_system(tolerance_);
+    control_.write_gradient(units_, slope_unit_, out);
+  }
+
+ private:
+  struct StateScales {
+    Floats free;
+    Floats fixed;
+  };
+
+  [[nodiscard]] const Lattice& lattice() const { return solver_.lattice(); }
+
+  void solve_system(double tolerance) {
+    solver_.solve(tolerance);
+    for (float* field : solver_.solution()) lattice().exchange_halos(field);
+  }
+
+  template <std::floating_point T>
+  void assemble(const T* y) {
+    constexpr bool in_lanes = std::same_as<T, float>;
+    auto& input = std::get<NodalInput<T>>(inputs_);
+    input.point_at(y, in_lanes ? lanes_ : 1, grid_, lattice().team);
+    const Floats middle = in_lanes ? to_vector(units_.middle, lanes_) : Floats{};
+    const Index floats = grid_.row_nodes * lanes_;
+    const auto fill = [&, middle, floats](auto row, float* t) {
+      const float* from = t;
+      if constexpr (in_lanes) {
+        from = input.sheet(row.sheet) + row.number * floats;
+      } else {
+        narrow_row(input.sheet(row.sheet) + row.number * grid_.row_nodes, units_.middle[0], 1, t,
+                   grid_.row_nodes, lanes_);
+      }
+      for (Index i = 0; i < floats; i += width) {
+        const Floats root = simd::exp((load(from + i) - middle) * (1.F / (Dim + 1)));
+        simd::store_within(t + i, root, floats - i);
+      }
+    };
+    const ScaledFloats& reaction = tables_.reaction;
+    const Floats scale =
+        each_lane(lanes_, [&](int lane) { return reaction.unit / units_.matrix[lane]; });
+    window_.slide(fill, [&](auto row, const Neighbourhood<Dim>& t, float* scratch) {
+      write_stiffness(tables_.geometry, t, row.start(), solver_.op(), scratch);
+      if (reaction.empty()) return;
+      const float* lumped = reaction.values.data() + grid_.row_offset(row.sheet, row.number);
+      for_row(grid_.row_nodes, lanes_,
+              [=](Index i, auto at) { store(scratch + i, scale * at(lumped)); });
+      lattice().write_row(scratch, row.start(), solver_.op().reaction);
+    });
+  }
+
+  [[nodiscard]] StateScales state_in(const PerLane& unit) const {
+    return {each_lane(lanes_,
+                      [&](int lane) {
+                        return solver_.typical()[lane] > 0 ? units_.state[lane] / unit[lane] : 0;
+                      }),
+            each_lane(lanes_, [&](int lane) { return units_.boundary / unit[lane]; })};
+  }
+
+  /// A row of the state, less `target_scale` times the target's floats.
+  void read_state(Index sheet, Index row, const StateScales& scales, Floats target_scale,
+                  float* values) const {
+    lattice().read_row(solver_.solution(), grid_.row_start(sheet, row), values);
+    const Index floats = grid_.row_nodes * lanes_;
+    const Index start = ((sheet - grid_.near().begin) * grid_.rows + row) * grid_.row_nodes;
+    const float* target = tables_.target.empty() ? nullptr : tables_.target.values.data() + start;
+    for_row(grid_.row_nodes, lanes_, [=, scale = scales.free](Index i, auto at) {
+      const Floats u = scale * load(values + i);
+      simd::store_within(values + i, target != nullptr ? u - target_scale * at(target) : u,
+                         floats - i);
+    });
+    control_.add_fixed_values(sheet, row, units_.boundary, scales.fixed, values);
+  }
+
+  /// Also leaves the loss's derivative by the nodal values as the solver's right-hand side.
+  PerLane find_loss() {
+    PerLane unit{};
+    for (int lane = 0; lane < lanes_; ++lane) {
+      unit[lane] = std::max(state_size_[lane], units_.target);
+      if (unit[lane] == 0) unit[lane] = 1;
+      slope_unit_[lane] = unit[lane] * units_.mass;
+    }
+    const auto relative = [&](double size) {
+      return each_lane(lanes_, [&](int lane) { return size / unit[lane]; });
+    };
+    const StateScales scales = state_in(unit);
+    const Floats target_scale = relative(tables_.target.unit);
+    const ScaledFloats& correction = tables_.correction;
+    const Floats correction_scale = relative(correction.unit);
+    const auto weight = static_cast<float>(tables_.mass_unit / units_.mass);
+    window_.slide(
+        [&](auto row, float* e) { read_state(row.sheet, row.number, scales, target_scale, e); },
+        [&](auto row, const Neighbourhood<Dim>& e, float* slopes) {
+          const Index start = grid_.row_offset(row.sheet, row.number);
+          const float* missed = correction.empty() ? nullptr : correction.values.data() + start;
+          Floats sum{};
+          tables_.loss_mass().multiply(
+              row.sheet, row.number, e,
+              [=, &sum, own = e.moved(0)](Index i, Floats product, auto at) {
+                const Floats extra = missed != nullptr ? correction_scale * at(missed) : Floats{};
+                sum += load(own + i) * (0.5F * product + extra);
+                store(slopes + i, weight * (product + extra));
+              });
+          float* total = loss_sums_[0] + (row.sheet - grid_.own.begin) * width;
+          store(total, weight * sum + (row.number > 0 ? load(total) : Floats{}));
+          lattice().write_row(slopes, row.start(), solver_.rhs());
+          control_.note_slopes(row.sheet, row.number, slopes);
+        });
+    PerLane losses = loss_sums_.totals(1, lanes_, lattice().team)[0];
+    const double offset = lattice().team.sum(tables_.offset);
+    for (int lane = 0; lane < lanes_; ++lane) {
+      losses[lane] = losses[lane] * slope_unit_[lane] * unit[lane] + offset;
+      if (!std::isfinite(losses[lane])) throw SolveFailed("the loss is not finite", lane);
+      losses[lane] = std::max(losses[lane], 0.0);
+    }
+    return losses;
+  }
+
+  const BoxTables<Dim>& tables_;
+  const BoxGrid<Dim>& grid_;
+  int lanes_;
+  double tolerance_;
+  bool lifted_;
+  GridSolver<Dim> solver_;
+  Window<Dim> window_;
+  BoxControl<Dim> control_;
+  LayerSums loss_sums_;
+  std::tuple<NodalInput<float>, NodalInput<double>> inputs_;
+  Units units_;
+  PerLane state_size_{};  ///< Roughly the mean magnitude of the state.
+  PerLane slope_unit_{};
+};
+
+}  // namespace mlsgd::detail::boxes

@@ -1,0 +1,107 @@
+#pragma once
+
+#include <mlsgd/pde/box_tables.hpp>
+
+namespace mlsgd::detail::boxes {
+
+/// The least and the greatest value in each lane; infinite if a value is not finite.
+struct Extremes {
+  PerLane lowest;
+  PerLane highest;
+
+  /// A vector of doubles stands for the same sample in all lanes.
+  template <std::floating_point T>
+  Extremes(const T* values, Index nodes, int lanes) {
+    constexpr Index step = sizeof(Floats) / sizeof(T);
+    const bool by_lane = std::same_as<T, float> && lanes > 1;
+    const Index count = by_lane ? nodes * lanes : nodes;
+    auto low = simd::broadcast(std::numeric_limits<T>::infinity());
+    auto high = -low;
+    decltype(low) poison{};
+    const auto see = [&](auto v) {
+      low = v < low ? v : low;
+      high = v > high ? v : high;
+      poison += v - v;  // NOLINT(misc-redundant-expression): NaN unless v is finite.
+    };
+    Index i = 0;
+    for (; i + step <= count; i += step) see(load(values + i));
+    for (; i < count; ++i) see(simd::broadcast(values[i]));
+    for (int entry = 0; entry < step; ++entry) {
+      lowest[entry] = low[entry];
+      highest[entry] = poison[entry] == 0 ? high[entry] : HUGE_VAL;
+    }
+    if (by_lane) return;
+    lowest.fill(double{*std::min_element(lowest.begin(), lowest.begin() + step)});
+    highest.fill(double{*std::max_element(highest.begin(), highest.begin() + step)});
+  }
+
+  [[nodiscard]] double magnitude() const { return std::max({0.0, -lowest[0], highest[0]}); }
+};
+
+/// The units in which a batch of samples is computed, the same on all ranks. They keep floats near
+/// 1 whatever the sizes of the box, the data and the coefficient.
+struct Units {
+  /// The coefficient may vary by a factor of exp(this) within a sample.
+  static constexpr double widest_range = 80;
+
+  Units() = default;
+
+  /// The control's size is that of its load vector, or of its values on a fixed side. Collective.
+  template <int Dim>
+  Units(const BoxTables<Dim>& tables, const Extremes& y, double control_load, double control_value,
+        int lanes, const Team& team) {
+    constexpr std::size_t shared = 5;
+    std::array<double, shared + std::size_t{2}* width> sizes = {
+        std::max(control_load, tables.source.unit),
+        std::max(control_value, tables.boundary.largest_value), tables.reaction.unit,
+        std::max(tables.target.unit, tables.correction.unit), tables.mass_unit};
+    for (int lane = 0; lane < lanes; ++lane) {
+      sizes[shared + 2 * lane] = -y.lowest[lane];
+      sizes[shared + 2 * lane + 1] = y.highest[lane];
+    }
+    team.max(std::span(sizes.data(), shared + 2 * lanes));
+    load = sizes[0];
+    const double reaction = sizes[2];
+    boundary = sizes[1];
+    target = sizes[3];
+    mass = sizes[4] > 0 ? sizes[4] : 1;
+    if (!std::isfinite(load + boundary)) throw SolveFailed("the control is not finite");
+
+    // A reaction that dwarfs the diffusion sets the unit itself.
+    const double least = reaction > 0 ? std::log(reaction / tables.geometry.unit) - 20 : -HUGE_VAL;
+    for (int lane = 0; lane < lanes; ++lane) {
+      const double low = -sizes[shared + 2 * lane];
+      const double high = sizes[shared + 2 * lane + 1];
+      if (!std::isfinite(high)) throw SolveFailed("the field y is not finite", lane);
+      middle[lane] = static_cast<float>(std::max((low + high) / 2, least));
+      matrix[lane] = tables.geometry.unit * std::exp(middle[lane]);
+      if (high - low > widest_range || !std::isnormal(matrix[lane])) {
+        throw SolveFailed(
+            fmt::format("the field y ranges from {:g} to {:g}, and the solver cannot "
+                        "represent exp(y) over a range wider than {:g} or beyond ±700",
+                        low, high, widest_range),
+            lane);
+      }
+      state[lane] = std::max(load / matrix[lane], boundary);
+      if (state[lane] == 0) state[lane] = std::numeric_limits<double>::min();
+    }
+  }
+
+  PerLane middle{};     ///< Taken off y.
+  PerLane matrix{};     ///< Of the operator.
+  PerLane state{};      ///< Of the linear solver's solution.
+  double load = 0;      ///< The size of the control's and the source's load vectors.
+  double boundary = 0;  ///< The largest value on a fixed side.
+  double target = 0;
+  double mass = 0;  ///< Of the loss's mass matrix.
+};
+
+/// `value(lane)` for each lane, as a vector that applies to a whole row.
+template <std::invocable<int> Value>
+Floats each_lane(int lanes, const Value& value) {
+  PerLane values{};
+  for (int lane = 0; lane < lanes; ++lane) values[lane] = value(lane);
+  return to_vector(values, lanes);
+}
+
+}  // namespace mlsgd::detail::boxes

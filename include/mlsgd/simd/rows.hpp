@@ -1,0 +1,66 @@
+#pragma once
+
+#include <algorithm>
+#include <mlsgd/core/types.hpp>
+#include <mlsgd/simd/shuffle.hpp>
+
+// Rows of nodes that hold `lanes` floats each, where `lanes` is 1 or the vector width. These
+// functions may read two vectors past the end of a row, but never write there.
+namespace mlsgd::simd {
+
+/// Stores as many entries as there is `room` for.
+MLSGD_INLINE void store_within(float* to, Floats v, Index room) {
+  if (room >= width) {
+    store(to, v);
+    return;
+  }
+#if MLSGD_SIMD_WIDTH == 16 && defined(__AVX512F__)
+  _mm512_mask_storeu_ps(to, static_cast<__mmask16>((1U << std::max<Index>(room, 0)) - 1), v);
+#else
+  for (int lane = 0; lane < room; ++lane) to[lane] = v[lane];
+#endif
+}
+
+/// The lanes of one node; a single value fills the vector.
+MLSGD_INLINE Floats load_node(const float* from, int lanes) {
+  return lanes == 1 ? broadcast(*from) : load(from);
+}
+
+MLSGD_INLINE void store_node(float* to, Floats v, int lanes) {
+  if (lanes == 1) {
+    *to = v[0];
+  } else {
+    store(to, v);
+  }
+}
+
+MLSGD_INLINE Floats magnitude(Floats v) { return as<Floats>(as<Words>(v) & 0x7FFFFFFFU); }
+
+inline void copy_row(const float* from, float* to, Index floats) {
+  for (Index i = 0; i < floats; i += width) store_within(to + i, load(from + i), floats - i);
+}
+
+/// Deals the nodes of a row out to `even` and `odd`.
+inline void split_row(const float* row, float* even, float* odd, Index nodes, int lanes) {
+  const Index paired = nodes / 2 * lanes;
+  const Index evens = (nodes + 1) / 2 * lanes;
+  for (Index i = 0; i < evens; i += width) {
+    std::array<Floats, 2> parts = {load(row + 2 * i), load(row + 2 * i + width)};
+    if (lanes == 1) parts = deinterleave(parts[0], parts[1]);
+    store_within(even + i, parts[0], evens - i);
+    store_within(odd + i, parts[1], paired - i);
+  }
+}
+
+/// The inverse of split_row.
+inline void merge_row(const float* even, const float* odd, float* row, Index nodes, int lanes) {
+  const Index floats = nodes * lanes;
+  for (Index i = 0; 2 * i < floats; i += width) {
+    std::array<Floats, 2> parts = {load(even + i), load(odd + i)};
+    if (lanes == 1) parts = interleave(parts[0], parts[1]);
+    store_within(row + 2 * i, parts[0], floats - 2 * i);
+    store_within(row + 2 * i + width, parts[1], floats - 2 * i - width);
+  }
+}
+
+}  // namespace mlsgd::simd
