@@ -40,46 +40,45 @@ struct Layers {
   float shift = 0;
 };
 
-/// Fills `line` with the sum along x of the modes whose normals and amplitudes are given.
-template <class Normals, class Amplitude>
-MLSGD_INLINE void sum_noise(const LineSynthesis& along, const std::uint64_t* codes,
-                            const Normals& normals, const Amplitude& amplitude,
-                            ComplexLanes* line) {
-  const Index modes = along.modes();
-  for (Index mode = 0; mode < modes; ++mode) {
-    const NormalBlock xi = normals(codes[mode]);
+/// Fills `line` with the sum along x of modes, given each one's block number and amplitude.
+template <class AnyNoise, class Number, class Amplitude>
+MLSGD_INLINE void sum_noise(const LineSynthesis& along, const AnyNoise& noise, const Number& number,
+                            const Amplitude& amplitude, ComplexLanes* line) {
+  noise.for_each_block(along.modes(), number, [&](Index mode, const NormalBlock& xi) {
     const auto a = amplitude(mode);
     along.place(line, mode, {a * xi[0], a * xi[1]}, {a * xi[2], a * xi[3]});
-  }
+  });
   along.sum(line);
 }
 
 /// One line of every sample. Its amplitudes lie `stride` apart.
-inline void sum_noise_of_samples(const LineSynthesis& along, const std::uint64_t* codes,
-                                 const LaneNoise noise, std::uint64_t others,
-                                 const float* amplitudes, Index stride, ComplexLanes* line) {
+[[gnu::flatten]] inline void sum_noise_of_samples(const LineSynthesis& along,
+                                                  const std::uint64_t* codes,
+                                                  const LaneNoise& noise, std::uint64_t others,
+                                                  const float* amplitudes, Index stride,
+                                                  ComplexLanes* line) {
   sum_noise(
-      along, codes,
-      [&](std::uint64_t code) __attribute__((always_inline)) { return noise.block(code | others); },
+      along, noise, [&](Index mode) { return codes[mode] | others; },
       [&](Index mode) { return amplitudes[mode * stride]; }, line);
 }
 
 /// A batch of lines of one sample.
-inline void sum_noise_of_batch(const LineSynthesis& along, const std::uint64_t* codes,
-                               const Noise noise, const std::uint64_t* y_codes,
-                               std::uint64_t z_code, const float* amplitudes, ComplexLanes* line) {
+[[gnu::flatten]] inline void sum_noise_of_batch(const LineSynthesis& along,
+                                                const std::uint64_t* codes, const Noise& noise,
+                                                const std::uint64_t* y_codes, std::uint64_t z_code,
+                                                const float* amplitudes, ComplexLanes* line) {
   simd::Words low = low_word(z_code);
   simd::Words high = high_word(z_code);
   for (int lane = 0; lane < simd::width; ++lane) {
     low[lane] |= static_cast<std::uint32_t>(y_codes[lane]);
     high[lane] |= static_cast<std::uint32_t>(y_codes[lane] >> 32);
   }
+  const auto number = [&](Index mode) {
+    return std::array{low | low_word(codes[mode]), high | high_word(codes[mode])};
+  };
   sum_noise(
-      along, codes,
-      [&](std::uint64_t code) __attribute__((always_inline)) {
-        return noise.blocks(low | low_word(code), high | high_word(code));
-      },
-      [&](Index mode) { return simd::load(amplitudes + mode * simd::width); }, line);
+      along, noise, number, [&](Index mode) { return simd::load(amplitudes + mode * simd::width); },
+      line);
 }
 
 /// Turns a summed batch, which has a y mode in each lane, into tiles along x.

@@ -50,7 +50,7 @@ class LineSynthesis {
   }
 
   /// Once every mode is placed: leaves the sum at node j in line[j].
-  void sum(ComplexLanes* line) const {
+  [[gnu::noinline]] void sum(ComplexLanes* line) const {
     const ComplexLanes* const spare = line + fft_.size();
     (line[0] + spare[0]).store(line);
     ComplexLanes* const fastest = line + slots_.back()[0];

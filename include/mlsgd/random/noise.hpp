@@ -81,14 +81,35 @@ class Noise {
     NormalBlock values = detail::four_normals(
         detail::philox({low, high, detail::low_word(sample_), detail::high_word(sample_)}, key_));
     if (!leading_.empty()) {
-      const simd::Ints given =
-          (high == 0) & (low < static_cast<std::uint32_t>(leading_.size() / 4));
+      const simd::Ints given = is_leading(low, high);
       if (simd::any(given)) take_leading(given, low, values);
     }
     return values;
   }
 
+  /// Calls `take(i, blocks(low, high))` for each i below `count`, where `number(i)` gives {low,
+  /// high} and grows with i in every lane. Twice as fast as one call after the other.
+  template <std::invocable<Index> Number, std::invocable<Index, NormalBlock> Take>
+  MLSGD_INLINE void for_each_block(Index count, const Number& number, const Take& take) const {
+    Index first = 0;
+    for (; first < count && !leading_.empty(); ++first) {
+      const std::array<simd::Words, 2> words = number(first);
+      if (!simd::any(is_leading(words[0], words[1]))) break;
+      take(first, blocks(words[0], words[1]));
+    }
+    const auto counter = [&](Index i) {
+      const std::array<simd::Words, 2> words = number(i);
+      return detail::PhiloxBlock{words[0], words[1], detail::low_word(sample_),
+                                 detail::high_word(sample_)};
+    };
+    detail::philox_normals(first, count, key_, counter, take);
+  }
+
  private:
+  [[nodiscard]] MLSGD_INLINE simd::Ints is_leading(simd::Words low, simd::Words high) const {
+    return (high == 0) & (low < static_cast<std::uint32_t>(leading_.size() / 4));
+  }
+
   void take_leading(simd::Ints given, simd::Words block, NormalBlock& values) const {
     for (int lane = 0; lane < simd::width; ++lane) {
       for (unsigned i = 0; i < 4 && given[lane] != 0; ++i) {
@@ -127,6 +148,21 @@ class LaneNoise {
     const auto samples = detail::count_from(static_cast<std::uint64_t>(first_));
     return detail::four_normals(detail::philox(
         {detail::low_word(number), detail::high_word(number), samples[0], samples[1]}, key_));
+  }
+
+  /// Calls `take(i, block(number(i)))` for each i below `count`, where `number` grows with i. Twice
+  /// as fast as one call after the other.
+  template <std::invocable<Index> Number, std::invocable<Index, NormalBlock> Take>
+  MLSGD_INLINE void for_each_block(Index count, const Number& number, const Take& take) const {
+    Index first = 0;
+    for (; first < count && std::uint64_t{number(first)} < given_ / 4; ++first)
+      take(first, leading_block(number(first)));
+    const auto samples = detail::count_from(static_cast<std::uint64_t>(first_));
+    const auto counter = [&](Index i) {
+      return detail::PhiloxBlock{detail::low_word(number(i)), detail::high_word(number(i)),
+                                 samples[0], samples[1]};
+    };
+    detail::philox_normals(first, count, key_, counter, take);
   }
 
  private:

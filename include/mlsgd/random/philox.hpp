@@ -2,6 +2,7 @@
 
 #include <array>
 #include <cstdint>
+#include <mlsgd/core/types.hpp>
 #include <mlsgd/simd/math.hpp>
 #include <mlsgd/simd/shuffle.hpp>
 
@@ -10,37 +11,46 @@ namespace mlsgd::detail {
 using PhiloxKey = std::array<std::uint32_t, 2>;
 using PhiloxBlock = std::array<simd::Words, 4>;
 
-struct WideProduct {
-  simd::Words high;
-  simd::Words low;
+/// The low words of the 64-bit entries of two vectors, in turn.
+struct LowWords {
+  constexpr int operator()(int i) const { return i % 2 == 0 ? i : simd::width + i - 1; }
 };
 
-/// The low or the high words of the 64-bit products of the even and of the odd lanes.
-template <int Word>
-struct ProductWords {
-  constexpr int operator()(int i) const {
-    return i % 2 == 0 ? i + Word : simd::width + i - 1 + Word;
+/// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) on one counter in each lane of each block.
+/// A round waits for the one before, so two blocks take little longer than one.
+template <std::size_t Count>
+MLSGD_INLINE void philox_each(std::array<PhiloxBlock, Count>& blocks, PhiloxKey key) {
+  // Even and odd lanes go apart, each word in the low half of a 64-bit entry.
+  std::array<std::array<simd::LongWords, 4>, 2 * Count> halves;
+#pragma GCC unroll 16
+  for (std::size_t i = 0; i < 8 * Count; ++i) {
+    halves[i / 4][i % 4] = simd::as<simd::LongWords>(blocks[i / 8][i % 4]) >> (i / 4 % 2 * 32);
   }
-};
-
-MLSGD_INLINE WideProduct multiply_wide(simd::Words a, std::uint32_t factor) {
-  const auto pairs = simd::as<simd::LongWords>(a);
-  const simd::LongWords factors = simd::LongWords{} + factor;
-  const auto even = simd::as<simd::Words>(simd::multiply_low_halves(pairs, factors));
-  const auto odd = simd::as<simd::Words>(simd::multiply_low_halves(pairs >> 32, factors));
-  return {simd::shuffle<ProductWords<1>>(even, odd), simd::shuffle<ProductWords<0>>(even, odd)};
-}
-
-/// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) on one counter in each lane.
-MLSGD_INLINE PhiloxBlock philox(PhiloxBlock x, PhiloxKey key) {
 #pragma GCC unroll 10
   for (int round = 0; round < 10; ++round) {
-    const WideProduct first = multiply_wide(x[0], 0xD2511F53U);
-    const WideProduct second = multiply_wide(x[2], 0xCD9E8D57U);
-    x = {second.high ^ x[1] ^ key[0], second.low, first.high ^ x[3] ^ key[1], first.low};
+#pragma GCC unroll 4
+    for (auto& x : halves) {
+      const auto first = simd::multiply_low_halves(x[0], simd::LongWords{} + 0xD2511F53U);
+      const auto second = simd::multiply_low_halves(x[2], simd::LongWords{} + 0xCD9E8D57U);
+      x[0] = (second >> 32) ^ x[1] ^ simd::as<simd::LongWords>(simd::Words{} + key[0]);
+      x[1] = second;
+      x[2] = (first >> 32) ^ x[3] ^ simd::as<simd::LongWords>(simd::Words{} + key[1]);
+      x[3] = first;
+    }
     key = {key[0] + 0x9E3779B9U, key[1] + 0xBB67AE85U};
   }
-  return x;
+#pragma GCC unroll 8
+  for (std::size_t i = 0; i < 4 * Count; ++i) {
+    blocks[i / 4][i % 4] =
+        simd::shuffle<LowWords>(simd::as<simd::Words>(halves[i / 4 * 2][i % 4]),
+                                simd::as<simd::Words>(halves[i / 4 * 2 + 1][i % 4]));
+  }
+}
+
+MLSGD_INLINE PhiloxBlock philox(const PhiloxBlock& counter, PhiloxKey key) {
+  std::array<PhiloxBlock, 1> blocks = {counter};
+  philox_each(blocks, key);
+  return blocks[0];
 }
 
 /// Box–Muller: two standard normals from two random words. The tails reach 6.6.
@@ -59,6 +69,28 @@ MLSGD_INLINE std::array<simd::Floats, 4> four_normals(const PhiloxBlock& bits) {
   const auto first = normal_pair(bits[0], bits[1]);
   const auto second = normal_pair(bits[2], bits[3]);
   return {first[0], first[1], second[0], second[1]};
+}
+
+/// Calls `take(i, normals)` with the normals of `counter(i)`, for each i from `first` below `end`.
+/// Bits and normals are made in loops of their own, short enough for their iterations to overlap.
+template <class Counter, class Take>
+MLSGD_INLINE void philox_normals(Index first, Index end, PhiloxKey key, const Counter& counter,
+                                 const Take& take) {
+  constexpr Index run = 32;
+  constexpr Index together = simd::width == 16 ? 2 : 1;  // What the registers hold.
+  std::array<PhiloxBlock, run> bits;
+  for (; first < end; first += run) {
+    const Index count = std::min(run, end - first);
+    for (Index i = 0; i < count; i += together) {
+      std::array<PhiloxBlock, together> blocks;
+#pragma GCC unroll 2
+      for (Index j = 0; j < together; ++j) blocks[j] = counter(first + std::min(i + j, count - 1));
+      philox_each(blocks, key);
+#pragma GCC unroll 8
+      for (Index j = 0; j < 4 * together; ++j) bits[i + j / 4][j % 4] = blocks[j / 4][j % 4];
+    }
+    for (Index i = 0; i < count; ++i) take(first + i, four_normals(bits[i]));
+  }
 }
 
 }  // namespace mlsgd::detail
