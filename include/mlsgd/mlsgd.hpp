@@ -16,3 +16,4 @@
 #include <mlsgd/io/vtu.hpp>
 #include <mlsgd/mesh/box.hpp>
 #include <mlsgd/optimize/minimize.hpp>
+#include <mlsgd/pde/diffusion.hpp>

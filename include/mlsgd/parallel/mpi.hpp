@@ -13,8 +13,9 @@ namespace detail {
 
 class MpiTransport final : public Transport {
  public:
-  /// Takes over `communicator`.
-  explicit MpiTransport(MPI_Comm communicator) : communicator_(communicator) {
+  /// Takes over `communicator`. It is `crowded` where a node has more ranks than cores.
+  MpiTransport(MPI_Comm communicator, bool crowded)
+      : communicator_(communicator), crowded_(crowded) {
     MPI_Comm_rank(communicator_, &rank_);
     MPI_Comm_size(communicator_, &size_);
   }
@@ -33,13 +34,13 @@ class MpiTransport final : public Transport {
   [[nodiscard]] std::shared_ptr<Transport> split(int colour) const override {
     MPI_Comm part = MPI_COMM_NULL;
     MPI_Comm_split(communicator_, colour, rank_, &part);
-    return std::make_shared<MpiTransport>(part);
+    return std::make_shared<MpiTransport>(part, crowded_);
   }
 
   [[nodiscard]] std::shared_ptr<Transport> split_by_node() const override {
     MPI_Comm part = MPI_COMM_NULL;
     MPI_Comm_split_type(communicator_, MPI_COMM_TYPE_SHARED, rank_, MPI_INFO_NULL, &part);
-    return std::make_shared<MpiTransport>(part);
+    return std::make_shared<MpiTransport>(part, crowded_);
   }
 
   void exchange(std::span<const Send> sends, std::span<const Receive> receives) override {
@@ -110,14 +111,16 @@ class MpiTransport final : public Transport {
   /// MPI's own waits spin, which starves ranks that share a core; this one gives way.
   bool finish(double patience = 0) {
     constexpr int eager_polls = 32;
+    constexpr double long_wait = 0.05;
     const double begin = MPI_Wtime();
     for (Index polls = 0;; ++polls) {
       int done = 0;
       MPI_Testall(static_cast<int>(requests_.size()), requests_.data(), &done, statuses());
       if (done != 0) break;
       if (polls < eager_polls) continue;
-      if (patience > 0 && MPI_Wtime() - begin > patience) return false;
-      std::this_thread::yield();
+      const double waited = MPI_Wtime() - begin;
+      if (patience > 0 && waited > patience) return false;
+      if (crowded_ || waited > long_wait) std::this_thread::sleep_for(std::chrono::microseconds(1));
     }
     requests_.clear();
     return true;
@@ -157,6 +160,7 @@ class MpiTransport final : public Transport {
   }
 
   MPI_Comm communicator_;
+  bool crowded_;
   int rank_ = 0;
   int size_ = 1;
   std::vector<MPI_Request> requests_;
@@ -170,9 +174,12 @@ class MpiTransport final : public Transport {
 
 /// The ranks of `communicator`, on a private copy of it. Collective.
 inline Team mpi_team(MPI_Comm communicator) {
-  MPI_Comm copy = MPI_COMM_NULL;
-  MPI_Comm_dup(communicator, &copy);
-  return Team(std::make_shared<detail::MpiTransport>(copy));
+  const auto copy = [communicator](bool crowded) {
+    MPI_Comm own = MPI_COMM_NULL;
+    MPI_Comm_dup(communicator, &own);
+    return Team(std::make_shared<detail::MpiTransport>(own, crowded));
+  };
+  return copy(copy(true).node().size() > static_cast<int>(std::thread::hardware_concurrency()));
 }
 
 /// The communicator of a team, for a solver that makes its own MPI calls. Tags 1 and 2 are taken.
