@@ -53,7 +53,7 @@ class BandSolver {
     }
   }
 
-  /// On fields of black nodes, which may be the same.
+  /// On fields of black nodes. It writes only the free ones.
   void solve(const float* rhs, float* solution) {
     const int lanes = op_->lattice.shape.lanes;
     const Index count = std::ssize(unknowns_);

@@ -13,7 +13,10 @@ template <int Dim>
 class Multigrid {
  public:
   Multigrid(const Lattice& lattice, bool reactive, bool finest = true)
-      : op(lattice, reactive), vectors_(lattice, 4), b(vectors_.pair(0)), u(vectors_.pair(2)) {
+      : op(lattice, reactive),
+        vectors_(lattice, is_bottom(lattice, finest) ? 5 : 4),
+        b(vectors_.pair(0)),
+        u(vectors_.pair(2)) {
     if (is_bottom(lattice, finest)) {
       direct.emplace(op);
     } else {
@@ -28,7 +31,8 @@ class Multigrid {
   /// With `extra` more fields on each grid.
   static double bytes(const Lattice& lattice, bool reactive, int extra, bool finest = true) {
     const double own = GridOperator::bytes(lattice, reactive) + Fields<>::bytes(lattice, 4 + extra);
-    if (is_bottom(lattice, finest)) return own + BandSolver::bytes(lattice.shape);
+    if (is_bottom(lattice, finest))
+      return own + Fields<>::bytes(lattice, 1) + BandSolver::bytes(lattice.shape);
     const int axes = axes_to_halve(lattice.shape);
     const Lattice coarse = halve(lattice, axes);
     return own + Coarsening::bytes(lattice, coarse, axes) + bytes(coarse, reactive, extra, false);
@@ -60,8 +64,9 @@ class Multigrid {
       if (op.lattice.layers == 0) return;
       const Range all = {0, op.lattice.layers};
       start(all);
-      pull<Dim>(op, black, b[black], u[red], u[black], all);
-      direct->solve(u[black], u[black]);
+      float* reduced = vectors_[4];
+      pull<Dim>(op, black, b[black], u[red], reduced, all);
+      direct->solve(reduced, u[black]);
       relax_red(all);
       return;
     }
