@@ -1,7 +1,7 @@
 #pragma once
 
 #include <cmath>
-#include <mlsgd/mesh/edge_graph.hpp>
+#include <mlsgd/core/edge_graph.hpp>
 
 namespace mlsgd::detail::unstructured {
 
@@ -23,8 +23,8 @@ inline Point<3> cross(const Point<3>& a, const Point<3>& b) {
   return {a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]};
 }
 
-/// One mesh of a hierarchy. Cells are positively oriented. The children of cell c are the 2^Dim
-/// cells from c 2^Dim on, one level up, and likewise for facets.
+/// One mesh of a hierarchy. Cells are positively oriented. The children of facet f are the
+/// 2^(Dim - 1) facets from f 2^(Dim - 1) on, one level up.
 template <int Dim>
 struct MeshLevel {
   std::vector<Point<Dim>> points;
@@ -73,10 +73,39 @@ struct MeshLevel {
       }
     });
   }
+
+  /// Numbers the nodes breadth first and the cells by their lowest node, so that a sweep over
+  /// either streams through memory. Makes `graph` too.
+  void renumber() {
+    connect();
+    const std::vector<Id> order = Traversal(graph).order;
+    std::vector<Id> number(order.size());
+    for (Id i = 0; i < graph.nodes(); ++i) number[order[i]] = i;
+    const auto reorder = [&](auto& values) {
+      const auto before = values;
+      for (std::size_t i = 0; i < order.size(); ++i) values[i] = before[order[i]];
+    };
+    reorder(points);
+    reorder(parents);
+    for (auto& facet : facets) {
+      for (Id& node : facet) node = number[node];
+    }
+    const auto lowest = [](const auto& cell) {
+      return *std::min_element(cell.begin(), cell.end());
+    };
+    std::vector<Id> next(order.size() + 1);
+    for (auto& cell : cells) {
+      for (Id& node : cell) node = number[node];
+      ++next[lowest(cell) + 1];
+    }
+    std::partial_sum(next.begin(), next.end(), next.begin());
+    for (const auto& cell : std::vector(cells)) cells[next[lowest(cell)]++] = cell;
+    connect();
+  }
 };
 
-/// Halves every edge. A node is numbered right after the midpoints of its edges to lower nodes, so
-/// the fine mesh keeps the coarse one's locality.
+/// Halves every edge. Until the fine mesh is renumbered, a node comes right after the midpoints of
+/// its edges to lower nodes.
 template <int Dim>
 class Refinement {
  public:
@@ -93,7 +122,7 @@ class Refinement {
     for (const auto& cell : coarse.cells) rule.split(cell, fine.cells);
     fine.facets.reserve(coarse.facets.size() << (Dim - 1));
     for (const auto& facet : coarse.facets) rule.split(facet, fine.facets);
-    fine.connect();
+    fine.renumber();
     return fine;
   }
 

@@ -1,0 +1,242 @@
+#pragma once
+
+#include <mlsgd/fields/box_matern.hpp>
+#include <mlsgd/fields/mesh_grid.hpp>
+#include <mlsgd/linalg/graph_lanes.hpp>
+
+namespace mlsgd {
+namespace detail::unstructured {
+
+/// Carries a field of variance 1 from a grid to the nodes of a mesh. Multilinear interpolation
+/// loses variance between the grid's nodes, by a known amount, which a factor for each node
+/// restores.
+template <int Dim>
+class FieldTransfer {
+ public:
+  FieldTransfer(const MeshLevel<Dim>& mesh, const Box<Dim>& grid, int level,
+                const MaternOptions<Dim>& options)
+      : taps_(mesh.points.size()) {
+    for (int axis = 0; axis < Dim; ++axis) strides_[axis] = grid.stride(level, axis);
+    const Correlations correlations = across_cell(grid, level, options);
+    constexpr Index chunk = 4096;
+    parallel_for(divide_up(nodes(), chunk), [&](Index task) {
+      for (Index i = task * chunk; i < std::min((task + 1) * chunk, nodes()); ++i) {
+        Tap& tap = taps_[i];
+        for (int axis = 0; axis < Dim; ++axis) {
+          const double at = (mesh.points[i][axis] - grid.lower(axis)) / grid.spacing(level, axis);
+          const Index cell =
+              std::clamp<Index>(static_cast<Index>(at), 0, grid.cells(level, axis) - 1);
+          tap.corner += cell * strides_[axis];
+          tap.fractions[axis] = static_cast<float>(at - static_cast<double>(cell));
+        }
+        tap.factor =
+            static_cast<float>(std::sqrt(options.variance / variance_at(tap, correlations)));
+        tap.mean = static_cast<float>(checked_mean<Dim>(options.mean, mesh.points[i]));
+      }
+    });
+  }
+
+  [[nodiscard]] Index nodes() const { return std::ssize(taps_); }
+
+  /// Without a field it gives the mean.
+  template <LaneValue V>
+  void apply(const float* field, float* out) const {
+    const V* const from = reinterpret_cast<const V*>(field);
+    V* const to = reinterpret_cast<V*>(out);
+    if (field == nullptr) {
+      for (Index i = 0; i < nodes(); ++i) to[i] = taps_[i].mean + V{};
+      return;
+    }
+    for (Index i = 0; i < nodes(); ++i) {
+      // The nodes cross the grid's rows in an order that no processor foresees.
+      prefetch<Dim - 1>(from + taps_[std::min(i + 12, nodes() - 1)].corner);
+      const Tap& tap = taps_[i];
+      to[i] = tap.mean + tap.factor * interpolate<Dim - 1>(from + tap.corner, tap);
+    }
+  }
+
+  struct Tap {
+    Index corner = 0;  ///< The lowest of the grid's cell.
+    std::array<float, Dim> fractions{};
+    float factor = 0;
+    float mean = 0;
+  };
+
+ private:
+  /// Between two corners of a cell, by the set of axes along which they differ.
+  using Correlations = std::array<double, 1 << Dim>;
+
+  static Correlations across_cell(const Box<Dim>& grid, int level,
+                                  const MaternOptions<Dim>& options) {
+    Correlations correlations{1};
+    for (int axes = 1; axes < 1 << Dim; ++axes) {
+      double distance = 0;
+      for (int axis = 0; axis < Dim; ++axis) {
+        if ((axes >> axis & 1) != 0)
+          distance = std::hypot(distance, grid.spacing(level, axis) / options.length[axis]);
+      }
+      correlations[axes] =
+          matern_correlation(options.smoothness, std::clamp(std::log(distance), -700.0, 700.0));
+    }
+    return correlations;
+  }
+
+  static double variance_at(const Tap& tap, const Correlations& correlations) {
+    double variance = 0;
+    for (int axes = 0; axes < 1 << Dim; ++axes) {
+      double term = correlations[axes];
+      for (int axis = 0; axis < Dim; ++axis) {
+        const double apart = 2.0 * tap.fractions[axis] * (1 - tap.fractions[axis]);
+        term *= (axes >> axis & 1) != 0 ? apart : 1 - apart;
+      }
+      variance += term;
+    }
+    return variance;
+  }
+
+  template <int Axis, LaneValue V>
+  MLSGD_INLINE V interpolate(const V* corner, const Tap& tap) const {
+    if constexpr (Axis < 0) {
+      return *corner;
+    } else {
+      const V low = interpolate<Axis - 1>(corner, tap);
+      return low +
+             tap.fractions[Axis] * (interpolate<Axis - 1>(corner + strides_[Axis], tap) - low);
+    }
+  }
+
+  template <int Axis, LaneValue V>
+  MLSGD_INLINE void prefetch(const V* corner) const {
+    if constexpr (Axis < 0) {
+      __builtin_prefetch(corner);
+    } else {
+      prefetch<Axis - 1>(corner);
+      prefetch<Axis - 1>(corner + strides_[Axis]);
+    }
+  }
+
+  std::array<Index, Dim> strides_{};
+  std::vector<Tap> taps_;
+};
+
+}  // namespace detail::unstructured
+
+/// Draws a Matérn field at the nodes of one level of a Mesh. The samplers of two levels are coupled
+/// by handing them the same noise.
+template <int Dim>
+class MeshMaternSampler {
+ public:
+  using Input = Vector;
+  using Transfer = detail::unstructured::FieldTransfer<Dim>;
+
+  /// `on_grid` is empty at variance 0.
+  MeshMaternSampler(std::optional<BoxMaternSampler<Dim>> on_grid,
+                    std::shared_ptr<const Transfer> transfer)
+      : on_grid_(std::move(on_grid)), transfer_(std::move(transfer)) {}
+
+  void draw(const Noise& noise, Vector& y) {
+    if (on_grid_) {
+      on_grid_->draw(noise, doubles_);
+      field_.resize(doubles_.size(), 1);
+      Eigen::Map<Eigen::VectorXf>(field_.data(), field_.size()) = doubles_.cast<float>();
+    }
+    transfer(1, single_);
+    y = Eigen::Map<const Eigen::VectorXf>(single_.data(), single_.size()).cast<double>();
+  }
+
+  void draw_lanes(const LaneNoise& noise, Lanes& y) {
+    detail::require(noise.lanes() == 1 || noise.lanes() == simd::width,
+                    "matern: the lanes must be 1 or {}, got {}", simd::width, noise.lanes());
+    if (on_grid_) on_grid_->draw_lanes(noise, field_);
+    transfer(noise.lanes(), y);
+  }
+
+ private:
+  void transfer(int lanes, Lanes& y) const {
+    y.resize(transfer_->nodes(), lanes);
+    const float* const field = on_grid_ ? field_.data() : nullptr;
+    if (lanes == 1) return transfer_->template apply<float>(field, y.data());
+    transfer_->template apply<simd::Floats>(field, y.data());
+  }
+
+  std::optional<BoxMaternSampler<Dim>> on_grid_;
+  std::shared_ptr<const Transfer> transfer_;
+  Lanes field_;
+  Lanes single_;
+  Vector doubles_;
+};
+
+/// Makes the samplers of a Matérn field on a Mesh. The SPDE is solved on a grid around the mesh, so
+/// the field knows nothing of the boundary. Copies share their tables.
+template <int Dim>
+class MeshMatern {
+ public:
+  MeshMatern(const Mesh<Dim>& mesh, const MaternOptions<Dim>& options)
+      : mesh_(mesh),
+        options_(validated(options)),
+        grid_(detail::unstructured::grid_around<Dim>(mesh, options.length)),
+        on_grid_(grid_, {.variance = options.variance > 0 ? 1.0 : 0.0,
+                         .smoothness = options.smoothness,
+                         .length = options.length}) {
+    transfer(0);
+  }
+
+  [[nodiscard]] MeshMaternSampler<Dim> make(const Placement& placement) const {
+    detail::require(placement.team.size() == 1,
+                    "matern: a sample on an unstructured mesh cannot be split over ranks");
+    const std::shared_ptr<const Transfer> shared(transfers_, &transfer(placement.level));
+    if (options_.variance == 0) return {std::nullopt, shared};
+    return {on_grid_.make(placement), shared};
+  }
+
+  void prepare(int level, const Team& /*team*/) const {
+    transfer(level);
+    on_grid_.prepare(level, {});
+  }
+
+  [[nodiscard]] Index nodes(int level) const { return mesh_.nodes(level); }
+  [[nodiscard]] int lanes(int /*level*/) const { return simd::width; }
+
+  /// The grid on which the field is exact.
+  [[nodiscard]] const Box<Dim>& grid() const { return grid_; }
+
+  /// Without the field that the caller hands in.
+  [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const {
+    Footprint bytes = on_grid_.footprint(level, lanes, 1);
+    if (options_.variance > 0) bytes.each += 4.0 * lanes * static_cast<double>(grid_.nodes(level));
+    bytes.shared += sizeof(typename Transfer::Tap) * static_cast<double>(nodes(level));
+    return bytes;
+  }
+
+ private:
+  using Transfer = detail::unstructured::FieldTransfer<Dim>;
+
+  static const MaternOptions<Dim>& validated(const MaternOptions<Dim>& options) {
+    detail::validate(options);
+    detail::require(std::sqrt(options.variance) <= detail::largest_field_value,
+                    "matern: variance must be at most {:g}, got {}",
+                    std::pow(detail::largest_field_value, 2), options.variance);
+    return options;
+  }
+
+  const Transfer& transfer(int level) const {
+    return transfers_->get(level,
+                           [&] { return Transfer(mesh_.tables(level), grid_, level, options_); });
+  }
+
+  Mesh<Dim> mesh_;
+  MaternOptions<Dim> options_;
+  Box<Dim> grid_;
+  BoxMatern<Dim> on_grid_;
+  std::shared_ptr<detail::LazyLevels<Transfer>> transfers_ =
+      std::make_shared<detail::LazyLevels<Transfer>>();
+};
+
+/// A Gaussian field with Matérn covariance at the nodes of every level of an unstructured mesh.
+template <int Dim>
+MeshMatern<Dim> matern(const Mesh<Dim>& mesh,
+                       const std::type_identity_t<MaternOptions<Dim>>& options = {}) {
+  return {mesh, options};
+}
+
+}  // namespace mlsgd

@@ -1,0 +1,131 @@
+#pragma once
+
+#include <mlsgd/linalg/graph_lanes.hpp>
+#include <optional>
+
+namespace mlsgd::detail::unstructured {
+
+/// Whether a node's value is unknown (1) or prescribed (0).
+using FreeNodes = std::vector<std::uint8_t>;
+
+/// The pattern of a Cholesky factor of a Laplacian's free nodes. Column k holds the rows from k + 1
+/// on without gaps, at the entries from `start[k]` to `start[k + 1]`.
+struct Envelope {
+  static constexpr double widest = 20;  ///< The root mean square of the columns' lengths.
+
+  std::vector<Id> nodes;
+  std::vector<Index> start{0};
+  std::vector<std::pair<Id, Index>> inner;   ///< An edge between free nodes, and its entry.
+  std::vector<std::pair<Id, Id>> grounding;  ///< An edge to a fixed node, and its column.
+
+  /// Nothing where a multigrid level is the cheaper way.
+  static std::optional<Envelope> if_narrow(const EdgeGraph& graph, const FreeNodes& free) {
+    Envelope envelope;
+    std::vector<Id> column(graph.nodes(), -1);
+    for (Id i = 0; i < graph.nodes(); ++i) {
+      if (free[i] == 0) continue;
+      column[i] = static_cast<Id>(envelope.nodes.size());
+      envelope.nodes.push_back(i);
+    }
+    std::vector<Id> last_row(envelope.nodes.size());
+    graph.for_each_edge([&](Id, Id i, Id j) {
+      if (column[i] >= 0 && column[j] >= 0) last_row[column[j]] = column[i];
+    });
+    double squares = 0;
+    for (Id k = 0, last = 0; k < std::ssize(last_row); ++k) {
+      last = std::max({last, k, last_row[k]});
+      envelope.start.push_back(envelope.start.back() + last - k);
+      squares += static_cast<double>(last - k) * (last - k);
+    }
+    if (squares > widest * widest * static_cast<double>(last_row.size())) return std::nullopt;
+    graph.for_each_edge([&](Id e, Id i, Id j) {
+      if (column[i] >= 0 && column[j] >= 0) {
+        envelope.inner.emplace_back(e, envelope.start[column[j]] + column[i] - column[j] - 1);
+      } else if (column[i] >= 0 || column[j] >= 0) {
+        envelope.grounding.emplace_back(e, std::max(column[i], column[j]));
+      }
+    });
+    return envelope;
+  }
+};
+
+/// A = L D Lᵀ. Eliminating a node leaves a Laplacian, so each pivot is a sum of weights and never a
+/// difference: that keeps float accurate at any contrast, and close to a singular problem.
+template <LaneValue V>
+class GraphCholesky {
+ public:
+  explicit GraphCholesky(const Envelope& envelope)
+      : envelope_(envelope),
+        size_(std::ssize(envelope.nodes)),
+        entries_(envelope.start.back()),
+        inverse_pivots_(size_),
+        work_(size_) {}
+
+  void factor(const Laplacian<V>& a) {
+    V* const entries = entries_.data();
+    V* const shifts = work_.data();
+    const Index* const start = envelope_.start.data();
+    std::fill_n(entries, entries_.size(), V{});
+    for (Index k = 0; k < size_; ++k) shifts[k] = a.shifts[envelope_.nodes[k]] * a.shift_scale;
+    for (const auto& [edge, entry] : envelope_.inner) entries[entry] = a.weights[edge];
+    for (const auto& [edge, column] : envelope_.grounding) shifts[column] += a.weights[edge];
+    for (Index k = 0; k < size_; ++k) {
+      V* const column = entries + start[k];
+      const Index length = start[k + 1] - start[k];
+      const V shift = shifts[k];
+      V pivot = shift;
+      for (Index m = 0; m < length; ++m) pivot += column[m];
+      const V inverse = 1.F / pivot;
+      inverse_pivots_[k] = inverse;
+      for (Index m = 0; m < length; ++m) {
+        const V share = column[m] * inverse;
+        V* const later = entries + start[k + 1 + m];
+        for (Index n = m + 1; n < length; ++n) later[n - m - 1] += share * column[n];
+        shifts[k + 1 + m] += share * shift;
+        column[m] = share;
+      }
+    }
+  }
+
+  /// The first half of a solve. Returns b · A⁻¹ b.
+  PerLane<V> forward(const V* b) {
+    V* const y = work_.data();
+    const V* const entries = entries_.data();
+    const Index* const start = envelope_.start.data();
+    for (Index k = 0; k < size_; ++k) y[k] = b[envelope_.nodes[k]];
+    return sum_blocks<V>(static_cast<Id>(size_), [&](Id begin, Id end) {
+      V energy{};
+      for (Index k = begin; k < end; ++k) {
+        const V own = y[k];
+        const V* const column = entries + start[k];
+        for (Index m = 0, length = start[k + 1] - start[k]; m < length; ++m) {
+          y[k + 1 + m] += column[m] * own;
+        }
+        y[k] = own * inverse_pivots_[k];
+        energy += own * y[k];
+      }
+      return energy;
+    });
+  }
+
+  /// The second half. Leaves the fixed nodes of x as they are.
+  void backward(V* x) {
+    V* const y = work_.data();
+    const Index* const start = envelope_.start.data();
+    for (Index k = size_ - 1; k >= 0; --k) {
+      const V* const column = entries_.data() + start[k];
+      V sum = y[k];
+      for (Index m = start[k + 1] - start[k] - 1; m >= 0; --m) sum += column[m] * y[k + 1 + m];
+      x[envelope_.nodes[k]] = y[k] = sum;
+    }
+  }
+
+ private:
+  const Envelope& envelope_;
+  Index size_;
+  Buffer<V> entries_;  ///< Those of -L.
+  Buffer<V> inverse_pivots_;
+  Buffer<V> work_;
+};
+
+}  // namespace mlsgd::detail::unstructured

@@ -1,0 +1,161 @@
+#pragma once
+
+#include <memory>
+#include <mlsgd/linalg/graph_aggregation.hpp>
+
+namespace mlsgd::detail::unstructured {
+
+/// What all samples share of one multigrid level: its graph, and either the pattern of a direct
+/// solve or the transfers to the next coarser stage.
+class GraphStage {
+ public:
+  using Parents = std::array<Id, 2>;
+  using Shared = std::shared_ptr<const GraphStage>;
+
+  const EdgeGraph* graph = &own_graph_;
+  FreeNodes free;
+  std::optional<Envelope> envelope;
+  Shared coarser;
+
+  /// A refined mesh, whose nodes lie midway between `parents` of the stage that `below()` gives.
+  /// The graph and the parents must outlive this.
+  template <std::invocable Below>
+  GraphStage(const EdgeGraph& mesh, FreeNodes free_nodes, std::span<const Parents> parents,
+             const Below& below)
+      : graph(&mesh), free(std::move(free_nodes)), envelope(Envelope::if_narrow(mesh, free)) {
+    if (envelope) return;
+    parents_ = parents;
+    coarser = below();
+    tabulate_product(*coarser->graph);
+  }
+
+  /// Any graph that outlives this, coarsened by aggregation for these typical weights.
+  GraphStage(const EdgeGraph& mesh, FreeNodes free_nodes, std::span<const float> weights)
+      : graph(&mesh), free(std::move(free_nodes)) {
+    aggregate(weights);
+  }
+
+  GraphStage(const GraphStage&) = delete;
+  GraphStage& operator=(const GraphStage&) = delete;
+
+  /// The weights of Pᵀ A P.
+  template <LaneValue V>
+  void coarsen_weights(const V* fine, V* coarse) const {
+    std::fill_n(coarse, coarser->graph->edges(), V{});
+    for (const Term term : product_) coarse[term.coarse] += term.factor * fine[term.fine];
+  }
+
+  /// coarse = Pᵀ fine.
+  template <LaneValue V>
+  void restrict_to(const V* fine, V* coarse) const {
+    std::fill_n(coarse, coarser->graph->nodes(), V{});
+    for (const Parents ends : parents_) {
+      const V half = 0.5F * *fine++;
+      coarse[ends[0]] += half;
+      coarse[ends[1]] += half;
+    }
+    for (const Interpolant& row : rows_) {
+      const V value = *fine++;
+#pragma GCC unroll 4
+      for (int k = 0; k < Interpolant::size; ++k) coarse[row.nodes[k]] += row.weights[k] * value;
+    }
+  }
+
+  /// fine += P coarse.
+  template <LaneValue V>
+  void add_prolonged(const V* coarse, V* fine) const {
+    for (const Parents ends : parents_) *fine++ += 0.5F * (coarse[ends[0]] + coarse[ends[1]]);
+    for (const Interpolant& row : rows_) {
+      V sum = *fine;
+#pragma GCC unroll 4
+      for (int k = 0; k < Interpolant::size; ++k) sum += row.weights[k] * coarse[row.nodes[k]];
+      *fine++ = sum;
+    }
+  }
+
+  /// A Laplacian's shifts on this stage and on each coarser one.
+  [[nodiscard]] std::vector<std::vector<float>> all_shifts(std::vector<float> finest) const {
+    std::vector<std::vector<float>> shifts;
+    shifts.push_back(std::move(finest));
+    for (const GraphStage* stage = this; stage->coarser; stage = stage->coarser.get()) {
+      std::vector<float> next(stage->coarser->graph->nodes());
+      stage->restrict_to(shifts.back().data(), next.data());
+      shifts.push_back(std::move(next));
+    }
+    return shifts;
+  }
+
+ private:
+  struct Term {
+    Id fine;
+    Id coarse;
+    float factor;
+  };
+
+  explicit GraphStage(EdgeGraph aggregates)
+      : free(aggregates.nodes(), 1), own_graph_(std::move(aggregates)) {
+    free[0] = 0;
+  }
+
+  void aggregate(std::span<const float> weights) {
+    envelope = Envelope::if_narrow(*graph, free);
+    if (envelope) return;
+    Aggregation aggregation(*graph, weights, free);
+    rows_ = std::move(aggregation.rows);
+    const std::shared_ptr<GraphStage> next(
+        new GraphStage(EdgeGraph::from_pairs(aggregation.coarse_nodes, [&](const auto& join) {
+          for_each_term([&](Id, Id a, Id b, float) { join(a, b); });
+        })));
+    coarser = next;
+    tabulate_product(*next->graph);
+    std::vector<float> coarse_weights(next->graph->edges());
+    coarsen_weights(weights.data(), coarse_weights.data());
+    next->aggregate(coarse_weights);
+  }
+
+  [[nodiscard]] Interpolant row(Id node) const {
+    if (parents_.empty()) return rows_[node];
+    return {{parents_[node][0], parents_[node][1]}, {0.5F, 0.5F}};
+  }
+
+  /// An edge's energy is w (d · x)², where d = P_i - P_j adds up to zero. So it is also the energy
+  /// of an edge of weight -w d_a d_b between each two coarse nodes a and b.
+  template <std::invocable<Id, Id, Id, float> Visit>
+  void for_each_term(const Visit& visit) const {
+    graph->for_each_edge([&](Id edge, Id i, Id j) {
+      std::array<Id, 2 * Interpolant::size> nodes{};
+      std::array<float, 2 * Interpolant::size> d{};
+      int count = 0;
+      const auto add = [&](const Interpolant& from, float sign) {
+        for (int k = 0; k < Interpolant::size && from.weights[k] != 0; ++k) {
+          int at = 0;
+          while (at < count && nodes[at] != from.nodes[k]) ++at;
+          count += at == count;
+          nodes[at] = from.nodes[k];
+          d[at] += sign * from.weights[k];
+        }
+      };
+      add(row(i), 1);
+      add(row(j), -1);
+      for (int a = 1; a < count; ++a) {
+        for (int b = 0; b < a; ++b) {
+          if (d[a] * d[b] != 0) visit(edge, nodes[a], nodes[b], -d[a] * d[b]);
+        }
+      }
+    });
+  }
+
+  void tabulate_product(const EdgeGraph& coarse) {
+    for_each_term([&](Id edge, Id a, Id b, float factor) {
+      product_.push_back({edge, coarse.edge(a, b), factor});
+    });
+    product_.shrink_to_fit();
+  }
+
+  EdgeGraph own_graph_;
+  std::span<const Parents> parents_;  ///< Either these,
+  std::vector<Interpolant> rows_;     ///< or these.
+  std::vector<Term> product_;
+};
+
+}  // namespace mlsgd::detail::unstructured

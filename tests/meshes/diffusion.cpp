@@ -1,0 +1,287 @@
+#include <mlsgd/controls/boundary_control.hpp>
+#include <mlsgd/controls/distributed.hpp>
+#include <mlsgd/controls/wells.hpp>
+#include <mlsgd/estimate/concepts.hpp>
+#include <mlsgd/fields/mesh_matern.hpp>
+#include <mlsgd/pde/mesh_diffusion.hpp>
+
+#include "meshes/reference.hpp"
+#include "meshes/shapes.hpp"
+#include "support/catch.hpp"
+
+using namespace mlsgd;
+
+static_assert(PDESolver<MeshDiffusionSolver<2>, Vector> && LaneSolver<MeshDiffusionSolver<3>> &&
+              HasState<MeshDiffusionSolver<2>> && PlacedFactory<MeshDiffusion<2>>);
+
+namespace {
+
+constexpr SolverOptions tight{.tolerance = 1e-6};
+const BoundaryCondition<2> no_flow{Condition::flux, 0.0};
+
+Vector random_vector(Index size, unsigned seed) {
+  std::mt19937 random(seed);
+  Vector values(size);
+  for (double& value : values) value = shapes::signed_unit(random);
+  return values;
+}
+
+template <int Dim>
+Vector field_on(const Mesh<Dim>& mesh, int level, double variance) {
+  Vector y;
+  matern(mesh, {.variance = variance, .length = 0.2}).make({level}).draw(Noise({}, 0), y);
+  return y;
+}
+
+struct Solved {
+  double loss;
+  Vector state;
+  Vector gradient;
+  int iterations;
+};
+
+template <int Dim>
+Solved solved(const MeshDiffusion<Dim>& pde, int level, const Vector& y, const Vector& z) {
+  auto solver = pde.make({level});
+  Solved result{solver.solve(y, z), {}, Vector(z.size()), solver.iterations()};
+  solver.state(result.state);
+  solver.gradient(result.gradient);
+  return result;
+}
+
+double relative_gap(const Vector& found, const Vector& expected) {
+  return (found - expected).norm() / expected.norm();
+}
+
+/// u = exp(x) cos y and the coefficient exp(x), with every kind of datum.
+template <int Dim>
+void check_order(Index cells, int level) {
+  const Mesh<Dim> mesh = shapes::rough_cube<Dim>(cells);
+  const auto u = [](const Point<Dim>& x) { return std::exp(x[0]) * std::cos(x[1]); };
+  const auto flux = [u](const Point<Dim>& x) { return std::exp(x[0]) * u(x); };
+  const MeshDiffusion<Dim> pde(
+      mesh, InRegion<Dim>{},
+      {.target = u,
+       .source = [=](const Point<Dim>& x) { return (1 + x[1]) * u(x) - flux(x) - 2; },
+       .reaction = [](const Point<Dim>& x) { return 1 + x[1]; },
+       .boundary = {{"default", {Condition::value, u}},
+                    {"right", {Condition::flux, flux}},
+                    {"bottom", {Condition::flux, 0.0}}}},
+      tight);
+  const auto error = [&](int on) {
+    const Vector y = nodal_values(mesh, on, [](const Point<Dim>& x) { return x[0]; });
+    return std::sqrt(solved(pde, on, y, Vector::Constant(y.size(), 2)).loss);
+  };
+  CHECK(std::log2(error(level) / error(level + 1)) == Approx(2).margin(0.15));
+}
+
+template <int Dim>
+void check_against_textbook(Index cells, int level, double variance, int most_iterations) {
+  CAPTURE(Dim, cells, level, variance);
+  const Mesh<Dim> mesh = shapes::rough_cube<Dim>(cells);
+  const Vector y = field_on(mesh, level, variance);
+  const Vector z = 10 * (random_vector(y.size(), 3) + Vector::Ones(y.size()));
+  const TextbookDiffusion<Dim> expected(mesh, level, y, z);
+  const Solved found = solved(MeshDiffusion<Dim>(mesh, {}, {.target = 1.0}, {}), level, y, z);
+  CHECK(found.loss == Approx(expected.loss).epsilon(2e-4));
+  CHECK(relative_gap(found.state, expected.state) < 2e-4);
+  CHECK(relative_gap(found.gradient, expected.gradient) < 4e-4);
+  CHECK(found.iterations <= most_iterations);
+}
+
+/// The loss is quadratic in z, so a central difference of any size is its exact derivative.
+template <class Controls>
+void check_gradient(const Controls& controls, int level) {
+  constexpr int dimension = Controls::dimension;
+  using X = const Point<dimension>&;
+  const auto pde = lognormal_diffusion(
+      controls,
+      {.target = [](X x) { return 1 + x[0]; },
+       .weight = [](X x) { return x[1] > 0.3 ? x[1] : 0; },
+       .source = 1.0,
+       .reaction = [](X x) { return x[0]; },
+       .boundary = {{"right", {Condition::value, 0.5}}, {"top", {Condition::flux, 0.3}}}},
+      tight);
+  const Vector y = field_on(controls.mesh(), level, 1);
+  const Vector z = random_vector(controls.size(level), 4);
+  const Vector step = random_vector(z.size(), 5) + Vector::Constant(z.size(), 0.5);
+  const double difference =
+      solved(pde, level, y, z + step).loss - solved(pde, level, y, z - step).loss;
+  CHECK(2 * controls.dot(level, solved(pde, level, y, z).gradient, step) ==
+        Approx(difference).epsilon(3e-4));
+}
+
+template <int Dim>
+void check_gradients(Index cells, int level) {
+  CAPTURE(Dim, cells, level);
+  const Mesh<Dim> mesh = shapes::rough_cube<Dim>(cells);
+  check_gradient(Distributed(mesh, {.region = [](const Point<Dim>& x) { return x[0] < 0.6; }}),
+                 level);
+  check_gradient(BoundaryControl(mesh, {.parts = {"left", "right"}, .acts_as = Condition::value}),
+                 level);
+  check_gradient(BoundaryControl(mesh, {.parts = {"left", "top"}, .acts_as = Condition::flux}),
+                 level);
+  check_gradient(Wells(mesh, {.centres = {PerAxis<double, Dim>(0.4), PerAxis<double, Dim>(0.7)},
+                              .width = 0.2}),
+                 level);
+}
+
+}  // namespace
+
+TEST_CASE("the state on a mesh converges at second order") {
+  check_order<2>(3, 3);
+  check_order<3>(2, 2);
+}
+
+TEST_CASE("solves on meshes agree with the textbook, in few iterations") {
+  check_against_textbook<2>(8, 0, 1.5, 1);    // Direct.
+  check_against_textbook<2>(1, 6, 1.5, 10);   // No inner node on level 0.
+  check_against_textbook<2>(60, 0, 1.5, 12);  // Aggregation.
+  check_against_textbook<2>(30, 1, 16, 40);
+  check_against_textbook<3>(3, 2, 1.5, 12);
+  check_against_textbook<3>(12, 0, 4, 15);
+}
+
+TEST_CASE("iterations on meshes stay nearly flat", "[long]") {
+  const auto iterations = [](Index cells, int level) {
+    const Mesh<2> mesh = shapes::rough_cube<2>(cells);
+    const Vector y = field_on(mesh, level, 1.5);
+    return solved(MeshDiffusion<2>(mesh, {}, {}, {}), level, y, Vector::Ones(y.size())).iterations;
+  };
+  CHECK(iterations(12, 5) <= iterations(12, 2) + 2);
+  CHECK(iterations(384, 0) <= iterations(48, 0) + 4);
+}
+
+TEST_CASE("each kind of control on a mesh has the exact gradient") {
+  check_gradients<2>(4, 0);
+  check_gradients<2>(4, 3);
+  check_gradients<3>(2, 2);
+}
+
+TEST_CASE("a well far narrower than the cells keeps its rate") {
+  // With no flow and a reaction of 1, ∫ u is the integral of the source; the loss at target -1 less
+  // that at target 1 is twice this.
+  const Wells wells(shapes::rough_cube<2>(3), {.centres = {{0.4, 0.55}}, .width = 0.01});
+  const auto loss = [&](double target) {
+    const auto pde = lognormal_diffusion(
+        wells, {.target = target, .reaction = 1.0, .boundary = {{"default", no_flow}}});
+    return solved(pde, 0, Vector::Zero(16), Vector::Constant(1, 1e4)).loss;
+  };
+  CHECK((loss(-1) - loss(1)) / 2 == Approx(2 * std::numbers::pi).epsilon(1e-3));
+}
+
+TEST_CASE("a lane on a mesh does not depend on its mates, and agrees with a single sample") {
+  const Mesh<2> mesh = shapes::rough_cube<2>(30);
+  const MeshDiffusion<2> pde(
+      mesh, {}, {.target = 1.0, .boundary = {{"left", {Condition::value, 2.0}}}}, tight);
+  const Vector y = field_on(mesh, 1, 1);
+  const Vector z = random_vector(y.size(), 6);
+  auto solver = pde.make({1, simd::width});
+  const auto with_mates = [&](double scale) {
+    Lanes inputs(y.size(), simd::width);
+    for (int lane = 0; lane < simd::width; ++lane) {
+      for (Index i = 0; i < y.size(); ++i)
+        inputs(i, lane) = static_cast<float>(lane == 2 ? y[i] : scale * y[i] - lane);
+    }
+    std::array<double, max_lanes> losses{};
+    ScaledLanes g;
+    solver.solve_lanes(inputs, z, losses);
+    solver.gradient_lanes(g);
+    Solved lane{losses[2], {}, Vector(y.size()), 0};
+    for (Index i = 0; i < y.size(); ++i) lane.gradient[i] = g(i, 2);
+    return lane;
+  };
+  const Solved among_easy = with_mates(0);
+  const Solved among_hard = with_mates(4);
+  CHECK(among_easy.loss == among_hard.loss);
+  CHECK((among_easy.gradient == among_hard.gradient));
+  CHECK(relative_gap(among_easy.gradient, solved(pde, 1, y, z).gradient) < 1e-4);
+  CHECK_THROWS_MATCHES(
+      with_mates(NAN), SolveFailed,
+      Catch::Matchers::Predicate<SolveFailed>([](const SolveFailed& f) { return f.lane() == 0; }));
+}
+
+TEST_CASE("units and the datum do not matter on a mesh") {
+  const Vector y = field_on(shapes::rough_cube<3>(3), 2, 1);
+  const Vector z = 10 * random_vector(y.size(), 7);
+  const auto in_units = [&](double length, double head, double mean, double datum) {
+    const double source = head * std::exp(mean) / (length * length);
+    const MeshDiffusion<3> pde(shapes::rough_cube<3>(3, length), {},
+                               {.target = datum + 0.3 * head,
+                                .reaction = source / head,
+                                .boundary = {{"default", {Condition::value, datum}},
+                                             {"top", {Condition::value, datum + head}}}},
+                               tight);
+    Solved result =
+        solved(pde, 2, (y.array() + mean).matrix(), source * (z.array() + datum / head).matrix());
+    result.loss /= head * head * std::pow(length, 3);
+    result.gradient *= source / (head * head);
+    return result;
+  };
+  const Solved plain = in_units(1, 1, 0, 0);
+  for (const Solved& other :
+       {in_units(1024, 1e-6, -25, 0), in_units(0x1p-20, 1e20, 60, 0), in_units(1, 1, 0, 1e5)}) {
+    CHECK(other.loss == Approx(plain.loss).epsilon(1e-4));
+    CHECK(relative_gap(other.gradient, plain.gradient) < 1e-4);
+  }
+}
+
+TEST_CASE("a nearly singular problem on a mesh keeps its balance") {
+  const Mesh<2> mesh = shapes::rough_cube<2>(30);
+  const MeshDiffusion<2> pde(mesh, {}, {.reaction = 1e-6, .boundary = {{"default", no_flow}}}, {});
+  const Vector y = field_on(mesh, 1, 1);
+  const Vector z = nodal_values(mesh, 1, [](const Point<2>& x) { return x[0]; });
+  CHECK(solved(pde, 1, y, z).state.mean() == Approx(0.5e6).epsilon(2e-4));
+}
+
+TEST_CASE("a value on a named line inside the mesh holds") {
+  MeshInput<2> input = shapes::rough_box<2>({.cells = 2}, 0);
+  input.facets["river"] = {{1, 4}, {4, 7}};
+  const MeshDiffusion<2> pde(
+      Mesh<2>(input), {},
+      {.target = [](const Point<2>& x) { return 1 - std::abs(2 * x[0] - 1); },
+       .boundary = {{"river", {Condition::value, 1.0}}, {"top", no_flow}, {"bottom", no_flow}}},
+      {});
+  CHECK(solved(pde, 2, Vector::Zero(81), Vector::Zero(81)).loss < 1e-12);
+}
+
+TEST_CASE("problems on a mesh that have no answer are refused with the cause") {
+  MeshInput<2> input = shapes::rough_box<2>({.cells = 2});
+  input.facets["also left"] = input.facets["left"];
+  const auto build = [&](const DiffusionOptions<2>& options) {
+    return lognormal_diffusion(Distributed(Mesh<2>(input)), options);
+  };
+  const auto root = [](const Point<2>& x) { return std::sqrt(x[0] - 0.5); };
+  CHECK_THROWS_WITH(build({.boundary = {{"default", no_flow}}}), mentions("singular"));
+  CHECK_THROWS_WITH(build({.boundary = {{"inlet", {}}}}),
+                    mentions("\"inlet\"") && mentions("bottom, left"));
+  CHECK_THROWS_WITH(build({.boundary = {{"left", {}}, {"also left", no_flow}}}),
+                    mentions("both set"));
+  CHECK_THROWS_WITH(build({.target = root}), mentions("the target is NaN"));
+  CHECK_THROWS_WITH(build({.source = root}), mentions("the source is NaN"));
+  CHECK_THROWS_WITH(build({.boundary = {{"top", {Condition::flux, root}}}}),
+                    mentions("boundary.top is NaN"));
+  CHECK_THROWS_WITH(build({.weight = -1.0}), mentions("the weight must not be negative"));
+  CHECK_THROWS_WITH(build({.reaction = -1.0}), mentions("the reaction must not be negative"));
+  CHECK_THROWS_WITH(
+      Distributed(Mesh<2>(input), {.region = [](const Point<2>& x) { return x[0] > 2; }}),
+      mentions("region is empty"));
+  CHECK_THROWS_WITH(lognormal_diffusion(BoundaryControl(Mesh<2>(input), {.parts = {"left"}}),
+                                        {.boundary = {{"also left", no_flow}}}),
+                    mentions("acts there as the value"));
+  input.points.insert(input.points.end(), {{5, 0}, {6, 0}, {5, 1}});
+  input.cells.push_back({9, 10, 11});
+  CHECK_THROWS_WITH(build({.boundary = {{"default", no_flow}, {"left", {}}}}),
+                    mentions("the part of the mesh that holds x = 5"));
+}
+
+TEST_CASE("a solve on a mesh that misses its tolerance says so") {
+  const Mesh<2> mesh = shapes::rough_cube<2>(40);
+  const Vector ones = Vector::Ones(mesh.nodes(0));
+  CHECK_THROWS_WITH(solved(MeshDiffusion<2>(mesh, {}, {}, {.max_iterations = 2}), 0, ones, ones),
+                    mentions("after 2 iterations"));
+  const MeshDiffusion<2> pde(mesh, {}, {}, {});
+  CHECK_THROWS_AS(solved(pde, 0, field_on(mesh, 0, 1e6), ones), SolveFailed);
+  CHECK_THROWS_AS(solved(pde, 0, ones, NAN * ones), SolveFailed);
+  CHECK_THROWS_AS(solved(pde, 1, ones, ones), InvalidInput);
+}
