@@ -27,9 +27,13 @@ struct TestControls {
   std::function<void(int, mlsgd::In, mlsgd::Out)> other_coarsen{};
 
   [[nodiscard]] mlsgd::Index size(int level) const { return any.size(level); }
-  [[nodiscard]] double dot(int level, mlsgd::In a, mlsgd::In b) const { return any.dot(level, a, b); }
+  [[nodiscard]] double dot(int level, mlsgd::In a, mlsgd::In b) const {
+    return any.dot(level, a, b);
+  }
   void prolong(int level, mlsgd::In a, mlsgd::Out b) const { any.prolong(level, a, b); }
-  void coarsen(int level, mlsgd::In a, mlsgd::Out b) const { other_coarsen ? other_coarsen(level, a, b) : any.coarsen(level, a, b); }
+  void coarsen(int level, mlsgd::In a, mlsgd::Out b) const {
+    other_coarsen ? other_coarsen(level, a, b) : any.coarsen(level, a, b);
+  }
   void project(int level, mlsgd::Out z) const { any.project(level, z); }
 };
 
@@ -39,7 +43,8 @@ using TestProblem = mlsgd::Problem<TestControls, TestSamplers, TestSolvers>;
 
 /// The same parameters on both levels of a pair, except that `spoil` may change the coarse ones.
 template <class Parameters>
-TestSamplers samplers_of(Parameters parameters, const std::function<void(mlsgd::Vector&)>& spoil = {}) {
+TestSamplers samplers_of(Parameters parameters,
+                         const std::function<void(mlsgd::Vector&)>& spoil = {}) {
   return [=](int /*level*/) {
     const auto last = std::make_shared<mlsgd::Vector>();
     return TestSampler{[=](const mlsgd::Noise& noise, mlsgd::Vector& y) {

@@ -20,7 +20,8 @@ void check_second_order(Index cells) {
     const Vector lift = Vector::Ones(space.size());
     SparseMultigrid multigrid(space.prolongations());
     multigrid.compute(space.constrained(a));
-    const Vector error = lift + multigrid.solve(space.zero_fixed(b - a * lift)) - nodal_values(box, level, exact);
+    const Vector error =
+        lift + multigrid.solve(space.zero_fixed(b - a * lift)) - nodal_values(box, level, exact);
     errors[level - 1] = std::sqrt(error.dot(space.mass() * error));
     CHECK(multigrid.iterations() <= 14);
   }
@@ -44,14 +45,16 @@ TEST_CASE("the matrices integrate linear functions exactly") {
   CHECK(x.dot(space.load([](Point<2> p) { return p[0]; })) == Approx(8));
   CHECK(y.dot(space.boundary_load("right", [](Point<2> p) { return p[1]; })) == Approx(9));
   CHECK((x + y).dot(space.stiffness() * x) == Approx(6));
-  CHECK(y.dot(space.advection([](const P1Cell<2>&) { return Eigen::Vector2d(5, 7); }) * x) == Approx(45));
+  CHECK(y.dot(space.advection([](const P1Cell<2>&) { return Eigen::Vector2d(5, 7); }) * x) ==
+        Approx(45));
 }
 
 TEST_CASE("a beam without lateral contraction stretches like a bar") {
   // The force (1, 1) cancels gravity and pulls along the beam: u = (2x - x²/2, 0).
   const Box<2> beam({.upper = {2.0, 1.0}, .cells = 4});
   elasticity::Solver solver(beam, 3, 0);
-  CHECK(solver.solve(Vector::Zero(beam.nodes(3)), Vector::Ones(2 * beam.nodes(3))) == Approx(32.0 / 15).epsilon(1e-3));
+  CHECK(solver.solve(Vector::Zero(beam.nodes(3)), Vector::Ones(2 * beam.nodes(3))) ==
+        Approx(32.0 / 15).epsilon(1e-3));
 }
 
 TEST_CASE("the building blocks refuse bad input and report failure") {
@@ -64,5 +67,6 @@ TEST_CASE("the building blocks refuse bad input and report failure") {
   CHECK_THROWS_AS(multigrid.solve(space.load(1.0)), SolveFailed);
   CHECK_THROWS_AS(multigrid.solve(Vector::Constant(space.size(), NAN)), SolveFailed);
   CHECK_THROWS_AS(multigrid.solve(Vector(3)), InvalidInput);
-  CHECK_THROWS_AS(multigrid.compute(space.stiffness([](const P1Cell<2>&) { return 0.0; })), SolveFailed);
+  CHECK_THROWS_AS(multigrid.compute(space.stiffness([](const P1Cell<2>&) { return 0.0; })),
+                  SolveFailed);
 }

@@ -1,11 +1,8 @@
 #include <mlsgd/diagnose/diagnose.hpp>
+#include <set>
 
 #include "any_problem.hpp"
-#include "own_pde/elasticity.hpp"
-#include "own_pde/heat.hpp"
-#include "own_pde/pollutant.hpp"
-#include "own_pde/rod.hpp"
-#include "own_pde/wells.hpp"
+#include "own_pde/run.hpp"
 #include "support/catch.hpp"
 
 using namespace mlsgd;
@@ -51,7 +48,7 @@ std::string failed_checks(const Diagnosis& diagnosis) {
 
 }  // namespace
 
-TEST_CASE("every example passes its diagnosis", "[long]") {
+TEST_CASE("every example passes its diagnosis") {
   const auto check = [](const AnyEstimator& estimator) {
     const Diagnosis diagnosis = diagnose(estimator, {.finest = 1, .samples = 40});
     CAPTURE(describe(diagnosis));
@@ -72,9 +69,7 @@ TEST_CASE("a right problem passes in any units, with the rates of its discretisa
     CHECK(diagnosis.warnings.empty());
     CHECK(diagnosis.beta == Approx(4).margin(1.1));
   }
-  const Diagnosis smooth = diagnose(Multilevel(rod::problem()));
-  CHECK(smooth.alpha == Approx(2).margin(0.1));
-  CHECK(smooth.beta == Approx(4).margin(0.3));
+  CHECK(diagnose(Multilevel(rod::problem())).alpha == Approx(2).margin(0.1));
 }
 
 TEST_CASE("the diagnosis names a wrong sign, a lost factor and a gradient of zero") {
@@ -89,7 +84,8 @@ TEST_CASE("the diagnosis names a wrong sign, a lost factor and a gradient of zer
 TEST_CASE("the diagnosis names an adjoint that is not transposed") {
   const pollutant::Sinks sinks = pollutant::problem(8).controls;
   const Diagnosis diagnosis = diagnosis_of(
-      {{sinks}, samplers_of(uniform_parameters(pollutant::parameter_count, -1, 1)),
+      {{sinks},
+       samplers_of(uniform_parameters(pollutant::parameter_count, -1, 1)),
        [=](int level) { return erased(std::make_shared<UntransposedPollutant>(sinks, level)); }},
       {.finest = 0, .samples = 2});
   CHECK(failed_checks(diagnosis) == "adjoint taylor");

@@ -1,0 +1,38 @@
+#pragma once
+
+#include <mlsgd/diagnose/diagnose.hpp>
+
+#include "elasticity.hpp"
+#include "heat.hpp"
+#include "pollutant.hpp"
+#include "rod.hpp"
+#include "wells.hpp"
+
+namespace own_pde {
+namespace ml = mlsgd;
+
+inline int check_and_solve(ml::AnyEstimator estimator) {
+  const ml::Diagnosis diagnosis = ml::diagnose(estimator, {.finest = 2});
+  fmt::print("{}\n", ml::describe(diagnosis));
+  if (!diagnosis.passed()) return 1;
+
+  const ml::Result result = ml::minimize(estimator, {.budget = {.seconds = 5}, .refinements = 3});
+  fmt::print("J = {:.5g} ± {:.1g} after {} steps, on level {}\n", result.objective.value,
+             result.objective.standard_error, result.steps, result.control.level);
+  return 0;
+}
+
+/// Checks and then solves one of the example PDEs, and gives the exit status.
+inline int run(std::string_view name) {
+  if (name == "rod") return check_and_solve(ml::Multilevel(rod::problem()));
+  if (name == "pollutant")
+    return check_and_solve(ml::Multilevel(pollutant::problem(), {}, ml::CVaR(0.9)));
+  if (name == "wells") return check_and_solve(ml::Multilevel(wells::problem(), {}, ml::CVaR(0.95)));
+  if (name == "heat")
+    return check_and_solve(ml::Multilevel(heat::problem(), {}, ml::Entropic(0.1)));
+  if (name == "elasticity") return check_and_solve(ml::Multilevel(elasticity::problem()));
+  fmt::print(stderr, "usage: own_pde rod|pollutant|wells|heat|elasticity\n");
+  return 2;
+}
+
+}  // namespace own_pde

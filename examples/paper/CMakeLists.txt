@@ -1,0 +1,2 @@
+add_executable(paper_example main.cpp)
+target_link_libraries(paper_example PRIVATE mlsgd_own_flags)
