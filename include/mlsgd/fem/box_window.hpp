@@ -20,7 +20,7 @@ struct Neighbourhood {
   }
 };
 
-/// Slides over a rank's nodes with three sheets in memory, so that values are made and used row by
+/// Slides over a rank's nodes with a few sheets in memory, so that values are made and used row by
 /// row and never stored for the whole grid.
 template <int Dim>
 class Window {
@@ -55,23 +55,27 @@ class Window {
     parallel_for(pieces, [&](Index piece) {
       const Index begin = own.begin + own.size() * piece / pieces;
       const Index end = own.begin + own.size() * (piece + 1) / pieces;
-      float* below = storage_[piece].data() + width + (Dim == 3 ? row_pitch_ : 0);
-      float* middle = below + sheet_size_;
-      float* above = middle + sheet_size_;
-      float* scratch = above + sheet_size_ + width;
-      for (Index sheet = begin - 1; sheet <= end; ++sheet) {
-        above = std::exchange(below, std::exchange(middle, above));
-        for (Index row = 0; row < grid_->rows; ++row) {
+      std::array<float*, depth> ring{};
+      for (Index i = 0; i < depth; ++i) {
+        ring[i] = storage_[piece].data() + width + (Dim == 3 ? row_pitch_ : 0) + i * sheet_size_;
+      }
+      float* scratch = ring.back() + sheet_size_ + width;
+      for (Index sheet = begin - 1; sheet < end + depth - 2; ++sheet) {
+        float* newest = ring[0];
+        for (Index i = 1; i < depth; ++i) ring[i - 1] = ring[i];
+        ring.back() = newest;
+        for (Index row = 0; sheet <= end && row < grid_->rows; ++row) {
           if (grid_->sheets.contains(sheet)) {
-            fill(Row{sheet, row}, above + row * row_pitch_);
+            fill(Row{sheet, row}, newest + row * row_pitch_);
           } else {
-            std::fill_n(above + row * row_pitch_, row_pitch_, 0.F);
+            std::fill_n(newest + row * row_pitch_, row_pitch_, 0.F);
           }
         }
-        for (Index row = 0; sheet > begin && row < grid_->rows; ++row) {
+        const Index used = sheet + 2 - depth;
+        for (Index row = 0; used >= begin && row < grid_->rows; ++row) {
           const Index at = row * row_pitch_;
-          use(Row{sheet - 1, row},
-              Neighbourhood<Dim>{{below + at, middle + at, above + at}, lanes_, row_pitch_},
+          use(Row{used, row},
+              Neighbourhood<Dim>{{ring[0] + at, ring[1] + at, ring[2] + at}, lanes_, row_pitch_},
               scratch);
         }
       }
@@ -79,8 +83,12 @@ class Window {
   }
 
  private:
+  /// A row that was only just written is slow to read at an offset, so in 2D the window fills one
+  /// row ahead.
+  static constexpr Index depth = Dim == 2 ? 4 : 3;
+
   [[nodiscard]] Index most_pieces() const { return std::max<Index>(grid_->own.size() / 16, 1); }
-  [[nodiscard]] Index storage() const { return 3 * sheet_size_ + 2 * row_pitch_ + 4 * width; }
+  [[nodiscard]] Index storage() const { return depth * sheet_size_ + 2 * row_pitch_ + 4 * width; }
 
   const BoxGrid<Dim>* grid_;
   int lanes_;

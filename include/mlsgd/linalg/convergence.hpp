@@ -48,6 +48,14 @@ class Convergence {
     steps_ = 0;
   }
 
+  void tighten(double tolerance) {
+    if (tolerance * tolerance >= tolerance_ || smoothed_ == 0) return;
+    tolerance_ = tolerance * tolerance;
+    solved_ = false;
+    running_ = true;
+    steps_ = 0;
+  }
+
   /// The share of the last direction in the next, given r·z.
   double keep(double r_dot_z) {
     const double share = running_ && steps_ > 0 ? r_dot_z / r_dot_z_ : 0;
@@ -68,7 +76,8 @@ class Convergence {
     energy_ += gain_;
     // Each step removes `gain_` from the error's energy. What is left is a geometric series, whose
     // ratio is taken from the slower of the gains and the residuals.
-    const double ratio = std::max(smoothed / smoothed_, steps_++ > 0 ? gain_ / last_gain_ : 0.1);
+    const double ratio =
+        std::max({smoothed / smoothed_, steps_++ > 0 ? gain_ / last_gain_ : 0.1, best_ratio});
     smoothed_ = smoothed;
     // Slow convergence has plateaus, on which the series falls short.
     const double caution = std::max(1.0, iterations_ * iterations_ / 25.0);
@@ -87,6 +96,9 @@ class Convergence {
  private:
   /// A residual so far below float's resolution has nothing more to give.
   static constexpr double exhausted = 1e-24;
+
+  /// No V(1,1) cycle keeps up a better ratio than this.
+  static constexpr double best_ratio = 0.01;
 
   bool by_energy_ = true;
   double tolerance_ = 0;

@@ -81,10 +81,11 @@ struct Star {
   /// Σ term(weight, index of the neighbour) over the arms of the nodes at i.
   template <class Term>
   [[nodiscard]] MLSGD_INLINE Floats sum(Index i, const Term& term) const {
-    Floats total = term(load(weight[0] + i), i + reach[0]);
-#pragma GCC unroll 5
-    for (int arm = 1; arm < arms; ++arm) total += term(load(weight[arm] + i), i + reach[arm]);
-    return total;
+    const auto of = [&](int arm)
+                        MLSGD_INLINE_LAMBDA { return term(load(weight[arm] + i), i + reach[arm]); };
+    if constexpr (Dim == 1) return of(0) + of(1);
+    if constexpr (Dim == 2) return (of(0) + of(2)) + (of(1) + of(3));
+    if constexpr (Dim == 3) return (of(0) + of(2) + of(4)) + (of(1) + of(3) + of(5));
   }
 
   /// Σ w_ij v_j, for a field v of the other colour.
@@ -130,11 +131,10 @@ MLSGD_INLINE void for_nodes(const GridOperator& op, int colour, Range layers, co
     const Star<Dim> star(op, Lattice::parity(colour, slot));
     Index start = slot * op.lattice.slot_stride + layers.begin * pitch;
     for (Index layer = layers.begin; layer < layers.end; ++layer, start += pitch) {
-      [&](auto... terms) __attribute__((always_inline)) {
+      [&](auto... terms) MLSGD_INLINE_LAMBDA {
         for (Index i = start; i < start + length; i += width) body(star, i, terms...);
         (store(sums + layer * width, terms), ...);
-      }
-      ((slot == 0 ? Floats{} : load(sums + layer * width))...);
+      }((slot == 0 ? Floats{} : load(sums + layer * width))...);
     }
   }
 }
@@ -181,6 +181,17 @@ void pull(const GridOperator& op, int colour, const float* b, const float* v, fl
   for_nodes<Dim>(op, colour, layers, [=](const Star<Dim>& star, Index i) {
     const Floats pulled = star.pull(i, v);
     store(out + i, b != nullptr ? load(b + i) + pulled : pulled);
+  });
+}
+
+/// Relaxes the black nodes, and notes by how much they move.
+template <int Dim>
+void relax_noting(const GridOperator& op, const float* b, const Pair& u, float* change,
+                  Range layers) {
+  for_nodes<Dim>(op, black, layers, [=](const Star<Dim>& star, Index i) {
+    const Floats value = load(star.inverse + i) * (load(b + i) + star.pull(i, u[red]));
+    store(change + i, value - load(u[black] + i));
+    store(u[black] + i, value);
   });
 }
 

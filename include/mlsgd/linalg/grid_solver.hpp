@@ -48,6 +48,8 @@ class GridSolver {
   [[nodiscard]] const PerLane& typical() const { return typical_; }
   [[nodiscard]] int iterations(int lane) const { return lanes_[lane].iterations(); }
 
+  [[nodiscard]] bool is_direct() const { return grid_.direct.has_value(); }
+
   void set_up() { grid_.set_up(); }
 
   /// Throws SolveFailed, on all ranks alike, unless every lane reaches the tolerance.
@@ -56,6 +58,21 @@ class GridSolver {
     const auto longest = static_cast<double>(std::max({cells[0], cells[1], cells[2]}));
     lanes_.fill(Convergence(options_.criterion, tolerance, std::clamp(1e-8 * longest, 1e-6, 1e-2)));
     start_from_zero();
+    fresh_ = true;
+    finish();
+  }
+
+  /// Takes the last solve further in the lanes whose tolerance is now smaller. `rhs()` must be as
+  /// it was. Only with Criterion::energy.
+  void tighten(const PerLane& tolerances) {
+    for (int lane = 0; lane < lanes(); ++lane) lanes_[lane].tighten(tolerances[lane]);
+    finish();
+  }
+
+ private:
+  using Node = const Star<Dim>&;
+
+  void finish() {
     while (any_running()) {
       if (grid_.direct) {
         solve_directly();
@@ -69,9 +86,6 @@ class GridSolver {
       }
     }
   }
-
- private:
-  using Node = const Star<Dim>&;
 
   [[nodiscard]] int lanes() const { return lattice().shape.lanes; }
   [[nodiscard]] auto totals(int count) { return sums_.totals(count, lanes(), lattice().team); }
@@ -99,7 +113,7 @@ class GridSolver {
     const auto body = [b = rhs(), x = solution(), r = r_, z = q_, precise = precise_[black],
                        red_inverse = op().inverse_diagonal[red]](
                           Node star, Index i, Floats& smoothed, Floats& energy, Floats& residual,
-                          Floats& load_size) {
+                          Floats& load_size) MLSGD_INLINE_LAMBDA {
       const Floats inverse = load(star.inverse + i);
       const Floats rest = load(b[black] + i) + star.pull(i, x[red]);
       store(r + i, rest);
@@ -136,7 +150,7 @@ class GridSolver {
     const Pair& x = solution();
     const auto body = [b, x, r = r_, z = q_, low = low_](Node star, Index i, Floats& smoothed,
                                                          Floats& energy, Floats& rounding,
-                                                         Floats& size) {
+                                                         Floats& size) MLSGD_INLINE_LAMBDA {
       const Floats own = load(x[black] + i);
       const Floats rest = load(b[black] + i) - star.apply(i, own, x[red], low);
       const Floats scaled = load(star.inverse + i) * rest;
@@ -164,7 +178,8 @@ class GridSolver {
 
   void check_in_double() {
     const auto body = [x = solution(), r = r_, z = q_](Node star, Index i, Floats& smoothed,
-                                                       Floats& residual, Floats& size) {
+                                                       Floats& residual,
+                                                       Floats& size) MLSGD_INLINE_LAMBDA {
       const Floats inverse = load(star.inverse + i);
       const Floats rest = load(r + i);
       store(z + i, inverse * rest);
@@ -222,7 +237,7 @@ class GridSolver {
     if (jacobi_) {
       sweep(lattice(), {turn, {eliminate, p_}, {apply, high, low_}});
     } else {
-      grid_.ascend(high, Stage(turn, high), Stage(eliminate, p_), Stage(apply, high, low_));
+      grid_.ascend(high, {{turn, high}, {eliminate, p_}, {apply, high, low_}});
     }
 
     const PerLane curvature = totals(1)[0];
@@ -239,8 +254,8 @@ class GridSolver {
   /// The first half of a V-cycle. It returns r·z, which is known before z is.
   PerLane correct_on_coarser_grid() {
     Multigrid<Dim>& coarse = *grid_.coarser;
-    grid_.descend(q_, nullptr, solution()[red]);
-    coarse.cycle();
+    grid_.descend(q_, nullptr, solution()[red], {});
+    coarse.cycle(std::exchange(fresh_, false));
     sweep(coarse.op.lattice, {[&](Range layers) {
             dot<Dim>(coarse.op, coarse.b, coarse.u, coarse_sums_[0], layers);
           }});
@@ -264,8 +279,9 @@ class GridSolver {
     store(lengths.data(), length);
     const auto body = [length, low = simd::load_widened(lengths.data()),
                        high = simd::load_widened(lengths.data() + width / 2), p = p_, q = q_,
-                       r = r_, x = solution()[black], precise = precise_[black]](
-                          Node star, Index i, Floats& smoothed, Floats& residual) {
+                       r = r_, x = solution()[black],
+                       precise = precise_[black]](Node star, Index i, Floats& smoothed,
+                                                  Floats& residual) MLSGD_INLINE_LAMBDA {
       const Floats inverse = load(star.inverse + i);
       const Floats rest = load(r + i) - length * load(q + i);
       store(r + i, rest);
@@ -293,6 +309,7 @@ class GridSolver {
   LayerSums sums_;
   LayerSums coarse_sums_;
   std::array<Convergence, width> lanes_;
+  bool fresh_ = false;  ///< Whether the next step is the first, which takes a full cycle.
   PerLane smoothed_{};
   PerLane load_{};
   PerLane typical_{};

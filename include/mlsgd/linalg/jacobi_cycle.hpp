@@ -53,8 +53,8 @@ class JacobiCycle {
 
     for (float* field : x) std::fill_n(field, op.lattice.layers * op.lattice.pitch, 0.F);
     smooth();
-    grid.descend(r[black], r[red], r[red], residual,
-                 Stage([&](Range layers) { divide<Dim>(op, black, r[black], r[black], layers); }));
+    const auto scale = [&](Range layers) { divide<Dim>(op, black, r[black], r[black], layers); };
+    grid.descend(r[black], r[red], r[red], {residual, scale});
     cycle(*grid.coarser, depth + 1, grid.coarser->b, grid.coarser->u);
     const auto correct = [&](Range layers) {
       follow_red<Dim>(op, r[red], x[black], Floats{}, x[black], layers);
@@ -62,7 +62,7 @@ class JacobiCycle {
         store(x[red] + i, load(x[red] + i) + load(r[red] + i));
       });
     };
-    grid.ascend(r[red], Stage(correct, r[red]));
+    grid.ascend(r[red], {{correct, r[red]}});
     smooth();
   }
 

@@ -14,7 +14,7 @@ class Multigrid {
  public:
   Multigrid(const Lattice& lattice, bool reactive, bool finest = true)
       : op(lattice, reactive),
-        vectors_(lattice, is_bottom(lattice, finest) ? 5 : 4),
+        vectors_(lattice, finest && !is_bottom(lattice, finest) ? 4 : 5),
         b(vectors_.pair(0)),
         u(vectors_.pair(2)) {
     if (is_bottom(lattice, finest)) {
@@ -35,7 +35,8 @@ class Multigrid {
       return own + Fields<>::bytes(lattice, 1) + BandSolver::bytes(lattice.shape);
     const int axes = axes_to_halve(lattice.shape);
     const Lattice coarse = halve(lattice, axes);
-    return own + Coarsening::bytes(lattice, coarse, axes) + bytes(coarse, reactive, extra, false);
+    return own + Fields<>::bytes(lattice, finest ? 0 : 1) +
+           Coarsening::bytes(lattice, coarse, axes) + bytes(coarse, reactive, extra, false);
   }
 
   /// Call it when the weights or the reaction of `op` have changed. Overwrites u.
@@ -56,53 +57,52 @@ class Multigrid {
     }
   }
 
-  /// u ≈ A⁻¹ b.
-  void cycle() {
+  /// u ≈ A⁻¹ b. A `full` cycle is one of full multigrid: each grid improves the interpolated
+  /// solution of the coarser one by a V-cycle. It is not symmetric.
+  void cycle(bool full = false) {
+    float* spare = vectors_[4];
     const auto start = [&](Range layers) { divide<Dim>(op, red, b[red], u[red], layers); };
     const auto relax_red = [&](Range layers) { relax<Dim>(op, red, b, u, layers); };
     if (direct) {
-      if (op.lattice.layers == 0) return;
       const Range all = {0, op.lattice.layers};
       start(all);
-      float* reduced = vectors_[4];
-      pull<Dim>(op, black, b[black], u[red], reduced, all);
-      direct->solve(reduced, u[black]);
+      pull<Dim>(op, black, b[black], u[red], spare, all);
+      direct->solve(spare, u[black]);
       relax_red(all);
       return;
     }
-    descend(u[black], nullptr, u[red], Stage(start),
-            Stage([&](Range layers) { relax<Dim>(op, black, b, u, layers); }, u[red]));
-    coarser->cycle();
-    ascend(u[red],
-           Stage(
-               [&](Range layers) {
-                 follow_red<Dim>(op, u[red], u[black], Floats{}, u[black], layers);
-               },
-               u[red]),
-           Stage(relax_red, u[black]));
+    const auto relax_black = [&](Range layers) { relax<Dim>(op, black, b, u, layers); };
+    const auto relax_again = [&](Range layers) {
+      relax_noting<Dim>(op, b[black], u, spare, layers);
+    };
+    const auto follow = [&](Range layers) {
+      follow_red<Dim>(op, u[red], u[black], Floats{}, u[black], layers);
+    };
+    descend(u[black], nullptr, u[red], {start, {relax_black, u[red]}});
+    coarser->cycle(full);
+    if (full) {
+      ascend(u[red], {{follow, u[red]}, {relax_red, u[black]}, {relax_again, u[red]}});
+      descend(spare, nullptr, u[red], {});
+      coarser->cycle();
+    }
+    ascend(u[red], {{follow, u[red]}, {relax_red, u[black]}});
   }
 
   /// Runs the stages, and then hands the coarser grid the residual that a change of the black nodes
   /// leaves on the red ones, on top of `residual` unless that is null.
-  template <std::same_as<Stage>... Stages>
-  void descend(float* change, const float* residual, float* scratch, const Stages&... before) {
-    sweep(op.lattice,
-          {before...,
-           Stage([&](Range layers) { pull<Dim>(op, red, residual, change, scratch, layers); },
-                 change),
-           Stage([&](Range layers) { coarsening->restrict_to(scratch, coarser->b, layers); },
-                 scratch)});
+  void descend(float* change, const float* residual, float* scratch, Stages before) {
+    const auto find = [&](Range layers) { pull<Dim>(op, red, residual, change, scratch, layers); };
+    const auto hand = [&](Range layers) { coarsening->restrict_to(scratch, coarser->b, layers); };
+    sweep(op.lattice, before, {{find, change}, {hand, scratch}});
     coarsening->send_down(scratch, coarser->b);
   }
 
   /// Interpolates the coarser grid's u to a field of red nodes, and then runs the stages.
-  template <std::same_as<Stage>... Stages>
-  void ascend(float* change, const Stages&... after) {
+  void ascend(float* change, Stages after) {
+    const auto inject = [&](Range layers) { coarsening->inject(coarser->u, change, layers); };
+    const auto interpolate = [&](Range layers) { coarsening->interpolate(change, layers); };
     coarsening->send_up(coarser->u, change);
-    sweep(op.lattice, {Stage([&](Range layers) { coarsening->inject(coarser->u, change, layers); }),
-                       Stage([&](Range layers) { coarsening->interpolate(change, layers); }, change,
-                             coarsening->black_nodes()),
-                       after...});
+    sweep(op.lattice, {inject, {interpolate, change, coarsening->black_nodes()}}, after);
   }
 
   GridOperator op;

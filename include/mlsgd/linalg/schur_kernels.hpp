@@ -8,11 +8,12 @@ namespace mlsgd::detail::boxes {
 /// The red values that solve their equations given the black values v; b may be null. `low` takes
 /// what rounding leaves out of `high`. Without it each red node would be a small false source, and
 /// on fine grids or at high contrast these add up to an error that no residual shows.
-template <int Dim>
-void eliminate_red(const GridOperator& op, const float* b, const float* v, float* high, float* low,
+template <int Dim, class Load>
+void eliminate_red(const GridOperator& op, Load b, const float* v, float* high, float* low,
                    Range layers) {
   for_nodes<Dim>(op, red, layers, [=](const Star<Dim>& star, Index i) {
-    const Floats source = b != nullptr ? load(b + i) : Floats{};
+    Floats source = -Floats{};  // Adding -0 compiles to nothing.
+    if constexpr (!std::is_null_pointer_v<Load>) source = load(b + i);
     const Floats inverse = load(star.inverse + i);
     const Floats value = inverse * (source + star.pull(i, v));
     store(low + i, inverse * (source - star.apply(i, value, v)));

@@ -17,10 +17,15 @@ enum class Criterion : std::uint8_t {
 };
 
 struct SolverOptions {
-  double tolerance = 1e-4;
+  static constexpr double default_tolerance = 1e-4;
+
+  double tolerance = default_tolerance;
   Criterion criterion = Criterion::energy;
   Smoother smoother = Smoother::red_black;
   int max_iterations = 1000;
+  /// On a box, with Criterion::energy: the tolerance is that of a grid with 512 cells along its
+  /// longest axis, and on others it is proportional to the spacing, but at most ten times as large.
+  bool follow_level = tolerance == default_tolerance;
 };
 
 namespace detail {

@@ -39,6 +39,8 @@ class Stage {
   double* reads_doubles_ = nullptr;
 };
 
+using Stages = std::initializer_list<Stage>;
+
 /// Into how many pieces the threads should split work on so many floats.
 inline Index piece_count(Index floats) {
   constexpr Index smallest_piece = Index{1} << 15;
@@ -51,13 +53,15 @@ inline Index piece_count(Index floats) {
 /// Each stage follows one layer behind the one before, so that it finds its data in the cache.
 /// Next to a cut between threads or ranks, stage s must leave out s layers; these wedges are filled
 /// in afterwards, stage by stage.
-inline void sweep(const Lattice& lattice, std::initializer_list<Stage> list) {
-  constexpr Index chunk_floats = 2048;
-  const Stage* stages = list.begin();
-  const Index count = std::ssize(list);
+inline void sweep(const Lattice& lattice, Stages first, Stages then = {}) {
+  constexpr Index chunk_floats = 4096;
+  const Index count = std::ssize(first) + std::ssize(then);
+  const auto stage = [&](Index s) -> const Stage& {
+    return s < std::ssize(first) ? first.begin()[s] : then.begin()[s - std::ssize(first)];
+  };
   const Index layers = lattice.layers;
   if (!lattice.shared && layers * lattice.pitch <= 2 * chunk_floats) {
-    for (const Stage& stage : list) stage({0, layers});
+    for (Index s = 0; s < count; ++s) stage(s)({0, layers});
     return;
   }
   const Index pieces = piece_count(layers * lattice.pitch);
@@ -68,22 +72,22 @@ inline void sweep(const Lattice& lattice, std::initializer_list<Stage> list) {
     return Range{begin, std::max(all.end - (lattice.shared || i + 1 < pieces ? s : 0), begin)};
   };
 
-  stages[0].fetch_halos(lattice);
+  stage(0).fetch_halos(lattice);
   const Index chunk = std::max<Index>(chunk_floats / lattice.pitch, 1);
   parallel_for(pieces, [&](Index i) {
     const Range all = piece(i);
     for (Index front = all.begin; front < all.end + count; front += chunk) {
       for (Index s = 0; s < count; ++s) {
-        stages[s](core(i, s).overlap({front - s, front - s + chunk}));
+        stage(s)(core(i, s).overlap({front - s, front - s + chunk}));
       }
     }
   });
   if (!lattice.shared && pieces == 1) return;
   for (Index s = 1; s < count; ++s) {
-    stages[s].fetch_halos(lattice);
+    stage(s).fetch_halos(lattice);
     parallel_for(pieces, [&](Index i) {
-      stages[s]({piece(i).begin, core(i, s).begin});
-      stages[s]({core(i, s).end, piece(i).end});
+      stage(s)({piece(i).begin, core(i, s).begin});
+      stage(s)({core(i, s).end, piece(i).end});
     });
   }
 }

@@ -14,8 +14,9 @@ class BoxSample {
       : tables_(tables),
         grid_(tables.grid),
         lanes_(lanes),
-        tolerance_(options.tolerance),
-        lifted_(problem.lifted() && options.criterion == Criterion::energy),
+        tolerance_(tolerance_on(grid_, options)),
+        by_energy_(options.criterion == Criterion::energy),
+        lifted_(problem.lifted()),
         solver_(Lattice::over_sheets(grid_.shape(problem.fixed, lanes), team, grid_.slabs),
                 problem.reactive(), options),
         window_(grid_, lanes),
@@ -36,11 +37,16 @@ class BoxSample {
     control_.write_rhs(units_);
     // The drop to zero beside a fixed side adds to the energy that the tolerance refers to.
     const auto cells = static_cast<double>(grid_.box.cells(grid_.level));
-    solve_system(lifted_ ? tolerance_ / std::pow(cells, 0.5 / Dim) : tolerance_);
-    for (int lane = 0; lane < lanes_; ++lane) {
-      state_size_[lane] = std::max(units_.state[lane] * solver_.typical()[lane], units_.boundary);
+    const double tolerance = tolerance_ / (lifted_ && by_energy_ ? std::pow(cells, 0.5 / Dim) : 1);
+    solver_.solve(tolerance);
+    PerLane tolerances{};
+    tolerances.fill(tolerance);
+    while (true) {
+      const PerLane losses = find_loss();
+      if (!tighten_to_misfit(losses, tolerance, tolerances)) return losses;
+      control_.write_rhs(units_);
+      solver_.tighten(tolerances);
     }
-    return find_loss();
   }
 
   void write_state(Destination& out) {
@@ -56,7 +62,8 @@ class BoxSample {
   }
 
   void write_gradient(Destination& out) {
-    solve_system(tolerance_);
+    solver_.solve(tolerance_);
+    share_solution();
     control_.write_gradient(units_, slope_unit_, out);
   }
 
@@ -68,8 +75,29 @@ class BoxSample {
 
   [[nodiscard]] const Lattice& lattice() const { return solver_.lattice(); }
 
-  void solve_system(double tolerance) {
-    solver_.solve(tolerance);
+  static double tolerance_on(const BoxGrid<Dim>& grid, const SolverOptions& options) {
+    if (!options.follow_level || options.criterion != Criterion::energy) return options.tolerance;
+    const Position cells = grid.shape({}, 1).cells;
+    const auto longest = static_cast<double>(*std::max_element(cells.begin(), cells.end()));
+    return std::min(options.tolerance * std::min(512 / longest, 10.0), 0.5);
+  }
+
+  /// Where the state is close to the target, its error must be small beside their difference.
+  /// Returns whether that asks any lane for a good deal more than it has.
+  bool tighten_to_misfit(const PerLane& losses, double usual, PerLane& tolerances) const {
+    constexpr double float_limit = 1e-7;
+    bool tighter = false;
+    for (int lane = 0; lane < lanes_ && by_energy_ && !solver_.is_direct(); ++lane) {
+      const double misfit = std::sqrt(2 * losses[lane] / total_weight_) / state_size_[lane];
+      const double wanted = std::max(usual * misfit, float_limit);
+      if (!(5 * wanted < tolerances[lane])) continue;
+      tolerances[lane] = wanted;
+      tighter = true;
+    }
+    return tighter;
+  }
+
+  void share_solution() const {
     for (float* field : solver_.solution()) lattice().exchange_halos(field);
   }
 
@@ -131,8 +159,10 @@ class BoxSample {
 
   /// Also leaves the loss's derivative by the nodal values as the solver's right-hand side.
   PerLane find_loss() {
+    share_solution();
     PerLane unit{};
     for (int lane = 0; lane < lanes_; ++lane) {
+      state_size_[lane] = std::max(units_.state[lane] * solver_.typical()[lane], units_.boundary);
       unit[lane] = std::max(state_size_[lane], units_.target);
       if (unit[lane] == 0) unit[lane] = 1;
       slope_unit_[lane] = unit[lane] * units_.mass;
@@ -164,9 +194,11 @@ class BoxSample {
           control_.note_slopes(row.sheet, row.number, slopes);
         });
     PerLane losses = loss_sums_.totals(1, lanes_, lattice().team)[0];
-    const double offset = lattice().team.sum(tables_.offset);
+    std::array<double, 2> constants = {tables_.offset, tables_.total_weight};
+    lattice().team.sum(std::span(constants));
+    total_weight_ = constants[1];
     for (int lane = 0; lane < lanes_; ++lane) {
-      losses[lane] = losses[lane] * slope_unit_[lane] * unit[lane] + offset;
+      losses[lane] = losses[lane] * slope_unit_[lane] * unit[lane] + constants[0];
       if (!std::isfinite(losses[lane])) throw SolveFailed("the loss is not finite", lane);
       losses[lane] = std::max(losses[lane], 0.0);
     }
@@ -177,6 +209,7 @@ class BoxSample {
   const BoxGrid<Dim>& grid_;
   int lanes_;
   double tolerance_;
+  bool by_energy_;
   bool lifted_;
   GridSolver<Dim> solver_;
   Window<Dim> window_;
@@ -186,6 +219,7 @@ class BoxSample {
   Units units_;
   PerLane state_size_{};  ///< Roughly the mean magnitude of the state.
   PerLane slope_unit_{};
+  double total_weight_ = 0;
 };
 
 }  // namespace mlsgd::detail::boxes

@@ -69,6 +69,7 @@ class BoxTables {
   ScaledFloats correction;
   double mass_unit = 0;
   double offset = 0;
+  double total_weight = 0;  ///< The weight's integral over this rank's nodes.
 
  private:
   static bool has_source(const BoxProblem<Dim>& problem) {
@@ -103,6 +104,12 @@ class BoxTables {
           grid, [&](const Cell<Dim>& cell) { return largest > 0 ? weight_of(cell) / largest : 0; });
     }
     mass_unit = largest * grid.cell_volume();
+    for (Index row = 0; row < grid.own.size() * grid.rows; ++row) {
+      const float* inverse =
+          loss_mass().inverse_lumped(grid.own.begin + row / grid.rows, row % grid.rows);
+      for (Index i = 0; i < grid.row_nodes; ++i)
+        total_weight += inverse[i] > 0 ? mass_unit / inverse[i] : 0;
+    }
 
     const Index near_first = grid.near().begin * grid.sheet_nodes();
     target = ScaledFloats(nodal_target(options.target));

@@ -4,6 +4,8 @@
 #include <mlsgd/core/types.hpp>
 #include <mlsgd/simd/shuffle.hpp>
 
+#define MLSGD_INLINE_LAMBDA __attribute__((always_inline))
+
 // Rows of nodes that hold `lanes` floats each, where `lanes` is 1 or the vector width. These
 // functions may read two vectors past the end of a row, but never write there.
 namespace mlsgd::simd {
