@@ -1,5 +1,9 @@
-# Defines mlsgd::mpi where MPICH is found.
-if(MLSGD_WITH_MPI)
+# Defines mlsgd::mpi where MPICH, or another MPI 4, is found. It is installed too: the library is
+# all headers, so the MPI that counts is the consumer's.
+function(mlsgd_find_mpi)
+  if(TARGET mlsgd::mpi)
+    return()
+  endif()
   # On Debian, Open MPI takes over the plain names as soon as it is installed.
   if(NOT DEFINED MPI_EXECUTABLE_SUFFIX AND NOT DEFINED MPI_CXX_COMPILER)
     find_program(MLSGD_MPICH_WRAPPER mpicxx.mpich)
@@ -9,10 +13,9 @@ if(MLSGD_WITH_MPI)
   endif()
   set(MPI_CXX_SKIP_MPICXX ON)
   find_package(MPI 4.0 COMPONENTS CXX)
-endif()
-
-if(MLSGD_WITH_MPI AND MPI_CXX_FOUND)
-  add_library(mlsgd_mpi INTERFACE)
-  add_library(mlsgd::mpi ALIAS mlsgd_mpi)
-  target_link_libraries(mlsgd_mpi INTERFACE mlsgd::mlsgd MPI::MPI_CXX)
-endif()
+  if(MPI_FOUND AND MPI_CXX_VERSION VERSION_GREATER_EQUAL 4.0)
+    add_library(mlsgd_mpi INTERFACE)
+    add_library(mlsgd::mpi ALIAS mlsgd_mpi)
+    target_link_libraries(mlsgd_mpi INTERFACE mlsgd::mlsgd MPI::MPI_CXX)
+  endif()
+endfunction()

@@ -1,11 +1,16 @@
 # Flags for this project's own programs. None of them reaches a consumer.
-add_library(mlsgd_own_flags INTERFACE)
-target_link_libraries(mlsgd_own_flags INTERFACE mlsgd::mlsgd)
-target_compile_options(mlsgd_own_flags INTERFACE -Wall -Wextra -Wshadow -Wno-psabi
+add_library(mlsgd_portable_flags INTERFACE)
+target_link_libraries(mlsgd_portable_flags INTERFACE mlsgd::mlsgd)
+target_compile_options(mlsgd_portable_flags INTERFACE -Wall -Wextra -Wshadow -Wno-psabi
   # GCC 12 reports its own AVX-512 headers wherever Eigen uses them.
   $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>
   $<$<BOOL:${MLSGD_WARNINGS_AS_ERRORS}>:-Werror>
-  $<$<BOOL:${MLSGD_NATIVE}>:-march=native>)
+  # Without a build type they would be unusably slow.
+  $<$<CONFIG:>:-O2>)
+
+add_library(mlsgd_own_flags INTERFACE)
+target_link_libraries(mlsgd_own_flags INTERFACE mlsgd_portable_flags)
+target_compile_options(mlsgd_own_flags INTERFACE $<$<BOOL:${MLSGD_NATIVE}>:-march=native>)
 
 set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)

@@ -1,4 +1,8 @@
-find_package(Catch2 REQUIRED)
+find_package(Catch2 QUIET)
+if(NOT Catch2_FOUND)
+  message(STATUS "Catch2 was not found, so there are no tests")
+  return()
+endif()
 
 function(mlsgd_add_test_main name source)
   add_library(${name} STATIC ${source})

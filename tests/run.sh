@@ -4,6 +4,6 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 cmake/packages.sh build plot test
-cmake --preset release --log-level=WARNING "$@" >/dev/null
+cmake --preset release -DCMAKE_REQUIRE_FIND_PACKAGE_Catch2=ON "$@" >/dev/null
 cmake --build --preset release --parallel "$(nproc)"
 ctest --preset release --parallel "$(nproc)"

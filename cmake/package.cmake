@@ -1,0 +1,30 @@
+# The Debian package. It holds the portable builds of the program, which cpack makes first.
+set(CPACK_GENERATOR DEB)
+set(CPACK_PACKAGE_CONTACT "The mlsgd project")
+set(CPACK_STRIP_FILES ON)
+set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
+set(CPACK_DEBIAN_PACKAGE_SECTION science)
+set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+set(CPACK_DEBIAN_PACKAGE_DEPENDS "libeigen3-dev, libtbb-dev, libfmt-dev")
+set(CPACK_DEBIAN_PACKAGE_SUGGESTS "python3-matplotlib, python3-meshio, nlohmann-json3-dev, libmuparser-dev")
+if(TARGET mlsgd::mpi)
+  set(CPACK_DEBIAN_PACKAGE_CONFLICTS mlsgd-serial)
+  set(CPACK_DEBIAN_PACKAGE_RECOMMENDS "mpich, libmpich-dev")
+else()
+  set(CPACK_PACKAGE_NAME mlsgd-serial)
+  set(CPACK_DEBIAN_PACKAGE_CONFLICTS mlsgd)
+endif()
+
+set(CPACK_INSTALL_CMAKE_PROJECTS "${PROJECT_BINARY_DIR};mlsgd;common;/")
+if(TARGET mlsgd_portable)
+  list(APPEND CPACK_INSTALL_CMAKE_PROJECTS "${PROJECT_BINARY_DIR};mlsgd;portable;/")
+  set(CPACK_INSTALL_SCRIPTS ${PROJECT_BINARY_DIR}/build_portable.cmake)
+  file(CONFIGURE OUTPUT ${CPACK_INSTALL_SCRIPTS} @ONLY CONTENT [[
+cmake_host_system_information(RESULT cores QUERY NUMBER_OF_LOGICAL_CORES)
+execute_process(COMMAND "@CMAKE_COMMAND@" --build "@PROJECT_BINARY_DIR@" --target mlsgd_portable
+                        --parallel ${cores} COMMAND_ERROR_IS_FATAL ANY)
+]])
+endif()
+# Otherwise cpack would build every test and example first.
+set(CPACK_CMAKE_GENERATOR Ninja)
+include(CPack)

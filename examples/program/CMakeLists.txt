@@ -1,0 +1,39 @@
+if(NOT MLSGD_BUILD_PROGRAM)
+  return()
+endif()
+
+# Headers take most of the time to compile, so there are few units.
+file(GLOB front CONFIGURE_DEPENDS input/*.cpp output/*.cpp)
+add_library(mlsgd_program_front STATIC EXCLUDE_FROM_ALL ${front})
+target_include_directories(mlsgd_program_front PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
+target_link_libraries(mlsgd_program_front PUBLIC mlsgd_portable_flags mlsgd_readers)
+target_compile_definitions(mlsgd_program_front PUBLIC MLSGD_VERSION="${PROJECT_VERSION}")
+target_compile_options(mlsgd_program_front PRIVATE -Og)
+set_target_properties(mlsgd_program_front PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+
+# mlsgd_add_program(name flags [EXCLUDE_FROM_ALL]). Only main.cpp knows whether there is MPI.
+function(mlsgd_add_program name flags)
+  file(GLOB commands CONFIGURE_DEPENDS commands/*.cpp model/nodal_files.cpp)
+  add_library(${name}_parts OBJECT EXCLUDE_FROM_ALL model/boxes.cpp model/meshes.cpp ${commands})
+  target_link_libraries(${name}_parts PUBLIC ${flags} mlsgd_program_front)
+  set_target_properties(${name}_parts PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  set_source_files_properties(${commands} PROPERTIES UNITY_GROUP commands)
+
+  add_executable(${name} ${ARGN} main.cpp)
+  target_link_libraries(${name} PRIVATE ${name}_parts)
+  if(TARGET mlsgd::mpi)
+    target_link_libraries(${name} PRIVATE mlsgd::mpi)
+    target_compile_definitions(${name} PRIVATE MLSGD_PROGRAM_MPI)
+  endif()
+endfunction()
+
+mlsgd_add_program(mlsgd_program mlsgd_own_flags)
+set_target_properties(mlsgd_program PROPERTIES OUTPUT_NAME mlsgd)
+configure_file(mlsgd_plot.py ${CMAKE_RUNTIME_OUTPUT_DIRECTORY}/mlsgd-plot COPYONLY)
+
+if(MLSGD_INSTALL)
+  # Optional, so that the headers can be installed without building anything.
+  install(TARGETS mlsgd_program RUNTIME COMPONENT program OPTIONAL)
+  install(PROGRAMS mlsgd_plot.py TYPE BIN RENAME mlsgd-plot COMPONENT common)
+  include(portable.cmake)
+endif()

@@ -1,0 +1,45 @@
+#include "commands/run.hpp"
+
+#include <csignal>
+
+#include "commands/session.hpp"
+
+namespace mlsgd::program {
+namespace {
+
+int run_command(const Arguments& arguments, const Team& team) {
+  if (!arguments.answer.empty()) {
+    if (team.rank() == 0) std::fputs(arguments.answer.c_str(), stdout);
+    return done;
+  }
+  Session session(arguments, team);
+  constexpr std::array commands = {solve, evaluate, sample, diagnose};
+  return commands[static_cast<std::size_t>(arguments.command)](session);
+}
+
+}  // namespace
+
+int run(const std::vector<std::string>& words, const Team& team) {
+  // A closed pipe must not end a long run, and a limit on file size is reported as a full disk is.
+  std::signal(SIGPIPE, SIG_IGN);
+  std::signal(SIGXFSZ, SIG_IGN);
+  const auto report = [&](int status, std::string_view cause, std::string_view advice = "") {
+    if (team.rank() == 0) std::fputs(fmt::format("mlsgd: {}{}\n", cause, advice).c_str(), stderr);
+    return status;
+  };
+  constexpr std::string_view smaller =
+      ". Lower domain.cells or domain.refinements, or give the run more memory (budget.memory)";
+  try {
+    return run_command(parse_arguments(words), team);
+  } catch (const MemoryExceeded& error) {
+    return report(bad_input, error.what(), smaller);
+  } catch (const InvalidInput& error) {
+    return report(bad_input, error.what());
+  } catch (const std::bad_alloc&) {
+    return report(failed, "memory ran out", smaller);
+  } catch (const std::exception& error) {
+    return report(failed, error.what());
+  }
+}
+
+}  // namespace mlsgd::program

@@ -1,0 +1,224 @@
+#include <mlsgd/io/checkpoint.hpp>
+#include <mlsgd/optimize/minimize.hpp>
+
+#include "commands/progress.hpp"
+#include "commands/run.hpp"
+#include "commands/session.hpp"
+#include "commands/signals.hpp"
+#include "input/about.hpp"
+#include "input/problem_file.hpp"
+
+namespace mlsgd::program {
+namespace {
+
+/// The folder's checkpoint. Earlier results are put aside only when the first save would replace
+/// one of them, by when all input has been accepted.
+class FolderCheckpoints final : public Checkpoints {
+ public:
+  explicit FolderCheckpoints(Session& session) : session_(session) {
+    CheckpointOptions options{session.settings().checkpoint_seconds, session.arguments().resume};
+    session.on_writer([&](OutputFolder&) { options.identity = identity_of(session.settings()); });
+    file_ = checkpoint_file(session.arguments().out / OutputFolder::checkpoint_name, options);
+  }
+
+  [[nodiscard]] double interval() const override { return file_->interval(); }
+
+  bool load(const State& state) override {
+    const bool found = file_->load(state);
+    if (session_.arguments().resume && !found && session_.speaks()) {
+      std::fputs("mlsgd: there is no checkpoint to resume from, so the run starts afresh\n",
+                 stderr);
+    }
+    return found;
+  }
+
+  void save(const State& state) override {
+    session_.on_writer([](OutputFolder& folder) { folder.keep_earlier(); });
+    file_->save(state);
+  }
+
+ private:
+  Session& session_;
+  std::shared_ptr<Checkpoints> file_;
+};
+
+PaperStep step_rule(const Settings::Step& step) {
+  switch (step.rule) {
+    case StepKind::decay:
+      return DecayingStep(step.first, step.power);
+    case StepKind::adaptive:
+      return AdaptiveStep(step.first);
+    case StepKind::adaptive_printed:
+      return PrintedAdaptiveStep(step.first);
+    default:
+      return ConstantStep(step.first);
+  }
+}
+
+std::optional<Control> given_start(const Session& session) {
+  const Settings& settings = session.settings();
+  const double* constant = std::get_if<double>(&settings.control.initial.source);
+  if (constant != nullptr && *constant == 0) return std::nullopt;
+  // Whether a level fits in memory is not known yet, so a formula is taken on a modest one.
+  int level = settings.domain.refinements.value_or(2);
+  while (level > 0 && session.model().nodes(level) > (1 << 20)) --level;
+  Iterate guess = session.model().first_guess(level);
+  return Control{guess.level, std::move(guess.control)};
+}
+
+Result optimise(Session& session) {
+  const Settings& settings = session.settings();
+  const std::string file = session.arguments().problem.string();
+  RunOptions run{.budget = {.seconds = settings.budget.seconds.value_or(unlimited),
+                            .work = settings.budget.work.value_or(unlimited),
+                            .steps = settings.budget.steps,
+                            .tolerance = settings.budget.tolerance.value_or(0)},
+                 .seed = settings.seed,
+                 .refinements = settings.domain.refinements,
+                 .interrupt = &catch_signals(),
+                 .checkpoints = std::make_shared<FolderCheckpoints>(session),
+                 .started = session.started()};
+  session.on_each_rank([&] { run.start = about(file, [&] { return given_start(session); }); });
+  AnyEstimator estimator = session.estimator();
+  ProgressLine progress(session.speaks());
+  return about(file, [&] {
+    switch (settings.method) {
+      case Method::bsgd:
+        return bsgd(estimator, run, {settings.batch[0], step_rule(settings.step)}, progress);
+      case Method::mlsgd:
+        return mlsgd(estimator, run, {settings.batch, step_rule(settings.step)}, progress);
+      case Method::bmlsgd:
+        return bmlsgd(estimator, run, {settings.batch, step_rule(settings.step)}, progress);
+      default:
+        return minimize(estimator, run, progress);
+    }
+  });
+}
+
+void write_history(AtomicFile& file, const std::vector<StepRecord>& history) {
+  file.write(
+      "step,seconds,objective,gradient_norm,step_size,finest_level,standard_error,gradient_error,"
+      "work\n");
+  for (const StepRecord& r : history) {
+    file.write(fmt::format("{},{},{},{},{},{},{},{},{}\n", r.step, r.seconds, r.objective,
+                           r.gradient_norm, r.step_size, r.finest_level, r.objective_error,
+                           r.gradient_error, r.work));
+  }
+}
+
+/// Takes the vectors out of `result`, so that none is held twice.
+void write_control(OutputFolder& folder, const Session& session, Result& result) {
+  const Model& model = session.model();
+  const int level = result.control.level;
+  Vector& control = result.control.values;
+  const bool wells = session.settings().control.kind == ControlKind::wells;
+  write_npy(folder.add("control.npy"), wells ? Shape{control.size()} : model.shape(level), control);
+
+  control = model.control_at_nodes(level, std::move(control));
+  std::vector<NodalArray> arrays = {{"control", control}};
+  StateStatistics& state = result.state;
+  if (state.mean.size() > 0) {
+    state.mean = model.refined(std::move(state.mean), state.level, level);
+    state.deviation = model.refined(std::move(state.deviation), state.level, level);
+    arrays.insert(arrays.end(), {{"state_mean", state.mean}, {"state_deviation", state.deviation}});
+  }
+  // One field, to show what the control is up against. A modest mesh is enough for that.
+  int shown = level;
+  while (shown > 0 && model.nodes(shown) > 300000) --shown;
+  Vector field;
+  if (resident_memory() + model.sampler_footprint(shown).each +
+          32 * static_cast<double>(control.size()) <
+      0.9 * session.memory()) {
+    model.sampler(shown)(Noise({session.settings().seed, 0, shown, Purpose::evaluation}, 0), field);
+    field = model.refined(std::move(field), shown, level);
+    arrays.emplace_back("field_0", field);
+  }
+  model.write_vtu(folder.add("control.vtu"), level, arrays);
+}
+
+Json solution_json(const Session& session, const Result& result) {
+  Json levels = Json::array();
+  for (const LevelSummary& level : result.levels) {
+    Json entry = session.level_entry(static_cast<int>(levels.size()));
+    entry.update({{"samples", level.samples},
+                  {"variance", level.variance},
+                  {"seconds_per_sample", level.seconds_per_sample},
+                  {"ranks_per_sample", level.ranks_per_sample},
+                  {"mean_norm", level.mean_norm},
+                  {"lanes", level.lanes}});
+    levels.push_back(entry);
+  }
+  const Objective& objective = result.objective;
+  const Rates& rates = result.rates;
+  const bool has_threshold = session.settings().risk.measure != Measure::mean;
+  return {{"objective",
+           {{"value", objective.value},
+            {"standard_error", objective.standard_error},
+            {"bias", objective.bias}}},
+          {"stop", mlsgd::name_of(result.stop)},
+          {"steps", result.steps},
+          {"seconds", result.seconds},
+          {"work", result.work},
+          {"gradient_norm", result.gradient_norm},
+          {"levels", levels},
+          {"rates",
+           {{"alpha", rates.alpha},
+            {"beta", rates.beta},
+            {"gamma_time", rates.gamma_time},
+            {"gamma_memory", rates.gamma_memory},
+            {"delta", rates.delta}}},
+          {"gradient_errors",
+           {{"steps", result.errors.steps},
+            {"samples", result.errors.samples},
+            {"mesh", result.errors.mesh}}},
+          {"limit", mlsgd::name_of(result.limit)},
+          {"advice", result.advice},
+          {"warnings", result.warnings},
+          {"risk_threshold", has_threshold ? result.threshold : unknown},
+          {"state", {{"level", result.state.level}, {"samples", result.state.samples}}},
+          {"judging_work", result.judging_work},
+          {"sample_seconds", result.sample_seconds}};
+}
+
+std::string solution_summary(const Session& session, const Result& result) {
+  constexpr std::array endings = {"The time budget is spent", "Memory allowed no finer mesh",
+                                  "The work budget is spent", "The step budget is spent",
+                                  "The tolerance is met",     "A signal stopped the run",
+                                  "The run was stopped"};
+  Index samples = 0;
+  for (const LevelSummary& level : result.levels) samples += level.samples;
+  std::string text = fmt::format(
+      "{} after {}: {} steps with {} samples, on meshes of up to {} nodes.\n",
+      endings.at(static_cast<std::size_t>(result.stop)), spoken_duration(result.seconds),
+      result.steps, samples, session.model().nodes(result.control.level));
+  if (result.stop == Stop::signal)
+    return text + "Its state is saved: the same command with --resume goes on.\n";
+  const Objective& objective = result.objective;
+  text += fmt::format("\n  objective J = {}, judged on fresh samples\n",
+                      with_error(objective.value, objective.standard_error));
+  if (!std::isnan(objective.bias)) {
+    text +=
+        fmt::format("  an infinitely fine mesh would change it by about {:+.2g}\n", objective.bias);
+  }
+  if (!result.history.empty())
+    text +=
+        fmt::format("  at the first step it was about {:.3g}\n", result.history.front().objective);
+  return fmt::format("{}\n{}\n", text, result.advice);
+}
+
+}  // namespace
+
+int solve(Session& session) {
+  Result result = optimise(session);
+  const Clock::time_point solved = Clock::now();
+  session.on_writer([&](OutputFolder& folder) {
+    write_history(folder.add("history.csv"), result.history);
+    write_control(folder, session, result);
+  });
+  result.seconds += seconds_since(solved);
+  session.finish(solution_json(session, result));
+  session.summarise(solution_summary(session, result), result.warnings);
+  return result.stop == Stop::signal ? session.signal_status() : done;
+}
+
+}  // namespace mlsgd::program

@@ -1,0 +1,129 @@
+#include "input/entry.hpp"
+
+namespace mlsgd::program {
+
+Entry Entry::inner(const Json& value, const Json& step, std::string path) const {
+  Entry entry(value, *filled_);
+  entry.steps_ = steps_;
+  entry.steps_.push_back(step);
+  entry.path_ = std::move(path);
+  // Programs that write every value as text write null so too.
+  if (value.is_string() && detail::lower_case(value.get<std::string>()) == "null") {
+    entry.value_ = nullptr;
+  }
+  return entry;
+}
+
+Entry Entry::operator[](const std::string& key) const {
+  if (given() && !value_.is_object()) expected(fmt::format("an object, {{\"{}\": ...}}", key));
+  return inner(value_.contains(key) ? value_.at(key) : Json(), key,
+               (path_.empty() ? "" : path_ + ".") + detail::excerpt(key));
+}
+
+Entry Entry::otherwise(const Json& fallback) const {
+  Entry entry = *this;
+  if (!given()) entry.value_ = fallback;
+  return entry;
+}
+
+std::vector<Entry> Entry::list(std::size_t most) const {
+  if (!value_.is_array()) return {*this};
+  if (value_.empty() || value_.size() > most) expected(fmt::format("a list of 1 to {}", most));
+  std::vector<Entry> entries;
+  for (std::size_t i = 0; i < value_.size(); ++i) {
+    entries.push_back(inner(value_[i], i, fmt::format("{}[{}]", path_, i)));
+  }
+  return entries;
+}
+
+std::optional<double> Entry::as_number() const {
+  if (value_.is_number()) return value_.get<double>();
+  return value_.is_string() ? detail::to_number(value_.get<std::string>()) : std::nullopt;
+}
+
+double Entry::number(const Allowed& allowed) const {
+  const std::optional<double> value = as_number();
+  if (!value || !allowed.holds(*value)) expected(allowed.words);
+  const bool whole = std::abs(*value) < 0x1p53 && *value == std::floor(*value);
+  fill(whole ? Json(static_cast<std::int64_t>(*value)) : Json(*value));
+  return *value;
+}
+
+Index Entry::count(Index least, Index most) const {
+  const std::optional<double> value = as_number();
+  if (!value || *value != std::floor(*value) || *value < static_cast<double>(least) ||
+      *value > static_cast<double>(most)) {
+    expected(fmt::format("a whole number from {} to {}", least, most));
+  }
+  return static_cast<Index>(number(any_number));
+}
+
+std::uint64_t Entry::bits() const {
+  const Json exact =
+      value_.is_string() ? Json::parse(value_.get<std::string>(), nullptr, false) : value_;
+  if (exact.is_number_integer()) {
+    fill(exact);
+    return exact.get<std::uint64_t>();
+  }
+  const std::optional<double> value = as_number();
+  if (!value || std::abs(*value) >= 0x1p53 || *value != std::floor(*value)) {
+    expected("a 64-bit integer");
+  }
+  return static_cast<std::uint64_t>(static_cast<std::int64_t>(number(any_number)));
+}
+
+std::string Entry::text() const {
+  if (!value_.is_string() && !value_.is_number_integer()) expected("a string");
+  std::string text = value_.is_string() ? value_.get<std::string>() : value_.dump();
+  if (text.empty() || text.find('\0') != std::string::npos) expected("a name");
+  fill(text);
+  return text;
+}
+
+int Entry::choice(const std::vector<std::string>& names) const {
+  const std::string options = "one of " + detail::joined(names);
+  if (!value_.is_string()) expected(options);
+  std::string name = detail::lower_case(detail::trimmed(value_.get<std::string>()));
+  std::replace(name.begin(), name.end(), '-', '_');
+  const auto found = std::find(names.begin(), names.end(), name);
+  if (found == names.end()) {
+    refuse(fmt::format("\"{}\" is not {}; did you mean {}?", detail::excerpt(name), options,
+                       detail::nearest(name, names)));
+  }
+  fill(name);
+  return static_cast<int>(found - names.begin());
+}
+
+double Entry::quantity(double (*parse)(std::string_view)) const {
+  if (!value_.is_string()) return number(positive);
+  double value = 0;
+  try {
+    value = parse(value_.get<std::string>());
+  } catch (const InvalidInput& error) {
+    refuse(error.what());
+  }
+  if (value <= 0) expected("positive");
+  fill(value_);
+  return value;
+}
+
+void Entry::fill(const Json& plain) const {
+  Json* place = filled_;
+  for (const Json& step : steps_) {
+    place =
+        step.is_string() ? &(*place)[step.get<std::string>()] : &(*place)[step.get<std::size_t>()];
+  }
+  *place = plain;
+}
+
+void Entry::refuse(std::string_view cause) const { detail::fail("{}: {}", path_, cause); }
+
+void Entry::expected(std::string_view what) const {
+  if (!given()) refuse(fmt::format("is missing; it must be {}", what));
+  const std::string shown = value_.dump(-1, ' ', false, Json::error_handler_t::replace);
+  const bool comma = value_.is_string() && detail::has_comma_between_digits(shown);
+  refuse(fmt::format("must be {}, got {}{}{}", what, detail::excerpt(shown), comma ? "; " : "",
+                     comma ? detail::decimal_comma_advice : ""));
+}
+
+}  // namespace mlsgd::program

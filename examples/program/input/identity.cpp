@@ -1,0 +1,52 @@
+#include <mlsgd/io/json.hpp>
+
+#include "input/problem_file.hpp"
+
+namespace mlsgd::program {
+namespace {
+
+/// FNV-1a, which only has to tell a user's files apart.
+std::string fingerprint(const std::filesystem::path& path) {
+  std::ifstream file = detail::open_for_reading(path);
+  std::uint64_t hash = 0xCBF29CE484222325;
+  std::array<char, 4096> chunk{};
+  while (file.read(chunk.data(), chunk.size()).gcount() > 0) {
+    for (std::streamsize i = 0; i < file.gcount(); ++i) {
+      hash = (hash ^ static_cast<std::uint8_t>(chunk[i])) * 0x100000001B3;
+    }
+  }
+  return fmt::format("a file with the checksum {:016x}", hash);
+}
+
+void list_values(const Json& value, const std::string& key, std::string& lines) {
+  if (value.is_object()) {
+    // The order of boundary parts is the user's, and means nothing.
+    std::set<std::string> names;
+    for (const auto& item : value.items()) names.insert(item.key());
+    for (const std::string& name : names) {
+      list_values(value[name], key.empty() ? name : fmt::format("{}.{}", key, name), lines);
+    }
+    return;
+  }
+  std::string text = value.is_string() ? value.get<std::string>() : value.dump();
+  const bool file = text.starts_with('/');  // No formula does.
+  if (file) {
+    text = fingerprint(text);
+  } else if (value.is_string()) {
+    std::erase_if(text, [](char c) { return c == ' ' || c == '\n'; });
+    text = detail::lower_case(text);
+  }
+  lines += fmt::format("{} = {}\n", key, text);
+}
+
+}  // namespace
+
+std::string identity_of(const Settings& settings) {
+  Json problem = Json::parse(settings.filled);
+  for (const char* free : {"budget", "checkpoint", "parallel"}) problem.erase(free);
+  std::string lines;
+  list_values(problem, "", lines);
+  return lines;
+}
+
+}  // namespace mlsgd::program

@@ -1,0 +1,311 @@
+#include "input/problem_file.hpp"
+
+#include <mlsgd/core/estimate.hpp>
+#include <mlsgd/io/units.hpp>
+#include <mlsgd/mesh/box.hpp>
+
+#include "input/entry.hpp"
+#include "input/keys.hpp"
+
+namespace mlsgd::program {
+namespace {
+
+constexpr int problem_format = 1;
+constexpr int default_refinements = 3;
+constexpr std::size_t max_wells = 100000;
+constexpr Index max_count = Index{1} << 40;
+constexpr double infinity = std::numeric_limits<double>::infinity();
+
+class ProblemReader {
+ public:
+  ProblemReader(const Json& given, std::filesystem::path folder, Command command)
+      : folder_(std::move(folder)), command_(command) {
+    const Entry root(given, filled_);
+    const Index format = root["format"].otherwise(problem_format).count(1, max_count);
+    if (format != problem_format) {
+      root["format"].refuse(
+          fmt::format("is {}, but this version of mlsgd reads format {}", format, problem_format));
+    }
+    domain(root["domain"]);
+    field(root["field"]);
+    out_.target = data(root["target"]);
+    out_.weight = data(root["weight"].otherwise(1), not_negative);
+    out_.source = data(root["source"].otherwise(0));
+    out_.reaction = data(root["reaction"].otherwise(0), not_negative);
+    boundary(root["boundary"]);
+    control(root["control"]);
+    risk(root["risk"]);
+    out_.method = static_cast<Method>(
+        root["method"]["name"].otherwise("auto").choice({"auto", "bsgd", "mlsgd", "bmlsgd"}));
+    refinements(root["domain"]["refinements"], root["method"]["batch"].value());
+    method(root["method"]);
+    solver(root["solver"]);
+    budget(root["budget"]);
+    out_.checkpoint_seconds =
+        root["checkpoint"]["interval"].otherwise("60s").quantity(parse_duration);
+    out_.ranks_per_sample = root["parallel"]["ranks_per_sample"].optional(
+        [](const Entry& ranks) { return static_cast<int>(ranks.count(1, 1 << 30)); });
+    out_.seed = root["seed"].otherwise(0).bits();
+    out_.filled = filled_.dump(-1, ' ', false, Json::error_handler_t::replace);
+  }
+
+  [[nodiscard]] const Settings& settings() const { return out_; }
+
+ private:
+  /// The whole path, so that the filled problem is valid wherever it is saved.
+  [[nodiscard]] std::filesystem::path file(const Entry& entry) const {
+    std::string name(detail::trimmed(entry.text()));
+    std::replace(name.begin(), name.end(), '\\', '/');
+    std::filesystem::path path = folder_ / name;
+    entry.fill(path.string());
+    return path;
+  }
+
+  [[nodiscard]] Data data(const Entry& entry, const Allowed& allowed = any_number) const {
+    if (entry.value().is_number()) return {entry.path(), entry.number(allowed)};
+    if (!entry.value().is_string()) entry.expected("a number, a formula or a .npy file");
+    const std::string text = entry.value().get<std::string>();
+    if (detail::to_number(text)) return {entry.path(), entry.number(allowed)};
+    if (detail::lower_case(detail::trimmed(text)).ends_with(".npy")) {
+      return {entry.path(), file(entry)};
+    }
+    entry.fill(text);
+    return {entry.path(), text};
+  }
+
+  [[nodiscard]] Data bound(const Entry& entry, double none) const {
+    const std::string text =
+        entry.value().is_string() ? detail::lower_case(entry.value().get<std::string>()) : "";
+    const std::string sign = none < 0 ? "-" : "";
+    if (entry.given() && text != sign + "inf" && text != sign + "infinity") return data(entry);
+    entry.fill(nullptr);
+    return {entry.path(), none};
+  }
+
+  /// Keys of another kind than the chosen one. They are harmless where `--set` switched the kind,
+  /// and a mistake where no kind was named.
+  void unused(const Entry& section, const std::string& selector,
+              const std::vector<std::string>& keys) {
+    for (const std::string& key : keys) {
+      const Entry entry = section[key];
+      if (!entry.given() || filled_[section.path()].contains(key)) continue;
+      const std::string cause =
+          fmt::format("has no effect while {} is {}", section[selector].path(),
+                      filled_[section.path()][selector].get<std::string>());
+      if (!section[selector].given()) entry.refuse(cause);
+      out_.notes.push_back(fmt::format("{} {}", entry.path(), cause));
+    }
+  }
+
+  void domain(const Entry& entry) {
+    if (entry["mesh"].given() == entry["box"].given()) {
+      entry.refuse("needs either a box, with its cells, or a mesh");
+    }
+    if (entry["mesh"].given()) {
+      if (entry["cells"].given()) entry["cells"].refuse("belongs to a box, not to a mesh");
+      out_.domain.mesh = file(entry["mesh"]);
+      return;
+    }
+    for (const Entry& interval : entry["box"].list(3)) {
+      if (!interval.value().is_array() || interval.value().size() != 2) {
+        entry["box"].expected("one [low, high] for each axis, such as [[0, 1], [0, 2.5]]");
+      }
+      const std::vector<Entry> ends = interval.list(2);
+      out_.domain.box.push_back({ends[0].number(any_number), ends[1].number(any_number)});
+      const double length = out_.domain.box.back()[1] - out_.domain.box.back()[0];
+      if (!(length > 0 && length < infinity)) interval.expected("[low, high] with low below high");
+    }
+    const std::size_t axes = out_.domain.box.size();
+    const Entry cells = entry["cells"];
+    if (cells.value().is_array() && cells.value().size() != axes) {
+      cells.expected(fmt::format("one count for each of the {} axes of domain.box", axes));
+    }
+    for (const Entry& count : cells.list(3)) {
+      out_.domain.cells.push_back(count.count(1, Box<1>::max_cells_per_axis));
+    }
+    out_.domain.cells.resize(axes, Index{out_.domain.cells[0]});
+    cells.fill(out_.domain.cells);
+  }
+
+  void refinements(const Entry& entry, const Json& batch) {
+    const bool fixed = out_.method == Method::bsgd || out_.method == Method::mlsgd;
+    // Wells have no level of their own for `evaluate` to work on.
+    const bool needed = command_ == Command::solve ? fixed
+                                                   : command_ != Command::evaluate ||
+                                                         out_.control.kind == ControlKind::wells;
+    const bool implied = out_.method == Method::mlsgd && batch.is_array() && !batch.empty();
+    const Json usual = implied ? Json(batch.size() - 1) : Json(default_refinements);
+    out_.domain.refinements =
+        entry.otherwise(needed ? usual : Json()).optional([](const Entry& level) {
+          return static_cast<int>(level.count(0, max_level));
+        });
+  }
+
+  void field(const Entry& entry) {
+    out_.field.variance = entry["variance"].number(not_negative);
+    out_.field.smoothness = entry["smoothness"].number(positive);
+    for (const Entry& length : entry["correlation_length"].list(3)) {
+      out_.field.length.push_back(length.number(positive));
+    }
+    out_.field.mean = data(entry["mean"].otherwise(0));
+  }
+
+  /// The sides of a box are known to be in lower case.
+  [[nodiscard]] std::string part_name(const std::string& name) const {
+    return out_.domain.box.empty() ? name : detail::lower_case(detail::trimmed(name));
+  }
+
+  void boundary(const Entry& entry) {
+    if (entry.given() && !entry.value().is_object()) entry.expected(R"({"NAME": {"value": 0}})");
+    Json parts = Json::object();
+    for (const auto& item : entry.value().items()) {
+      if (item.value().is_null()) continue;
+      const std::string name = part_name(item.key());
+      if (parts.contains(name)) entry[name].refuse("duplicate key; keep one of the two");
+      parts[name] = item.value();
+    }
+    if (!parts.contains("default")) parts["default"] = {{"value", 0}};
+    const Entry complete = Entry({{"boundary", parts}}, filled_)["boundary"];
+    for (const auto& item : parts.items()) {
+      const Entry part = complete[item.key()];
+      if (!item.value().is_object() || part["value"].given() == part["flux"].given()) {
+        part.expected(R"(either {"value": formula} or {"flux": formula})");
+      }
+      out_.boundary[item.key()] = part["value"].given()
+                                      ? std::pair(Condition::value, data(part["value"]))
+                                      : std::pair(Condition::flux, data(part["flux"]));
+    }
+  }
+
+  void control(const Entry& entry) {
+    Settings::Control& control = out_.control;
+    control.kind = static_cast<ControlKind>(
+        entry["kind"].otherwise("distributed").choice({"distributed", "boundary", "wells"}));
+    control.cost = entry["cost"].number(not_negative);
+    control.lower = bound(entry["lower"], -infinity);
+    control.upper = bound(entry["upper"], infinity);
+    const double* lower = std::get_if<double>(&control.lower.source);
+    const double* upper = std::get_if<double>(&control.upper.source);
+    if (lower != nullptr && upper != nullptr && *lower > *upper) {
+      entry["lower"].refuse(fmt::format("{} is above control.upper, {}", *lower, *upper));
+    }
+    control.initial = data(entry["initial"].otherwise(0));
+    if (control.kind == ControlKind::distributed) {
+      control.region = data(entry["region"].otherwise(1));
+    } else if (control.kind == ControlKind::boundary) {
+      for (const Entry& part : entry["parts"].list(max_json_keys)) {
+        control.parts.push_back(part_name(part.text()));
+      }
+      entry["parts"].fill(control.parts);
+      control.acts_as = static_cast<Condition>(entry["acts_as"].choice({"value", "flux"}));
+    } else {
+      for (const Entry& centre : entry["centres"].list(max_wells)) {
+        std::vector<double>& point = control.centres.emplace_back();
+        for (const Entry& coordinate : centre.list(3))
+          point.push_back(coordinate.number(any_number));
+      }
+      control.width = entry["width"].number(positive);
+    }
+    unused(entry, "kind", {"region", "parts", "acts_as", "centres", "width"});
+  }
+
+  void risk(const Entry& entry) {
+    Settings::Risk& risk = out_.risk;
+    risk.measure = static_cast<Measure>(
+        entry["measure"].otherwise("mean").choice({"mean", "mean_variance", "entropic", "cvar"}));
+    if (risk.measure == Measure::mean_variance)
+      risk.parameter = entry["weight"].number(not_negative);
+    if (risk.measure == Measure::entropic) risk.parameter = entry["aversion"].number(not_negative);
+    if (risk.measure == Measure::cvar) risk.parameter = entry["level"].number(share);
+    unused(entry, "measure", {"weight", "aversion", "level"});
+  }
+
+  void method(const Entry& entry) {
+    if (out_.method != Method::automatic) {
+      batch(entry["batch"]);
+      const Json adaptive = {{"rule", "adaptive"}};
+      step(entry["step"].otherwise(out_.method == Method::bmlsgd ? adaptive : Json(100)));
+    }
+    out_.quasi_monte_carlo = entry["noise"].otherwise("random").choice({"random", "sobol"}) == 1;
+    unused(entry, "name", {"batch", "step"});
+  }
+
+  void batch(const Entry& entry) {
+    const bool single = out_.method == Method::bsgd;
+    if (single && entry.value().size() > 1) entry.expected("one number for bsgd");
+    const int finest = out_.domain.refinements.value_or(default_refinements);
+    const int first_finest = out_.method == Method::bmlsgd ? std::min(finest, 2) : finest;
+    Json paper = Json::array();
+    for (int level = 0; level <= first_finest; ++level)
+      paper.push_back(level < 3 ? 64 >> 2 * level : 2);
+    for (const Entry& count : entry.otherwise(single ? Json(256) : paper).list(max_level + 1)) {
+      out_.batch.push_back(count.count(1, max_batch));
+    }
+    if (command_ == Command::solve && out_.method == Method::mlsgd &&
+        std::ssize(out_.batch) != finest + 1) {
+      entry.expected(fmt::format(
+          "one count for each of the {} levels that domain.refinements gives", finest + 1));
+    }
+  }
+
+  void step(const Entry& entry) {
+    Settings::Step& step = out_.step;
+    if (!entry.value().is_object()) {
+      step.first = entry.number(positive);
+      return;
+    }
+    step.rule = static_cast<StepKind>(
+        entry["rule"].choice({"constant", "decay", "adaptive", "adaptive_printed"}));
+    const bool decays = step.rule == StepKind::decay;
+    const int first = step.rule == StepKind::constant ? 100 : decays ? 250 : 200;
+    step.first = entry["first"].otherwise(first).number(positive);
+    if (decays) {
+      step.power = entry["power"].otherwise(0.5).number(not_negative);
+    } else if (entry["power"].given()) {
+      out_.notes.emplace_back("method.step.power has no effect unless method.step.rule is decay");
+    }
+  }
+
+  void solver(const Entry& entry) {
+    SolverOptions& solver = out_.solver;
+    solver.tolerance = entry["tolerance"].otherwise(solver.tolerance).number(share);
+    const bool residual =
+        entry["criterion"].otherwise("energy").choice({"energy", "residual"}) == 1;
+    solver.criterion = residual ? Criterion::residual : Criterion::energy;
+    if (entry["smoother"].otherwise("auto").choice({"auto", "jacobi"}) == 1) {
+      solver.smoother = Smoother::jacobi;
+    }
+    solver.max_iterations = static_cast<int>(
+        entry["max_iterations"].otherwise(solver.max_iterations).count(1, 1000000));
+  }
+
+  void budget(const Entry& entry) {
+    Settings::Budget& budget = out_.budget;
+    const bool limited =
+        entry["steps"].given() || entry["work"].given() || entry["tolerance"].given();
+    budget.seconds =
+        entry["time"].otherwise(limited ? Json() : Json("60s")).optional([](const Entry& e) {
+          return e.quantity(parse_duration);
+        });
+    budget.bytes = entry["memory"].optional([](const Entry& e) { return e.quantity(parse_bytes); });
+    budget.steps = entry["steps"].optional([](const Entry& e) { return e.count(0, max_count); });
+    budget.work = entry["work"].optional([](const Entry& e) { return e.number(positive); });
+    budget.tolerance = entry["tolerance"].optional([](const Entry& e) { return e.number(share); });
+  }
+
+  std::filesystem::path folder_;
+  Command command_;
+  Json filled_;
+  Settings out_;
+};
+
+}  // namespace
+
+Settings parse_problem(std::string_view bytes, const std::vector<std::string>& settings,
+                       const std::filesystem::path& folder, Command command) {
+  Json problem = with_known_keys(parse_json(bytes));
+  for (const std::string& setting : settings) apply_setting(problem, setting);
+  return ProblemReader(problem, folder, command).settings();
+}
+
+}  // namespace mlsgd::program

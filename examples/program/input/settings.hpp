@@ -1,0 +1,86 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <filesystem>
+#include <map>
+#include <mlsgd/controls/action.hpp>
+#include <mlsgd/linalg/solver_options.hpp>
+#include <optional>
+#include <string>
+#include <variant>
+#include <vector>
+
+namespace mlsgd::program {
+
+enum class Command : std::uint8_t { solve, evaluate, sample, diagnose };
+enum class ControlKind : std::uint8_t { distributed, boundary, wells };
+enum class Measure : std::uint8_t { mean, mean_variance, entropic, cvar };
+enum class Method : std::uint8_t { automatic, bsgd, mlsgd, bmlsgd };
+enum class StepKind : std::uint8_t { constant, decay, adaptive, adaptive_printed };
+
+/// A function of position: a number, a formula, or a file of nodal values.
+struct Data {
+  std::string key;
+  std::variant<double, std::string, std::filesystem::path> source;
+};
+
+/// A problem file, checked as far as is possible without its mesh. docs/program.md has the keys.
+struct Settings {
+  struct Domain {
+    std::vector<std::array<double, 2>> box;  ///< Empty where there is a mesh.
+    std::vector<Index> cells;
+    std::filesystem::path mesh;
+    std::optional<int> refinements;
+  } domain;
+
+  struct Field {
+    double variance = 0;
+    double smoothness = 0;
+    std::vector<double> length;  ///< One for all axes, or one for each.
+    Data mean;
+  } field;
+
+  Data target, weight, source, reaction;
+  std::map<std::string, std::pair<Condition, Data>> boundary;
+
+  struct Control {
+    ControlKind kind = ControlKind::distributed;
+    double cost = 0;
+    Data lower, upper, initial, region;
+    std::vector<std::string> parts;
+    Condition acts_as = Condition::value;
+    std::vector<std::vector<double>> centres;
+    double width = 0;
+  } control;
+
+  struct Risk {
+    Measure measure = Measure::mean;
+    double parameter = 0;
+  } risk;
+
+  Method method = Method::automatic;
+  std::vector<Index> batch;
+  struct Step {
+    StepKind rule = StepKind::constant;
+    double first = 0;
+    double power = 0;
+  } step;
+  bool quasi_monte_carlo = false;
+
+  SolverOptions solver;
+
+  struct Budget {
+    std::optional<double> seconds, bytes, work, tolerance;
+    std::optional<Index> steps;
+  } budget;
+
+  double checkpoint_seconds = 0;
+  std::optional<int> ranks_per_sample;
+  std::uint64_t seed = 0;
+
+  std::string filled;              ///< The file as JSON, with every default.
+  std::vector<std::string> notes;  ///< About keys that have no effect.
+};
+
+}  // namespace mlsgd::program

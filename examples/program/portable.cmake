@@ -1,0 +1,38 @@
+# The program as a package holds it: one build for each kind of processor, behind a launcher.
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  set(usual_processors x86-64 x86-64-v3)
+else()
+  set(usual_processors default)
+endif()
+set(MLSGD_PACKAGE_PROCESSORS "${usual_processors}" CACHE STRING
+    "The -march of each build in the package. The first must run everywhere; native reuses mlsgd_program")
+
+set(builds_folder ${CMAKE_INSTALL_LIBEXECDIR}/mlsgd)
+file(RELATIVE_PATH from_launcher ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBEXECDIR}/mlsgd)
+add_executable(mlsgd_launcher EXCLUDE_FROM_ALL launcher.cpp)
+target_link_libraries(mlsgd_launcher PRIVATE mlsgd_portable_flags)
+target_compile_definitions(mlsgd_launcher PRIVATE MLSGD_BUILDS_FOLDER="${from_launcher}")
+install(PROGRAMS $<TARGET_FILE:mlsgd_launcher> TYPE BIN RENAME mlsgd
+        COMPONENT portable EXCLUDE_FROM_ALL)
+add_custom_target(mlsgd_portable)
+add_dependencies(mlsgd_portable mlsgd_launcher)
+
+list(GET MLSGD_PACKAGE_PROCESSORS 0 base)
+foreach(processor IN LISTS MLSGD_PACKAGE_PROCESSORS)
+  set(build mlsgd_program)
+  if(NOT processor STREQUAL "native")
+    set(build mlsgd_${processor})
+    mlsgd_add_program(${build} mlsgd_portable_flags EXCLUDE_FROM_ALL)
+    target_link_options(${build} PRIVATE -s)
+    set_target_properties(${build} ${build}_parts PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+  endif()
+  if(NOT processor MATCHES "native|default")
+    target_compile_options(${build}_parts PUBLIC -march=${processor})
+  endif()
+  if(processor STREQUAL base)
+    set(processor base)
+  endif()
+  install(PROGRAMS $<TARGET_FILE:${build}> DESTINATION ${builds_folder} RENAME mlsgd-${processor}
+          COMPONENT portable EXCLUDE_FROM_ALL)
+  add_dependencies(mlsgd_portable ${build})
+endforeach()

@@ -1,0 +1,143 @@
+"""Neither a signal, a full disk nor another run costs a user any result."""
+
+import os
+import random
+import resource
+import signal
+import subprocess
+import time
+
+import pytest
+from conftest import MPIEXEC, Run, contents
+
+ENDLESS = {"budget": {"time": "1h"}, "checkpoint.interval": "10ms"}
+
+
+def stamp(path):
+    return path.stat().st_mtime_ns if path.exists() else None
+
+
+def start(mlsgd, *words, **keywords):
+    """A run that has written a checkpoint, or has ended."""
+    line, out = mlsgd.line(*words, **keywords)
+    before = stamp(out / "checkpoint.bin")
+    process = subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True,
+                               start_new_session=True)
+    while stamp(out / "checkpoint.bin") == before and process.poll() is None:
+        time.sleep(0.002)
+    return process, out
+
+
+def finish(process, out):
+    stdout, stderr = process.communicate(timeout=60)
+    return Run(subprocess.CompletedProcess([], process.returncode, stdout, stderr), out)
+
+
+def family(pid):
+    """A process and all that it started."""
+    found = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True).stdout
+    return [member for child in found.split() for member in family(int(child))] + [pid]
+
+
+def kill(process):
+    for pid in family(process.pid):
+        try:
+            os.kill(pid, signal.SIGKILL)
+        except ProcessLookupError:
+            pass
+    process.communicate()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_the_state(mlsgd, number):
+    method = {"method.name": "mlsgd"}
+    process, out = start(mlsgd, "solve", settings={**method, **ENDLESS, "budget": {"steps": 1e9}})
+    process.send_signal(number)
+    stopped = finish(process, out)
+    assert (stopped.status, stopped.result["stop"]) == (128 + number, "signal")
+    assert "--resume" in stopped.stdout
+
+    longer = {**method, "budget": {"steps": stopped.result["steps"] + 5}}
+    resumed = mlsgd("solve", "--resume", settings=longer, out=out)
+    assert resumed.outcome == mlsgd("solve", settings=longer).outcome
+
+
+@pytest.mark.long
+def test_a_signal_to_one_rank_stops_all(mlsgd):
+    process, out = start(mlsgd, "solve", settings=ENDLESS, ranks=2)
+    os.kill(family(process.pid)[1], signal.SIGTERM)
+    stopped = finish(process, out)
+    assert (stopped.status, stopped.result["stop"]) == (143, "signal")
+
+
+@pytest.mark.long
+def test_killed_twenty_times_a_run_ends_where_the_unbroken_one_ends(mlsgd):
+    settings = {"domain.cells": 16, "domain.refinements": 2, "budget.work": 1.5e8,
+                "checkpoint.interval": "1ms"}
+    unbroken = mlsgd("solve", settings={**settings, "checkpoint.interval": "1h"})
+    chance, out = random.Random(1), mlsgd.folder / "broken"
+    for _ in range(20):
+        ranks = chance.choice([None, 2, 3, 4]) if MPIEXEC else None
+        process, _ = start(mlsgd, "solve", "--resume", "--threads", chance.choice([1, 2]),
+                           settings=settings, out=out, ranks=ranks)
+        time.sleep(chance.uniform(0, unbroken.result["seconds"] / 100))
+        assert process.poll() is None, process.stderr.read()
+        kill(process)
+    resumed = mlsgd("solve", "--resume", settings=settings, out=out)
+    assert "afresh" not in resumed.stderr
+    assert resumed.outcome == unbroken.outcome
+
+
+def test_a_larger_budget_extends_a_finished_run(mlsgd):
+    first = mlsgd("solve")
+    before, history = first.result, (first.out / "history.csv").read_text()
+    longer = mlsgd("solve", "--resume", settings={"budget.work": 1e6}, out=first.out)
+    assert longer.result["steps"] > before["steps"] and 5e5 < longer.result["work"] <= 1e6
+    assert (first.out / "history.csv").read_text().startswith(history)
+
+
+def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_alone(mlsgd):
+    out = mlsgd("solve").out
+    sound = (out / "checkpoint.bin").read_bytes()
+    flipped = sound[:999] + bytes([sound[999] ^ 1]) + sound[1000:]
+    for saved, settings, cause in ((sound, {"field.variance": 0.6}, "another problem"),
+                                   (sound, {"seed": 2}, "another problem"),
+                                   (sound, {"control.upper": 50}, "another problem"),
+                                   (flipped, {}, "damaged"), (sound[:-100], {}, "cut short"),
+                                   (b"", {}, "not a checkpoint")):
+        (out / "checkpoint.bin").write_bytes(saved)
+        before = contents(out)
+        run = mlsgd("solve", "--resume", settings=settings, out=out, status=2)
+        assert cause in run.stderr and "checkpoint.bin" in run.stderr
+        assert contents(out) == before and not (out / "earlier-1").exists()
+
+
+def test_earlier_results_are_kept(mlsgd):
+    out = mlsgd("solve").out
+    first = contents(out)
+    assert "earlier-1" in mlsgd("solve", settings={"seed": 2}, out=out).stdout
+    second = contents(out)
+    mlsgd("evaluate", "--control", out / "control.npy", "--samples", 2, out=out)
+    assert contents(out / "earlier-1") == first != second == contents(out / "earlier-2")
+    assert contents(out)["control.npy"] == second["control.npy"]
+
+
+@pytest.mark.parametrize("room", [100, 16000])
+def test_a_full_disk_leaves_the_earlier_results(mlsgd, room):
+    settings = {"method.name": "mlsgd", "budget": {"steps": 2}}
+    out = mlsgd("solve", settings=settings).out
+    before = contents(out)
+    run = mlsgd("solve", settings={**settings, "seed": 2}, out=out, status=1,
+                before=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+    assert "cannot be written" in run.stderr
+    assert contents(out / "earlier-1") == before
+    assert {**contents(out), "checkpoint.bin": None} == {**before, "checkpoint.bin": None}
+
+
+@pytest.mark.long
+def test_two_runs_do_not_share_a_folder(mlsgd):
+    process, out = start(mlsgd, "solve", "--threads", 1, settings=ENDLESS)
+    try:
+        assert "another run" in mlsgd("solve", out=out, status=2).stderr
+    finally:
+        kill(process)
