@@ -3,7 +3,7 @@ add_library(mlsgd_portable_flags INTERFACE)
 target_link_libraries(mlsgd_portable_flags INTERFACE mlsgd::mlsgd)
 target_compile_options(mlsgd_portable_flags INTERFACE -Wall -Wextra -Wshadow -Wno-psabi
   # GCC 12 reports its own AVX-512 headers wherever Eigen uses them.
-  $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>
+  "$<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized;-Wno-uninitialized>"
   $<$<BOOL:${MLSGD_WARNINGS_AS_ERRORS}>:-Werror>
   # Without a build type they would be unusably slow.
   $<$<CONFIG:>:-O2>)

@@ -268,7 +268,9 @@ class ProblemReader {
 
   void solver(const Entry& entry) {
     SolverOptions& solver = out_.solver;
-    solver.tolerance = entry["tolerance"].otherwise(solver.tolerance).number(share);
+    const auto tolerance = entry["tolerance"].optional([](const Entry& e) { return e.number(share); });
+    solver.tolerance = tolerance.value_or(solver.tolerance);
+    solver.follow_level = !tolerance;
     const bool residual =
         entry["criterion"].otherwise("energy").choice({"energy", "residual"}) == 1;
     solver.criterion = residual ? Criterion::residual : Criterion::energy;
