@@ -93,7 +93,7 @@ TEST_CASE("wells act like the same Gaussians as a source") {
     wells.centres[0].fill(0.4);
     wells.centres[1].fill(0.9);
     wells.centres[2].fill(50);
-    const Eigen::Vector3d rates(20, -10, 5);
+    const Vector rates{{20, -10, 5}};
     const auto source = [&](const ml::Point<Dim>& x) {
       double sum = 0;
       for (int well = 0; well < 3; ++well) {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <Eigen/Dense>
+#include <Eigen/LU>
 #include <Eigen/SparseCholesky>
 #include <mlsgd/fem/nodal.hpp>
 #include <mlsgd/pde/diffusion.hpp>
@@ -253,10 +253,10 @@ std::vector<Answer> answers_of(ml::BoxDiffusionSolver<Dim>& solver, const std::v
 
 /// The largest relative difference in loss, state and gradient; NaN if any is.
 inline double distance(const Answer& found, const Answer& expected) {
-  const Eigen::Vector3d each(std::abs(found.loss - expected.loss) / std::max(expected.loss, 1e-300),
-                             distance(found.state, expected.state),
-                             distance(found.gradient, expected.gradient));
-  return each.allFinite() ? each.maxCoeff() : NAN;
+  const double loss = std::abs(found.loss - expected.loss) / std::max(expected.loss, 1e-300);
+  const double state = distance(found.state, expected.state);
+  const double gradient = distance(found.gradient, expected.gradient);
+  return std::isnan(loss + state + gradient) ? NAN : std::max({loss, state, gradient});
 }
 
 /// A problem with every option drawn at random: counts, stretching, sides, data and control.
