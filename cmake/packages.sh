@@ -8,7 +8,7 @@ declare -A groups=(
            libboost-dev libmpich-dev mpich"
   [plot]="python3-numpy python3-matplotlib python3-meshio"
   [test]="catch2 python3-pytest python3-jsonschema procps"
-  [lint]="clang clang-format clang-tidy libclang-rt-dev flake8 mypy shellcheck git dpkg-dev file
+  [lint]="clang clang-format clang-tidy libclang-rt-dev lld flake8 mypy shellcheck git dpkg-dev file
           libbenchmark-dev"
 )
 

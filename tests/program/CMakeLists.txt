@@ -8,15 +8,12 @@ set(environment MLSGD=$<TARGET_FILE:mlsgd_program> PYTHONDONTWRITEBYTECODE=1)
 if(TARGET mlsgd::mpi)
   list(APPEND environment MPIEXEC=${MPIEXEC_EXECUTABLE})
 endif()
-if(MLSGD_SKIP_LONG_TESTS)
-  set(selection -m "not long")
-endif()
 
 file(GLOB scripts CONFIGURE_DEPENDS test_*.py)
 foreach(script IN LISTS scripts)
   cmake_path(GET script STEM name)
   string(REPLACE test_ program_ name ${name})
-  add_test(NAME ${name} COMMAND ${MLSGD_PYTHON} -m pytest -q -p no:cacheprovider ${selection} ${script}
+  add_test(NAME ${name} COMMAND ${MLSGD_PYTHON} -m pytest -q -p no:cacheprovider ${script}
            --basetemp ${CMAKE_CURRENT_BINARY_DIR}/${name})
   set_tests_properties(${name} PROPERTIES ENVIRONMENT "${environment}" TIMEOUT 600)
 endforeach()

@@ -1,0 +1,91 @@
+"""Merges the translation units of a build into one, so that templates are instantiated once.
+
+Usage: merge_units.py BUILD OUT PATTERN [FILE...]
+
+It takes the FILEs, and the units in BUILD/compile_commands.json whose sources match PATTERN. It
+writes OUT.cpp, and the include paths to OUT.flags. Each unit gets a namespace of its own.
+"""
+
+import json
+import re
+import shlex
+import sys
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+INCLUDE = re.compile(r'^#include ([<"])(.+?)[>"]', re.MULTILINE)
+
+
+@dataclass
+class Unit:
+    sources: list[Path]
+    definitions: list[str]
+
+
+def read_units(build: Path, pattern: str) -> tuple[list[Unit], list[str]]:
+    """The units, and the options that find their headers."""
+    units: list[Unit] = []
+    options: list[str] = []
+    seen: set[Path] = set()
+    for entry in json.loads((build / "compile_commands.json").read_text()):
+        file = Path(entry["file"])
+        sources = [file]
+        if file.parent.name == "Unity":
+            sources = [Path(name) for _, name in INCLUDE.findall(file.read_text())]
+        sources = [source for source in sources if source.is_relative_to(ROOT)
+                   and source not in seen and re.search(pattern, str(source.relative_to(ROOT)))]
+        if not sources:
+            continue
+        seen.update(sources)
+        words = shlex.split(entry["command"].replace("-isystem ", "-isystem"))
+        options += [word for word in words if word.startswith(("-I", "-isystem"))]
+        units.append(Unit(sources, [word[2:] for word in words if word.startswith("-D")]))
+    return units, list(dict.fromkeys(options))
+
+
+def included(files: list[Path], folders: list[Path]) -> list[str]:
+    """All that the files include, directly or through local headers, spelt as in an #include."""
+    found: dict[str, None] = {}
+    waiting = list(files)
+    for file in waiting:
+        for bracket, name in INCLUDE.findall(file.read_text()):
+            places = [folder / name for folder in (file.parent, *folders)]
+            local = next((place.resolve() for place in places if place.exists()), None)
+            if bracket == "<" or local is None:
+                found[f"<{name}>"] = None
+            elif local not in waiting:
+                waiting.append(local)
+                found[f'"{local}"'] = None
+    return list(found)
+
+
+def merged(units: list[Unit], folders: list[Path]) -> str:
+    # What is not one unit's own must be included before any namespace opens.
+    uses = Counter(name for unit in units for name in included(unit.sources, folders))
+    lines = [f"#if __has_include({name})\n#include {name}\n#endif"
+             for name, count in uses.items() if name.startswith("<") or count > 1]
+    for number, unit in enumerate(units):
+        macros = [definition.partition("=")[::2] for definition in unit.definitions]
+        macros.append(("LLVMFuzzerTestOneInput", f"fuzz_{number}"))
+        body = [f'#include "{source}"  // NOLINT(bugprone-suspicious-include)'
+                for source in unit.sources]
+        if not any("\nnamespace mlsgd" in source.read_text() for source in unit.sources):
+            body = [f"namespace unit_{number} {{", *body, "}"]
+        lines += [f"#undef {name}\n#define {name} {value or 1}" for name, value in macros] + body
+        lines += [f"#undef {name}" for name, _ in macros if name != "NDEBUG"]
+    return "\n".join(lines) + "\n"
+
+
+def main() -> None:
+    build, out, pattern, *files = sys.argv[1:]
+    units, options = read_units(Path(build), pattern)
+    units += [Unit([Path(file).resolve()], []) for file in files]
+    folders = [Path(option[2:]) for option in options if option.startswith("-I")]
+    Path(f"{out}.cpp").write_text(merged(units, folders))
+    Path(f"{out}.flags").write_text("\n".join(map(shlex.quote, options)) + "\n")
+
+
+if __name__ == "__main__":
+    main()
