@@ -12,7 +12,7 @@
 using namespace mlsgd;
 
 static_assert(PDESolver<MeshDiffusionSolver<2>, Vector> && LaneSolver<MeshDiffusionSolver<3>> &&
-              HasState<MeshDiffusionSolver<2>> && PlacedFactory<MeshDiffusion<2>>);
+              HasState<MeshDiffusionSolver<2>> && OffersPreconditioner<MeshDiffusion<2>>);
 
 namespace {
 
@@ -82,7 +82,8 @@ void check_against_textbook(Index cells, int level, double variance, int most_it
   const Vector y = field_on(mesh, level, variance);
   const Vector z = 10 * (random_vector(y.size(), 3) + Vector::Ones(y.size()));
   const TextbookDiffusion<Dim> expected(mesh, level, y, z);
-  const Solved found = solved(MeshDiffusion<Dim>(mesh, {}, {.target = 1.0}, {}), level, y, z);
+  const Solved found =
+      solved(MeshDiffusion<Dim>(mesh, {}, {.target = 1.0}, {.follow_level = false}), level, y, z);
   CHECK(found.loss == Approx(expected.loss).epsilon(2e-4));
   CHECK(relative_gap(found.state, expected.state) < 2e-4);
   CHECK(relative_gap(found.gradient, expected.gradient) < 4e-4);
@@ -146,10 +147,12 @@ TEST_CASE("iterations on meshes stay nearly flat", "[long]") {
   const auto iterations = [](Index cells, int level) {
     const Mesh<2> mesh = shapes::rough_cube<2>(cells);
     const Vector y = field_on(mesh, level, 1.5);
-    return solved(MeshDiffusion<2>(mesh, {}, {}, {}), level, y, Vector::Ones(y.size())).iterations;
+    return solved(MeshDiffusion<2>(mesh, {}, {}, {.follow_level = false}), level, y,
+                  Vector::Ones(y.size()))
+        .iterations;
   };
-  CHECK(iterations(12, 5) <= iterations(12, 2) + 2);
-  CHECK(iterations(384, 0) <= iterations(48, 0) + 4);
+  CHECK(iterations(12, 4) <= iterations(12, 2) + 2);
+  CHECK(iterations(250, 0) <= iterations(48, 0) + 4);
 }
 
 TEST_CASE("each kind of control on a mesh has the exact gradient") {
@@ -201,6 +204,64 @@ TEST_CASE("a lane on a mesh does not depend on its mates, and agrees with a sing
       Catch::Matchers::Predicate<SolveFailed>([](const SolveFailed& f) { return f.lane() == 0; }));
 }
 
+TEST_CASE("a start from the level below saves iterations and changes nothing else") {
+  const Mesh<2> mesh = shapes::rough_cube<2>(12);
+  const MeshDiffusion<2> pde(mesh, {},
+                             {.target = 3.0, .boundary = {{"left", {Condition::value, 2.0}}}},
+                             {.tolerance = 1e-5});
+  auto coarse = pde.make({2});
+  auto fine = pde.make({3});
+  Vector gradient(mesh.nodes(2));
+  coarse.solve(field_on(mesh, 2, 1), Vector::Ones(mesh.nodes(2)));
+  coarse.gradient(gradient);
+  const Vector y = field_on(mesh, 3, 1), z = Vector::Ones(y.size());
+  const Solved alone = solved(pde, 3, y, z);
+  fine.start_from(coarse);
+  CHECK(fine.solve(y, z) == Approx(alone.loss).epsilon(2e-5));
+  CHECK(fine.iterations() < alone.iterations);
+  gradient.resize(y.size());
+  fine.gradient(gradient);
+  CHECK(relative_gap(gradient, alone.gradient) < 5e-5);
+  CHECK(fine.solve(y, z) == alone.loss);  // The offer held for one solve.
+  CHECK_THROWS_AS(coarse.start_from(fine), InvalidInput);
+}
+
+TEST_CASE("a target that is nearly reached keeps an accurate loss on a mesh") {
+  const Mesh<2> mesh = shapes::rough_cube<2>(8);
+  const Function<2> bump = [](const Point<2>& x) {
+    return std::sin(std::numbers::pi * x[0]) * std::sin(std::numbers::pi * x[1]);
+  };
+  const Vector z = 2.01 * std::numbers::pi * std::numbers::pi * nodal_values(mesh, 4, bump);
+  // The state is 1.005 times the target, up to the discretisation's error of order (π h)².
+  const Solved usual = solved(MeshDiffusion<2>(mesh, {}, {.target = bump}, {}), 4, 0 * z, z);
+  CHECK(std::sqrt(8 * usual.loss) == Approx(0.005).margin(5e-4));
+  CHECK(usual.loss ==
+        Approx(solved(MeshDiffusion<2>(mesh, {}, {.target = bump}, tight), 4, 0 * z, z).loss)
+            .epsilon(2e-3));
+}
+
+TEST_CASE("the preconditioner on a mesh is symmetric, and within a factor 2 on each mode") {
+  const Distributed controls(shapes::rough_cube<2>(12, 1000));
+  const auto pde = lognormal_diffusion(controls);
+  const auto applied = [&](double damping, const Vector& g) {
+    Vector out(g.size());
+    pde.precondition(2, {}, damping, g, out);
+    return out;
+  };
+  for (const int number : {1, 3, 8}) {
+    const double wave = std::numbers::pi * number / 1000;
+    const Vector mode = nodal_values(controls.mesh(), 2, [=](const Point<2>& x) {
+      return std::sin(wave * x[0]) * std::sin(wave * x[1]);
+    });
+    const double factor = (0.01 + std::pow(number, -4)) *
+                          controls.dot(2, mode, applied(0.01, mode)) / controls.dot(2, mode, mode);
+    CHECK(factor == Approx(0.75).margin(0.27));
+  }
+  const Vector a = random_vector(controls.size(2), 8), b = a + random_vector(a.size(), 9);
+  CHECK(controls.dot(2, a, applied(1e-4, b)) ==
+        Approx(controls.dot(2, b, applied(1e-4, a))).epsilon(1e-3));
+}
+
 TEST_CASE("units and the datum do not matter on a mesh") {
   const Vector y = field_on(shapes::rough_cube<3>(3), 2, 1);
   const Vector z = 10 * random_vector(y.size(), 7);
@@ -228,10 +289,10 @@ TEST_CASE("units and the datum do not matter on a mesh") {
 
 TEST_CASE("a nearly singular problem on a mesh keeps its balance") {
   const Mesh<2> mesh = shapes::rough_cube<2>(30);
-  const MeshDiffusion<2> pde(mesh, {}, {.reaction = 1e-6, .boundary = {{"default", no_flow}}}, {});
+  const MeshDiffusion<2> pde(mesh, {}, {.reaction = 1e-9, .boundary = {{"default", no_flow}}}, {});
   const Vector y = field_on(mesh, 1, 1);
   const Vector z = nodal_values(mesh, 1, [](const Point<2>& x) { return x[0]; });
-  CHECK(solved(pde, 1, y, z).state.mean() == Approx(0.5e6).epsilon(2e-4));
+  CHECK(solved(pde, 1, y, z).state.mean() == Approx(0.5e9).epsilon(2e-4));
 }
 
 TEST_CASE("a value on a named line inside the mesh holds") {

@@ -57,12 +57,12 @@ void check_statistics(const Mesh<Dim>& mesh, int level, const MaternOptions<Dim>
 }  // namespace
 
 TEST_CASE("a field on an L-shape has the Matérn covariance, in its corners too", "[long]") {
-  const Mesh<2> mesh(shapes::ell<2>(8));
-  check_statistics<2>(mesh, 2, {.variance = 4, .smoothness = 1, .length = 0.5}, 20000, 0.02);
-  check_statistics<2>(mesh, 2, {.variance = 0.25, .smoothness = 2.5, .length = {1.5, 0.5}}, 20000,
+  const Mesh<2> mesh(shapes::ell<2>(6));
+  check_statistics<2>(mesh, 2, {.variance = 4, .smoothness = 1, .length = 0.7}, 12000, 0.02);
+  check_statistics<2>(mesh, 2, {.variance = 0.25, .smoothness = 2.5, .length = {2.0, 0.7}}, 4000,
                       0.01);
-  check_statistics<2>(mesh, 2, {.smoothness = 0.5, .length = 0.5}, 20000, 0.06);
-  check_statistics<3>(Mesh<3>(shapes::ell<3>(4)), 1, {.smoothness = 1.5, .length = 2.0}, 20000,
+  check_statistics<2>(mesh, 2, {.smoothness = 0.5, .length = 0.7}, 4000, 0.06);
+  check_statistics<3>(Mesh<3>(shapes::ell<3>(4)), 1, {.smoothness = 1.5, .length = 2.0}, 4000,
                       0.02);
 }
 

@@ -20,6 +20,15 @@ struct EdgeGraph {
   [[nodiscard]] Id nodes() const { return static_cast<Id>(start.size()) - 1; }
   [[nodiscard]] Id edges() const { return start.back(); }
 
+  /// The largest difference between the numbers of two neighbours.
+  [[nodiscard]] Id band() const {
+    Id widest = 0;
+    for (Id i = 0; i < nodes(); ++i) {
+      if (start[i] < start[i + 1]) widest = std::max(widest, i - lower[start[i]]);
+    }
+    return widest;
+  }
+
   /// The edge between two neighbours.
   [[nodiscard]] Id edge(Id a, Id b) const {
     const Id high = std::max(a, b);

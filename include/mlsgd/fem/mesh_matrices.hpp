@@ -110,6 +110,15 @@ class Stiffness {
     }
   }
 
+  /// The weights of the coefficient 1.
+  [[nodiscard]] std::vector<float> plain() const {
+    std::vector<float> weights(mesh_.graph.edges());
+    for (const auto& cell : cells_) {
+      for (const Entry entry : cell) weights[entry.edge] += entry.weight;
+    }
+    return weights;
+  }
+
   static constexpr double bytes_per_cell = 4 * Dim * (Dim + 1);
 
  private:

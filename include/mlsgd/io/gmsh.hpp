@@ -160,11 +160,11 @@ inline AnyMesh parse_gmsh(std::string_view bytes, const std::string& name = "mes
 
 /// A Gmsh file of either dimension: see parse_gmsh.
 inline AnyMesh read_gmsh(const std::filesystem::path& path) {
-  std::error_code unknown;
-  detail::require(std::filesystem::file_size(path, unknown) <= max_gmsh_bytes || unknown,
+  std::error_code no_size;
+  detail::require(std::filesystem::file_size(path, no_size) <= max_gmsh_bytes || no_size,
                   "{}: is larger than the limit of {} bytes", path.string(), max_gmsh_bytes);
   // A device may never end, and its size says nothing.
-  detail::require(!std::filesystem::is_character_file(path, unknown), "{}: is a device, not a file",
+  detail::require(!std::filesystem::is_character_file(path, no_size), "{}: is a device, not a file",
                   path.string());
   return parse_gmsh(read_file(path, max_gmsh_bytes), path.string());
 }

@@ -61,12 +61,12 @@ class GraphCholesky {
         inverse_pivots_(size_),
         work_(size_) {}
 
-  void factor(const Laplacian<V>& a) {
+  MLSGD_GRAPH_KERNEL void factor(const Laplacian<V>& a) {
     V* const entries = entries_.data();
     V* const shifts = work_.data();
     const Index* const start = envelope_.start.data();
     std::fill_n(entries, entries_.size(), V{});
-    for (Index k = 0; k < size_; ++k) shifts[k] = a.shifts[envelope_.nodes[k]] * a.shift_scale;
+    for (Index k = 0; k < size_; ++k) shifts[k] = a.shift(envelope_.nodes[k]);
     for (const auto& [edge, entry] : envelope_.inner) entries[entry] = a.weights[edge];
     for (const auto& [edge, column] : envelope_.grounding) shifts[column] += a.weights[edge];
     for (Index k = 0; k < size_; ++k) {
@@ -88,28 +88,26 @@ class GraphCholesky {
   }
 
   /// The first half of a solve. Returns b · A⁻¹ b.
-  PerLane<V> forward(const V* b) {
+  MLSGD_GRAPH_KERNEL PerLane<V> forward(const V* b) {
     V* const y = work_.data();
     const V* const entries = entries_.data();
     const Index* const start = envelope_.start.data();
     for (Index k = 0; k < size_; ++k) y[k] = b[envelope_.nodes[k]];
-    return sum_blocks<V>(static_cast<Id>(size_), [&](Id begin, Id end) {
-      V energy{};
-      for (Index k = begin; k < end; ++k) {
-        const V own = y[k];
-        const V* const column = entries + start[k];
-        for (Index m = 0, length = start[k + 1] - start[k]; m < length; ++m) {
-          y[k + 1 + m] += column[m] * own;
-        }
-        y[k] = own * inverse_pivots_[k];
-        energy += own * y[k];
+    NodeSum<V> energy;
+    for (Index k = 0; k < size_; ++k) {
+      const V own = y[k];
+      const V* const column = entries + start[k];
+      for (Index m = 0, length = start[k + 1] - start[k]; m < length; ++m) {
+        y[k + 1 + m] += column[m] * own;
       }
-      return energy;
-    });
+      y[k] = own * inverse_pivots_[k];
+      energy.add(k, own * y[k]);
+    }
+    return energy.total();
   }
 
   /// The second half. Leaves the fixed nodes of x as they are.
-  void backward(V* x) {
+  MLSGD_GRAPH_KERNEL void backward(V* x) {
     V* const y = work_.data();
     const Index* const start = envelope_.start.data();
     for (Index k = size_ - 1; k >= 0; --k) {

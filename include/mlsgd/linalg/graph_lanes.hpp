@@ -3,8 +3,12 @@
 #include <mlsgd/core/buffer.hpp>
 #include <mlsgd/core/edge_graph.hpp>
 #include <mlsgd/simd/math.hpp>
+#include <utility>
 
 // Kernels on graphs are written once, for a value that is one sample or a vector of them.
+
+/// A function with all its lambdas inlined, and itself compiled once.
+#define MLSGD_GRAPH_KERNEL __attribute__((flatten, noinline))
 
 namespace mlsgd::detail::unstructured {
 
@@ -38,59 +42,72 @@ MLSGD_INLINE simd::Floats exponential(simd::Floats x) { return simd::exp(x); }
 MLSGD_INLINE float exponential(float x) { return std::exp(x); }
 
 template <LaneValue V>
-void add_to(PerLane<V>& sum, V value) {
+__attribute__((noinline)) void add_to(PerLane<V>& sum, V value) {
   for (int lane = 0; lane < lanes_of<V>; ++lane) sum[lane] += lane_of(value, lane);
 }
 
-/// Calls `block(begin, end)` for the nodes in order, and adds what it returns in double: a block is
-/// short enough for a sum in float.
-template <LaneValue V, std::invocable<Id, Id> Block>
-MLSGD_INLINE PerLane<V> sum_blocks(Id nodes, const Block& block) {
-  constexpr Id block_size = 512;
-  PerLane<V> sum{};
-  for (Id begin = 0; begin < nodes; begin += block_size) {
-    add_to<V>(sum, block(begin, std::min(begin + block_size, nodes)));
+/// A sum over consecutive nodes: in float over short runs, and in double over these.
+template <LaneValue V>
+class NodeSum {
+ public:
+  MLSGD_INLINE void add(Index node, V value) {
+    run_ += value;
+    if ((node & 511) == 0) add_to<V>(total_, std::exchange(run_, V{}));
   }
-  return sum;
+
+  [[nodiscard]] PerLane<V> total() const {
+    PerLane<V> sum = total_;
+    add_to<V>(sum, run_);
+    return sum;
+  }
+
+ private:
+  V run_{};
+  PerLane<V> total_{};
+};
+
+/// Asks for the entry that a pass will reach `Ahead` entries after this one. The processor's own
+/// prefetcher loses track of as many streams as a fused pass has.
+template <int Ahead, class T>
+MLSGD_INLINE void fetch(const T* entry) {
+  if constexpr (Ahead != 0 && !std::same_as<T, float>) {
+    const auto address = reinterpret_cast<std::intptr_t>(entry) + Ahead * std::intptr_t{sizeof(T)};
+    __builtin_prefetch(reinterpret_cast<const void*>(address));
+  }
 }
 
-/// The operator (A x)_i = shift_i x_i + Σ_j weight_ij (x_i - x_j) on a graph. Differences come
-/// first, so that rounding is relative to the fluxes and not to the size of x.
+inline constexpr int nodes_ahead = 16;
+inline constexpr int edges_ahead = 3 * nodes_ahead;
+
+/// The operator (A x)_i = shift_i x_i + Σ_j weight_ij (x_i - x_j) on a graph. Kernels take the
+/// differences first, so that rounding is relative to the fluxes and not to the size of x.
 template <LaneValue V>
 struct Laplacian {
-  Id nodes;
+  V shift_scale;
+  Index nodes;
   const Id* start;
   const Id* lower;
   const V* weights;
   const float* shifts;
-  V shift_scale;
 
-  /// out = A x, where `value(i)` stores and returns x_i. Returns x · A x.
-  template <std::invocable<Id> Value>
-  PerLane<V> apply(const V* x, V* out, const Value& value) const {
-    return sum_blocks<V>(nodes, [*this, x, out, value](Id begin, Id end) {
-      V energy{};
-      for (Id i = begin; i < end; ++i) {
-        const V own = value(i);
-        V sum = shifts[i] * shift_scale * own;
-        V local = sum * own;
-        for (Index e = start[i], last = start[i + 1]; e < last; ++e) {
-          const Index j = lower[e];
-          const V drop = own - x[j];
-          const V flux = weights[e] * drop;
-          sum += flux;
-          local += flux * drop;
-          out[j] -= flux;
-        }
-        out[i] = sum;
-        energy += local;
-      }
-      return energy;
-    });
-  }
+  [[nodiscard]] MLSGD_INLINE V shift(Index i) const { return shifts[i] * shift_scale; }
 
-  PerLane<V> apply(const V* x, V* out) const {
-    return apply(x, out, [x](Id i) { return x[i]; });
+  /// Calls `visit(j, weight)` for each neighbour j below i.
+  template <int Ahead = 0, std::invocable<Index, V> Visit>
+  MLSGD_INLINE void for_row(Index i, const Visit& visit) const {
+    const Index count = start[i + 1] - start[i];
+    const Id* const neighbour = lower + start[i];
+    const V* const weight = weights + start[i];
+    fetch<2 * Ahead>(start + i), fetch<4 * Ahead>(neighbour);
+    Index k = 0;
+    // Numbered breadth first, nearly every node of a triangle mesh has three.
+    if (count >= 3) [[likely]] {
+#pragma GCC unroll 3
+      for (; k < 3; ++k) fetch<Ahead>(weight + k), visit(Index{neighbour[k]}, weight[k]);
+    }
+    if (k == count) [[likely]]
+      return;
+    for (; k < count; ++k) fetch<Ahead>(weight + k), visit(Index{neighbour[k]}, weight[k]);
   }
 };
 

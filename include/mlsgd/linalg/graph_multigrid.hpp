@@ -1,11 +1,15 @@
 #pragma once
 
+#include <bit>
 #include <mlsgd/linalg/graph_stage.hpp>
 
 namespace mlsgd::detail::unstructured {
 
 /// A symmetric V-cycle B ≈ A⁻¹ for a Laplacian, with one Gauss–Seidel sweep each way and Galerkin
 /// coarse operators. It comes in two halves, because r · B r is known after the first.
+///
+/// With a vector for each node, memory is the limit. So each half is one pass over a level, in
+/// which the transfer and the caller's own work run a band ahead of the sweep or behind it.
 template <LaneValue V>
 class GraphMultigrid {
  public:
@@ -13,15 +17,16 @@ class GraphMultigrid {
   GraphMultigrid(const GraphStage& stage, std::span<const std::vector<float>> shifts)
       : stage_(stage),
         nodes_(stage.graph->nodes()),
+        ring_mask_(static_cast<Index>(std::bit_ceil(static_cast<std::size_t>(stage.band + 1))) - 1),
         shifts_(shifts.front().data()),
         weights_(stage.graph->edges()),
         residual_(nodes_),
-        correction_(nodes_),
-        scratch_(nodes_) {
+        correction_(nodes_) {
     if (stage.envelope) {
       direct_.emplace(*stage.envelope);
     } else {
       inverse_diagonal_ = Buffer<V>(nodes_);
+      ring_ = Buffer<V>(std::min(ring_mask_ + 1, nodes_));
       coarser_ = std::make_unique<GraphMultigrid>(*stage.coarser, shifts.subspan(1));
     }
   }
@@ -30,99 +35,130 @@ class GraphMultigrid {
   [[nodiscard]] V* weights() { return weights_.data(); }
   /// r. Its entries at fixed nodes have no effect.
   [[nodiscard]] V* residual() { return residual_.data(); }
-  /// B r after `ascend`; zero at fixed nodes.
-  [[nodiscard]] const V* correction() const { return correction_.data(); }
-  /// Free for other use, except between `descend` and `ascend`.
-  [[nodiscard]] V* scratch() { return scratch_.data(); }
 
   [[nodiscard]] Laplacian<V> laplacian() const {
     const EdgeGraph& graph = *stage_.graph;
-    return {nodes_, graph.start.data(), graph.lower.data(), weights_.data(), shifts_, shift_scale_};
+    return {shift_scale_, nodes_, graph.start.data(), graph.lower.data(), weights_.data(), shifts_};
   }
 
-  void set_up(V shift_scale) {
+  MLSGD_GRAPH_KERNEL void set_up(V shift_scale) {
     shift_scale_ = shift_scale;
     const Laplacian<V> a = laplacian();
     if (direct_) return direct_->factor(a);
     V* const diagonal = inverse_diagonal_.data();
-    for (Id i = 0; i < a.nodes; ++i) {
-      V sum = a.shifts[i] * shift_scale;
-      for (Index e = a.start[i], last = a.start[i + 1]; e < last; ++e) {
-        sum += a.weights[e];
-        diagonal[a.lower[e]] += a.weights[e];
+    const std::uint8_t* const free = stage_.free.data();
+    for (Index i = 0, behind = -stage_.band; behind < a.nodes; ++i, ++behind) {
+      if (i < a.nodes) {
+        V sum = a.shift(i);
+        fetch<nodes_ahead>(diagonal + i);
+        a.template for_row<edges_ahead>(
+            i, [&](Index j, V weight) { sum += weight, diagonal[j] += weight; });
+        diagonal[i] = sum;
       }
-      diagonal[i] = sum;
+      if (behind >= 0) diagonal[behind] = free[behind] != 0 ? 1.F / diagonal[behind] : V{};
     }
-    for (Id i = 0; i < a.nodes; ++i) diagonal[i] = stage_.free[i] != 0 ? 1.F / diagonal[i] : V{};
     stage_.coarsen_weights(a.weights, coarser_->weights());
     coarser_->set_up(shift_scale);
   }
 
-  /// The first half. `update(i)` stores and returns r_i, and may read entry i of `scratch`. It is
-  /// called once for each node, in order. Returns r · B r.
-  template <std::invocable<Id> Update>
-  PerLane<V> descend(const Update& update) {
-    if (direct_) {
-      for (Id i = 0; i < nodes_; ++i) update(i);
-      return direct_->forward(residual());
+  /// The first half. Returns r · B r. It calls `lead(i)` for each node in order, and reads r_i only
+  /// after it has done so for all neighbours of i.
+  template <std::invocable<Index> Lead>
+  MLSGD_INLINE PerLane<V> descend(const Lead& lead) {
+    const Laplacian<V> a = laplacian();
+    const Index band = stage_.band, mask = ring_mask_;
+    const Index swept = direct_ ? 0 : a.nodes;
+    const Prolongation prolongation = stage_.prolongation();
+    const V* const r = residual();
+    const V* const inverse = inverse_diagonal_.data();
+    V* const z = correction_.data();
+    V* const left = ring_.data();
+    V* const coarse = direct_ ? nullptr : coarser_->cleared_residual();
+    NodeSum<V> sum;
+    for (Index i = -band; i < a.nodes + band; ++i) {
+      if (i + band < a.nodes) lead(i + band);
+      if (i >= 0 && i < swept) {
+        fetch<nodes_ahead>(z + i), fetch<nodes_ahead>(inverse + i);
+        V pull = r[i];
+        a.template for_row<edges_ahead>(i, [&](Index j, V weight) { pull += weight * z[j]; });
+        const V own = pull * inverse[i];
+        z[i] = own;
+        sum.add(i, pull * own);
+        // What the sweep leaves of the residual at a node comes from its later neighbours.
+        left[i & mask] = V{};
+        a.for_row(i, [&](Index j, V weight) { left[j & mask] += weight * own; });
+      }
+      if (i >= band && i - band < swept)
+        prolongation.spread(i - band, left[(i - band) & mask], coarse);
     }
-    PerLane<V> energy =
-        sum_blocks<V>(nodes_, [a = laplacian(), inverse = inverse_diagonal_.data(),
-                               z = correction_.data(), left = scratch(), update](Id begin, Id end) {
-          V sum{};
-          for (Id i = begin; i < end; ++i) {
-            const Index first = a.start[i], last = a.start[i + 1];
-            V pull = update(i);
-            for (Index e = first; e < last; ++e) pull += a.weights[e] * z[a.lower[e]];
-            const V own = pull * inverse[i];
-            z[i] = own;
-            sum += pull * own;
-            // What the sweep leaves of the residual at a node comes from its later neighbours.
-            left[i] = V{};
-            for (Index e = first; e < last; ++e) left[a.lower[e]] += a.weights[e] * own;
-          }
-          return sum;
-        });
-    stage_.restrict_to(scratch(), coarser_->residual());
-    const PerLane<V> below = coarser_->descend();
+    if (direct_) return direct_->forward(r);
+    PerLane<V> energy = sum.total();
+    const PerLane<V> below = coarser_->descend_below();
     for (int lane = 0; lane < lanes_of<V>; ++lane) energy[lane] += below[lane];
     return energy;
   }
 
-  PerLane<V> descend() {
-    return descend([r = residual()](Id i) { return r[i]; });
-  }
-
-  /// The second half.
-  void ascend() {
+  /// The second half. From the last node to the first, it calls `take(i, (B r)_i)`, which is zero
+  /// at a fixed node, and `trail(i)` once all neighbours of i are taken.
+  template <std::invocable<Index, V> Take, std::invocable<Index> Trail>
+  MLSGD_INLINE void ascend(const Take& take, const Trail& trail) {
     V* const z = correction_.data();
-    if (direct_) return direct_->backward(z);
-    coarser_->ascend();
-    stage_.add_prolonged(coarser_->correction(), z);
+    direct_ ? direct_->backward(z) : coarser_->ascend_below();
     const Laplacian<V> a = laplacian();
+    const Index band = stage_.band, mask = ring_mask_;
+    const Index swept = direct_ ? 0 : a.nodes;
+    const Prolongation prolongation = stage_.prolongation();
+    const V* const r = residual();
     const V* const inverse = inverse_diagonal_.data();
-    V* const later = scratch();
-    std::copy_n(residual(), nodes_, later);
-    for (Id i = a.nodes - 1; i >= 0; --i) {
-      const Index first = a.start[i], last = a.start[i + 1];
-      V pull{};
-      for (Index e = first; e < last; ++e) pull += a.weights[e] * z[a.lower[e]];
-      const V own = (pull + later[i]) * inverse[i];
-      z[i] = own;
-      for (Index e = first; e < last; ++e) later[a.lower[e]] += a.weights[e] * own;
+    const V* const coarse = direct_ ? nullptr : coarser_->correction_.data();
+    // r plus the pull of the later neighbours.
+    V* const later = ring_.data();
+    for (Index i = a.nodes + band - 1; i >= -band; --i) {
+      if (i >= band && i - band < swept) {
+        fetch<-nodes_ahead>(z + (i - band)), fetch<-nodes_ahead>(r + (i - band));
+        z[i - band] += prolongation.at(i - band, coarse);
+        later[(i - band) & mask] = r[i - band];
+      }
+      if (i >= 0 && i < swept) {
+        fetch<-nodes_ahead>(inverse + i);
+        V pull{};
+        a.template for_row<-edges_ahead>(i, [&](Index j, V weight) { pull += weight * z[j]; });
+        const V own = (pull + later[i & mask]) * inverse[i];
+        a.for_row(i, [&](Index j, V weight) { later[j & mask] += weight * own; });
+        take(i, own);
+      } else if (i >= 0 && i < a.nodes) {
+        take(i, z[i]);
+      }
+      if (i + band < a.nodes) trail(i + band);
     }
   }
 
  private:
+  V* cleared_residual() {
+    std::fill_n(residual(), nodes_, V{});
+    return residual();
+  }
+
+  MLSGD_GRAPH_KERNEL PerLane<V> descend_below() {
+    return direct_ ? direct_->forward(residual())
+                   : descend([r = residual()](Index i) { fetch<nodes_ahead>(r + i); });
+  }
+
+  MLSGD_GRAPH_KERNEL void ascend_below() {
+    if (direct_) return direct_->backward(correction_.data());
+    ascend([z = correction_.data()](Index i, V value) { z[i] = value; }, [](Index) {});
+  }
+
   V shift_scale_{};
   const GraphStage& stage_;
-  Id nodes_;
+  Index nodes_;
+  Index ring_mask_;
   const float* shifts_;
   Buffer<V> weights_;
   Buffer<V> residual_;
   Buffer<V> correction_;
-  Buffer<V> scratch_;
   Buffer<V> inverse_diagonal_;
+  Buffer<V> ring_;  ///< Scratch for one band of nodes.
   std::optional<GraphCholesky<V>> direct_;
   std::unique_ptr<GraphMultigrid> coarser_;
 };

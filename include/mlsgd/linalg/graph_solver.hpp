@@ -1,157 +1,216 @@
 #pragma once
 
+#include <mlsgd/core/errors.hpp>
 #include <mlsgd/linalg/graph_multigrid.hpp>
-#include <mlsgd/linalg/solver_options.hpp>
 
 namespace mlsgd::detail::unstructured {
 
+enum class Start : std::uint8_t { zero, given };
+
 /// Conjugate gradients in float for a Laplacian A, preconditioned by a V-cycle B.
 ///
-/// A solve ends when the residual r, computed afresh from x, has r · B r ≤ tolerance² x · A x, or
-/// it throws SolveFailed. A lane that has converged is frozen, so its mates never change it.
+/// The residual r is computed afresh from x in every step, which moves no more memory than the
+/// recursion would. A solve ends at r · B r ≤ tolerance² x · A x, or it throws SolveFailed. A lane
+/// that has converged is frozen, so its mates never change it.
 template <LaneValue V>
 class GraphSolver {
  public:
   GraphSolver(const GraphStage& stage, std::span<const std::vector<float>> shifts,
-              const SolverOptions& options)
+              int max_iterations)
       : cycle_(stage, shifts),
-        options_(options),
+        max_iterations_(max_iterations),
         nodes_(stage.graph->nodes()),
         load_(nodes_),
-        solution_(nodes_),
         direction_(nodes_),
-        settled_(nodes_) {}
+        settled_(nodes_),
+        load_tail_(nodes_) {}
 
   [[nodiscard]] V* weights() { return cycle_.weights(); }
   void set_up(V shift_scale) { cycle_.set_up(shift_scale); }
 
   /// b. A solve may overwrite it.
   [[nodiscard]] V* load() { return load_.data(); }
-  [[nodiscard]] V* solution() { return solution_.data(); }
   /// b - A x after a solve. At a fixed node it is the flux that holds the value there.
   [[nodiscard]] const V* residual() { return cycle_.residual(); }
-  /// Two arrays over the nodes that are free between solves.
-  [[nodiscard]] std::array<V*, 2> spare() { return {cycle_.scratch(), direction_.data()}; }
-  /// Those of the last solve's slowest lane.
-  [[nodiscard]] int iterations() const {
-    return *std::max_element(iterations_.begin(), iterations_.end());
-  }
+  /// An array over the nodes that is free between solves.
+  [[nodiscard]] V* spare() { return direction_.data(); }
+  [[nodiscard]] int iterations(int lane) const { return iterations_[lane]; }
 
-  /// Solves with zero at the fixed nodes.
-  void solve_from_zero() {
-    std::fill_n(solution(), nodes_, V{});
-    energy_ = {};
-    error_ = cycle_.descend([r = cycle_.residual(), b = load()](Id i) { return r[i] = b[i]; });
-    converge();
-  }
-
-  /// Solves from what `solution` holds, and keeps its values at the fixed nodes.
-  void solve() {
-    energy_ = recompute_residual();
-    converge();
+  /// x keeps its first values at the fixed nodes, and in lanes whose tolerance is infinite.
+  void solve(V* x, Start start, const PerLane<V>& tolerances) {
+    x_ = x;
+    tolerances_ = tolerances;
+    iterations_ = {};
+    refining_ = {};
+    advance(start == Start::zero ? Move::to_zero : Move::none, V{});
+    // A solution that is constant has no energy, so the first residual gives a floor.
+    for (int lane = 0; lane < lanes; ++lane) least_energy_[lane] = 1e-4 * error_[lane];
+    iterate();
+    for (int lane = 0; lane < lanes; ++lane) refining_[lane] = misses(lane);
+    if (any(refining_)) refine();
   }
 
  private:
   static constexpr int lanes = lanes_of<V>;
-  static constexpr int most_restarts = 8;
+  using Flags = std::array<bool, lanes>;
+  enum class Move : std::uint8_t { to_zero, none, along };
 
-  /// Also sets `error_`. Returns x · A x.
-  PerLane<V> recompute_residual() {
-    const PerLane<V> energy = cycle_.laplacian().apply(solution(), cycle_.scratch());
-    error_ = cycle_.descend([r = cycle_.residual(), b = load(), product = cycle_.scratch()](Id i) {
-      return r[i] = b[i] - product[i];
-    });
-    return energy;
+  static bool any(const Flags& flags) {
+    return std::find(flags.begin(), flags.end(), true) != flags.end();
   }
 
-  /// Where rounding x to float is what spoils the residual, as at a high contrast, x is set aside
-  /// and only its correction is solved for.
-  void converge() {
-    for (int lane = 0; lane < lanes; ++lane) least_energy_[lane] = 1e-4 * error_[lane];
-    iterations_ = {};
-    V* const x = solution();
-    V* const settled = settled_.data();
-    int restarts = 0;
-    for (; mark_active(); ++restarts) {
-      if (restarts > 0) {
-        for (Id i = 0; i < nodes_; ++i) settled[i] = restarts > 1 ? settled[i] + x[i] : x[i];
-        std::fill_n(x, nodes_, V{});
-        std::copy_n(residual(), nodes_, load());
-      }
-      for (int lane = 0; lane < lanes; ++lane) {
-        if (active_[lane] && restarts > most_restarts) give_up(lane, "stalled");
-      }
-      iterate(restarts == 0);
-      const PerLane<V> energy = recompute_residual();
-      if (restarts == 0) energy_ = energy;
-    }
-    for (Id i = 0; i < nodes_ && restarts > 1; ++i) x[i] += settled[i];
-  }
-
-  void iterate(bool track_energy) {
-    V* const x = solution();
-    V* const p = direction_.data();
-    V* const q = cycle_.scratch();
-    V* const r = cycle_.residual();
-    const V* const z = cycle_.correction();
-    const Laplacian<V> a = cycle_.laplacian();
+  /// Goes on in each lane until it meets the tolerance, or until rounding x to float shows in r.
+  void iterate() {
+    Flags active{};
+    active.fill(true);
     PerLane<V> before{};
-    for (bool first = true; first || keep_active(); first = false) {
-      cycle_.ascend();
-      if (first) std::fill_n(p, nodes_, V{});
-      const V beta = ratio(error_, before);
-      const PerLane<V> curvature = a.apply(p, q, [=](Id i) { return p[i] = z[i] + beta * p[i]; });
-      const V alpha = ratio(error_, curvature);
-      before = error_;
-      V overlap{};
-      error_ = cycle_.descend([=, &overlap](Id i) {
-        overlap += x[i] * q[i];
-        x[i] += alpha * p[i];
-        return r[i] -= alpha * q[i];
-      });
+    for (bool first = true;; first = false) {
       for (int lane = 0; lane < lanes; ++lane) {
-        iterations_[lane] += active_[lane];
-        const double step = lane_of(alpha, lane);
-        if (track_energy)
-          energy_[lane] += step * (2 * lane_of(overlap, lane) + step * curvature[lane]);
+        active[lane] =
+            active[lane] && misses(lane) && (first || error_[lane] > 10 * rounding_[lane]);
+        if (active[lane] && iterations_[lane] >= max_iterations_) give_up(lane, "stopped");
+        iterations_[lane] += active[lane];
       }
+      if (!any(active)) return;
+      const auto ratio = [&](const PerLane<V>& above, const PerLane<V>& below) {
+        return from_lanes<V>([&](int lane) {
+          return active[lane] && below[lane] != 0 ? above[lane] / below[lane] : 0;
+        });
+      };
+      const auto [slope, curvature] = turn(first, ratio(error_, before));
+      before = error_;
+      advance(Move::along, ratio(slope, curvature));
     }
   }
 
-  /// Zero in frozen lanes.
-  [[nodiscard]] V ratio(const PerLane<V>& above, const PerLane<V>& below) const {
-    return from_lanes<V>([&](int lane) {
-      return active_[lane] && below[lane] != 0 ? above[lane] / below[lane] : 0;
+  /// p = B r + beta p. Returns p · r and p · A p.
+  MLSGD_GRAPH_KERNEL std::array<PerLane<V>, 2> turn(bool first, V beta) {
+    const Laplacian<V> a = cycle_.laplacian();
+    const V* const r = cycle_.residual();
+    V* const p = direction_.data();
+    NodeSum<V> slope, curvature;
+    const auto take = [&](Index i, V z) {
+      fetch<-nodes_ahead>(p + i);
+      p[i] = first ? z : z + beta * p[i];
+      slope.add(i, p[i] * r[i]);
+    };
+    cycle_.ascend(take, [&](Index i) {
+      const V own = p[i];
+      V sum = a.shift(i) * own * own;
+      a.for_row(i, [&](Index j, V weight) { sum += weight * (own - p[j]) * (own - p[j]); });
+      curvature.add(i, sum);
     });
+    return {slope.total(), curvature.total()};
   }
 
-  /// A solution that is constant has no energy, so the first residual gives a floor.
+  /// Moves x, and finds r and the figures that judge it.
+  MLSGD_GRAPH_KERNEL void advance(Move move, V step) {
+    const Laplacian<V> a = cycle_.laplacian();
+    const V* const b = load();
+    const V* const p = direction_.data();
+    V* const r = cycle_.residual();
+    V* const x = x_;
+    NodeSum<V> energy;
+    V size{};
+    error_ = cycle_.descend([&](Index i) {
+      fetch<nodes_ahead>(x + i), fetch<nodes_ahead>(b + i), fetch<nodes_ahead>(r + i);
+      if (move == Move::to_zero) {
+        x[i] = V{};
+        r[i] = b[i];
+        return;
+      }
+      if (move == Move::along) {
+        fetch<nodes_ahead>(p + i);
+        x[i] += step * p[i];
+      }
+      const V own = x[i];
+      V outflow = a.shift(i) * own;
+      V work = outflow * own;
+      V conductance{};
+      a.template for_row<edges_ahead>(i, [&](Index j, V weight) {
+        const V drop = own - x[j];
+        const V flux = weight * drop;
+        outflow += flux;
+        work += flux * drop;
+        conductance += weight;
+        r[j] += flux;
+      });
+      r[i] = b[i] - outflow;
+      energy.add(i, work);
+      size += conductance * own * own;
+    });
+    const PerLane<V> total = energy.total();
+    for (int lane = 0; lane < lanes; ++lane) {
+      // The expected energy of errors of half a unit in the last place.
+      rounding_[lane] = 1.5e-15 * lane_of(size, lane);
+      if (!refining_[lane]) energy_[lane] = total[lane];
+    }
+  }
+
+  /// At a high contrast, or close to a singular problem, no x in float has a small residual. Then x
+  /// is set aside, A x is taken from b in twice the precision, and the rest is solved for.
+  void refine() {
+    constexpr int most_rounds = 10;
+    std::fill_n(settled_.data(), nodes_, V{});
+    std::fill_n(load_tail_.data(), nodes_, V{});
+    Flags open = refining_;
+    for (int round = 0; any(open); ++round) {
+      set_aside(from_lanes<V>([&](int lane) { return open[lane] ? 1 : 0; }));
+      advance(Move::none, V{});
+      for (int lane = 0; lane < lanes; ++lane) {
+        open[lane] = misses(lane);
+        if (open[lane] && round == most_rounds) give_up(lane, "stalled");
+      }
+      iterate();
+    }
+    for (Index i = 0; i < nodes_; ++i) x_[i] += settled_[i];
+  }
+
+  /// `chosen` is 1 in the lanes to do it for, and else 0.
+  void set_aside(V chosen) {
+    const Laplacian<V> a = cycle_.laplacian();
+    V* const b = load();
+    const auto add = [&](Index i, V term) {  // Knuth's two-sum.
+      const V sum = b[i] + term;
+      const V taken = sum - b[i];
+      load_tail_[i] += (b[i] - (sum - taken)) + (term - taken);
+      b[i] = sum;
+    };
+    for (Index i = 0; i < nodes_; ++i) {
+      add(i, rounded(-chosen * a.shift(i) * x_[i]));
+      a.for_row(i, [&](Index j, V weight) {
+        const V flux = rounded(chosen * weight * (x_[i] - x_[j]));
+        add(i, -flux);
+        add(j, flux);
+      });
+    }
+    for (Index i = 0; i < nodes_; ++i) {
+      const V tail = chosen * load_tail_[i];
+      load_tail_[i] -= tail;
+      add(i, tail);
+      settled_[i] += chosen * x_[i];
+      x_[i] -= chosen * x_[i];
+    }
+  }
+
+  /// Keeps the compiler from fusing a product into the sums that use it.
+  static V rounded(V product) {
+    const volatile V stored = product;
+    return stored;
+  }
+
   [[nodiscard]] double scale(int lane) const {
     return std::max(energy_[lane], least_energy_[lane]);
   }
 
-  [[nodiscard]] bool misses(int lane, double share) const {
+  [[nodiscard]] bool misses(int lane) const {
     if (!(error_[lane] >= 0 && std::isfinite(error_[lane] + energy_[lane]))) {
       throw SolveFailed(
           "the solver met a NaN or an overflow: the coefficient's range is too wide for single "
-          "precision, or an input is not finite",
+          "precision",
           lane);
     }
-    return error_[lane] > share * options_.tolerance * options_.tolerance * scale(lane);
-  }
-
-  bool mark_active() {
-    for (int lane = 0; lane < lanes; ++lane) active_[lane] = misses(lane, 1);
-    return std::find(active_.begin(), active_.end(), true) != active_.end();
-  }
-
-  /// Aims a little below the tolerance, which leaves room for the residual's drift.
-  bool keep_active() {
-    for (int lane = 0; lane < lanes; ++lane) {
-      active_[lane] = active_[lane] && misses(lane, 0.8);
-      if (active_[lane] && iterations_[lane] >= options_.max_iterations) give_up(lane, "stopped");
-    }
-    return std::find(active_.begin(), active_.end(), true) != active_.end();
+    return error_[lane] > tolerances_[lane] * tolerances_[lane] * scale(lane);
   }
 
   [[noreturn]] void give_up(int lane, const char* how) const {
@@ -159,21 +218,24 @@ class GraphSolver {
         fmt::format("the solver {} after {} iterations at a relative error of {:.2g}, above its "
                     "tolerance of {:g}",
                     how, iterations_[lane], std::sqrt(error_[lane] / scale(lane)),
-                    options_.tolerance),
+                    tolerances_[lane]),
         lane);
   }
 
   GraphMultigrid<V> cycle_;
-  SolverOptions options_;
-  Id nodes_;
+  int max_iterations_;
+  Index nodes_;
+  V* x_ = nullptr;
   Buffer<V> load_;
-  Buffer<V> solution_;
   Buffer<V> direction_;
   Buffer<V> settled_;
-  PerLane<V> error_{};   ///< r · B r
-  PerLane<V> energy_{};  ///< x · A x
+  Buffer<V> load_tail_;
+  PerLane<V> tolerances_{};
+  PerLane<V> error_{};     ///< r · B r
+  PerLane<V> energy_{};    ///< x · A x
+  PerLane<V> rounding_{};  ///< What storing x in float adds to `error_`.
   PerLane<V> least_energy_{};
-  std::array<bool, lanes> active_{};
+  Flags refining_{};
   std::array<int, lanes> iterations_{};
 };
 

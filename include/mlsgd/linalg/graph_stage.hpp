@@ -5,6 +5,42 @@
 
 namespace mlsgd::detail::unstructured {
 
+/// The prolongation P to a stage from the next coarser one, a row at a time.
+struct Prolongation {
+  const std::array<Id, 2>* parents = nullptr;  ///< Either midpoints,
+  const Interpolant* rows = nullptr;           ///< or these.
+
+  /// (P coarse)_i
+  template <LaneValue V>
+  MLSGD_INLINE V at(Index i, const V* coarse) const {
+    if (parents != nullptr) {
+      fetch<-4 * nodes_ahead>(parents + i), fetch<-nodes_ahead / 2>(coarse + parents[i][0]);
+      return 0.5F * (coarse[parents[i][0]] + coarse[parents[i][1]]);
+    }
+    fetch<-2 * nodes_ahead>(rows + i);
+    V sum{};
+#pragma GCC unroll 4
+    for (int k = 0; k < Interpolant::size; ++k)
+      sum += rows[i].weights[k] * coarse[rows[i].nodes[k]];
+    return sum;
+  }
+
+  /// Adds entry i's share of Pᵀ fine.
+  template <LaneValue V>
+  MLSGD_INLINE void spread(Index i, V fine, V* coarse) const {
+    if (parents != nullptr) {
+      fetch<4 * nodes_ahead>(parents + i), fetch<nodes_ahead / 2>(coarse + parents[i][1]);
+      coarse[parents[i][0]] += 0.5F * fine;
+      coarse[parents[i][1]] += 0.5F * fine;
+      return;
+    }
+    fetch<2 * nodes_ahead>(rows + i);
+#pragma GCC unroll 4
+    for (int k = 0; k < Interpolant::size; ++k)
+      coarse[rows[i].nodes[k]] += rows[i].weights[k] * fine;
+  }
+};
+
 /// What all samples share of one multigrid level: its graph, and either the pattern of a direct
 /// solve or the transfers to the next coarser stage.
 class GraphStage {
@@ -12,7 +48,8 @@ class GraphStage {
   using Parents = std::array<Id, 2>;
   using Shared = std::shared_ptr<const GraphStage>;
 
-  const EdgeGraph* graph = &own_graph_;
+  const EdgeGraph* graph;
+  Index band = graph->band();
   FreeNodes free;
   std::optional<Envelope> envelope;
   Shared coarser;
@@ -35,9 +72,6 @@ class GraphStage {
     aggregate(weights);
   }
 
-  GraphStage(const GraphStage&) = delete;
-  GraphStage& operator=(const GraphStage&) = delete;
-
   /// The weights of Pᵀ A P.
   template <LaneValue V>
   void coarsen_weights(const V* fine, V* coarse) const {
@@ -45,33 +79,7 @@ class GraphStage {
     for (const Term term : product_) coarse[term.coarse] += term.factor * fine[term.fine];
   }
 
-  /// coarse = Pᵀ fine.
-  template <LaneValue V>
-  void restrict_to(const V* fine, V* coarse) const {
-    std::fill_n(coarse, coarser->graph->nodes(), V{});
-    for (const Parents ends : parents_) {
-      const V half = 0.5F * *fine++;
-      coarse[ends[0]] += half;
-      coarse[ends[1]] += half;
-    }
-    for (const Interpolant& row : rows_) {
-      const V value = *fine++;
-#pragma GCC unroll 4
-      for (int k = 0; k < Interpolant::size; ++k) coarse[row.nodes[k]] += row.weights[k] * value;
-    }
-  }
-
-  /// fine += P coarse.
-  template <LaneValue V>
-  void add_prolonged(const V* coarse, V* fine) const {
-    for (const Parents ends : parents_) *fine++ += 0.5F * (coarse[ends[0]] + coarse[ends[1]]);
-    for (const Interpolant& row : rows_) {
-      V sum = *fine;
-#pragma GCC unroll 4
-      for (int k = 0; k < Interpolant::size; ++k) sum += row.weights[k] * coarse[row.nodes[k]];
-      *fine++ = sum;
-    }
-  }
+  [[nodiscard]] Prolongation prolongation() const { return {parents_.data(), rows_.data()}; }
 
   /// A Laplacian's shifts on this stage and on each coarser one.
   [[nodiscard]] std::vector<std::vector<float>> all_shifts(std::vector<float> finest) const {
@@ -79,7 +87,9 @@ class GraphStage {
     shifts.push_back(std::move(finest));
     for (const GraphStage* stage = this; stage->coarser; stage = stage->coarser.get()) {
       std::vector<float> next(stage->coarser->graph->nodes());
-      stage->restrict_to(shifts.back().data(), next.data());
+      for (Id i = 0; i < stage->graph->nodes(); ++i) {
+        stage->prolongation().spread(i, shifts.back()[i], next.data());
+      }
       shifts.push_back(std::move(next));
     }
     return shifts;
@@ -92,8 +102,8 @@ class GraphStage {
     float factor;
   };
 
-  explicit GraphStage(EdgeGraph aggregates)
-      : free(aggregates.nodes(), 1), own_graph_(std::move(aggregates)) {
+  explicit GraphStage(std::unique_ptr<const EdgeGraph> aggregates)
+      : graph(aggregates.get()), free(graph->nodes(), 1), own_graph_(std::move(aggregates)) {
     free[0] = 0;
   }
 
@@ -102,10 +112,11 @@ class GraphStage {
     if (envelope) return;
     Aggregation aggregation(*graph, weights, free);
     rows_ = std::move(aggregation.rows);
-    const std::shared_ptr<GraphStage> next(
-        new GraphStage(EdgeGraph::from_pairs(aggregation.coarse_nodes, [&](const auto& join) {
-          for_each_term([&](Id, Id a, Id b, float) { join(a, b); });
-        })));
+    const auto pairs = [&](const auto& join) {
+      for_each_term([&](Id, Id a, Id b, float) { join(a, b); });
+    };
+    const std::shared_ptr<GraphStage> next(new GraphStage(
+        std::make_unique<EdgeGraph>(EdgeGraph::from_pairs(aggregation.coarse_nodes, pairs))));
     coarser = next;
     tabulate_product(*next->graph);
     std::vector<float> coarse_weights(next->graph->edges());
@@ -152,9 +163,9 @@ class GraphStage {
     product_.shrink_to_fit();
   }
 
-  EdgeGraph own_graph_;
-  std::span<const Parents> parents_;  ///< Either these,
-  std::vector<Interpolant> rows_;     ///< or these.
+  std::unique_ptr<const EdgeGraph> own_graph_;
+  std::span<const Parents> parents_;
+  std::vector<Interpolant> rows_;
   std::vector<Term> product_;
 };
 

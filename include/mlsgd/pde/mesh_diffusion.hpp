@@ -1,6 +1,8 @@
 #pragma once
 
+#include <mlsgd/linalg/solver_options.hpp>
 #include <mlsgd/parallel/placement.hpp>
+#include <mlsgd/pde/mesh_preconditioner.hpp>
 #include <mlsgd/pde/mesh_workspace.hpp>
 
 namespace mlsgd {
@@ -15,11 +17,29 @@ class MeshDiffusionSolver {
   MeshDiffusionSolver(std::shared_ptr<const Model> model, const Placement& placement,
                       const SolverOptions& options)
       : model_(std::move(model)), level_(&model_->at(placement.level)) {
+    const double across =
+        std::pow(static_cast<double>(model_->mesh().nodes(placement.level)), 1.0 / Dim);
+    const double tolerance =
+        options.follow_level
+            ? std::clamp(options.tolerance * std::min(512 / across, 10.0), 2e-7, 0.5)
+            : options.tolerance;
     if (placement.lanes == 1) {
-      single_ = std::make_unique<Workspace<float>>(level_->tables, options);
+      single_ =
+          std::make_unique<Workspace<float>>(level_->tables, tolerance, options.max_iterations);
     } else {
-      wide_ = std::make_unique<Workspace<simd::Floats>>(level_->tables, options);
+      wide_ = std::make_unique<Workspace<simd::Floats>>(level_->tables, tolerance,
+                                                        options.max_iterations);
     }
+  }
+
+  /// The next solve and its gradient start from the last ones of `coarse`, which must be one level
+  /// down, have as many lanes, and stay as it is until then.
+  void start_from(const MeshDiffusionSolver& coarse) {
+    detail::require(coarse.model_ == model_ &&
+                        coarse.level_->tables.level + 1 == level_->tables.level &&
+                        !coarse.single_ == !single_,
+                    "start_from needs a solver of the same problem and lanes, one level down");
+    single_ ? single_->start_from(*coarse.single_) : wide_->start_from(*coarse.wide_);
   }
 
   void solve_lanes(const Lanes& y, In z, std::span<double> losses) {
@@ -61,9 +81,9 @@ class MeshDiffusionSolver {
     u = buffer_.unit[0] * floats().template cast<double>();
   }
 
-  /// Those of the last state or adjoint solve, in its slowest lane.
-  [[nodiscard]] int iterations() const {
-    return single_ ? single_->iterations() : wide_->iterations();
+  /// Those of the last state or adjoint solve.
+  [[nodiscard]] int iterations(int lane = 0) const {
+    return single_ ? single_->iterations(lane) : wide_->iterations(lane);
   }
 
  private:
@@ -113,6 +133,23 @@ class MeshDiffusion {
 
   void prepare(int level, const Team& /*team*/) const { model_->at(level); }
 
+  /// It has a model for a control that acts everywhere; otherwise H is taken as the identity.
+  void precondition(int level, const Team& /*team*/, double damping, In g, Out out) const {
+    detail::require(std::isfinite(damping) && damping > 0,
+                    "precondition: the damping must be finite and positive, got {}", damping);
+    detail::require_entries(out.size(), g.size(), level);
+    const auto* inside = std::get_if<InRegion<Dim>>(&model_->action());
+    if (inside == nullptr || !inside->region.constant()) {
+      out = g / (1 + damping);
+      return;
+    }
+    detail::require_entries(g.size(), nodes(level), level);
+    const auto build = [&] {
+      return Preconditioner(model_->at(level).tables, model_->at(level).stiffness.plain(), Dim);
+    };
+    preconditioners_->get(level, build).apply(damping, g, out);
+  }
+
   [[nodiscard]] Index nodes(int level) const { return model_->mesh().nodes(level); }
   [[nodiscard]] int lanes(int /*level*/) const { return simd::width; }
 
@@ -123,14 +160,14 @@ class MeshDiffusion {
     const double edges = count(mesh.edges(level));
     // Conjugate gradients, the aggregates below level 0, the factor, and the cycle on each level.
     double values =
-        4 * own_nodes + count(3 * mesh.nodes(0) + mesh.edges(0)) + factor_entries(level);
+        6 * own_nodes + count(3 * mesh.nodes(0) + mesh.edges(0)) + factor_entries(level);
     for (int below = 0; below <= level; ++below)
-      values += 4 * count(mesh.nodes(below)) + count(mesh.edges(below));
+      values += 3.5 * count(mesh.nodes(below)) + count(mesh.edges(below));
 
     const auto* wells = std::get_if<AtWells<Dim>>(&model_->action());
     const double for_each_well = wells != nullptr ? 9.0 * count(std::ssize(wells->centres)) : 0;
     const double galerkin_terms = level == 0 ? 8 : Dim - 1;
-    // The tables, and about as much again of what is only held while they are built.
+    // The tables, and about as much again for building them or for preconditioning.
     const double tables =
         (96 + for_each_well) * own_nodes + (24 + 24 * galerkin_terms) * edges +
         detail::unstructured::Stiffness<Dim>::bytes_per_cell * count(mesh.cells(level));
@@ -140,6 +177,7 @@ class MeshDiffusion {
 
  private:
   using Model = detail::unstructured::DiffusionModel<Dim>;
+  using Preconditioner = detail::unstructured::MeshPreconditioner;
 
   /// A bound for the direct solve, which serves the finest level on which the mesh is narrow.
   [[nodiscard]] double factor_entries(int level) const {
@@ -155,6 +193,8 @@ class MeshDiffusion {
 
   std::shared_ptr<const Model> model_;
   SolverOptions solver_;
+  std::shared_ptr<detail::LazyLevels<Preconditioner>> preconditioners_ =
+      std::make_shared<detail::LazyLevels<Preconditioner>>();
 };
 
 /// The bundled PDE for controls on an unstructured mesh.

@@ -36,12 +36,15 @@ class Misfit {
       rule.add_load(cell, load);
       square += dot(rule.values, targets);
     });
+    at_rest_ = static_cast<double>(square / 2);
     mass_ = mass.narrowed();
     expand(mass, load, square);
   }
 
   /// The largest size of the target.
   [[nodiscard]] double target_unit() const { return unit_; }
+  /// The loss of u = 0.
+  [[nodiscard]] double at_rest() const { return at_rest_; }
   [[nodiscard]] double mass_unit() const { return mass_.unit; }
 
   /// Returns the loss of u = `state_unit` x. Its derivative in u is `mass_unit() error_unit slope`.
@@ -54,15 +57,13 @@ class Misfit {
     const Id nodes = mass_.graph->nodes();
     for (Id i = 0; i < nodes; ++i) error[i] = state_share * x[i] - target_share * near_[i];
     mass_.multiply(error, slope);
-    PerLane<V> losses = sum_blocks<V>(nodes, [&](Id begin, Id end) {
-      V sum{};
-      for (Id i = begin; i < end; ++i) {
-        const V rest = target_share * rest_[i];
-        slope[i] -= rest;
-        sum += error[i] * (slope[i] - rest);
-      }
-      return sum;
-    });
+    NodeSum<V> sum;
+    for (Id i = 0; i < nodes; ++i) {
+      const V rest = target_share * rest_[i];
+      slope[i] -= rest;
+      sum.add(i, error[i] * (slope[i] - rest));
+    }
+    PerLane<V> losses = sum.total();
     for (int lane = 0; lane < lanes_of<V>; ++lane) {
       const double twice =
           mass_.unit * error_unit[lane] * (error_unit[lane] * losses[lane]) + square_;
@@ -95,6 +96,7 @@ class Misfit {
   Eigen::VectorXf rest_;
   double unit_ = 0;
   double square_ = 0;
+  double at_rest_ = 0;
 };
 
 }  // namespace mlsgd::detail::unstructured

@@ -15,6 +15,7 @@ struct DiffusionTables {
 
   int level = 0;
   GraphStage::Shared stage;
+  Prolongation from_below;
   double stiffness_unit = 1;
   double total_reaction = 0;
   std::vector<std::vector<float>> shifts;  ///< The lumped reaction as a share of its total.
@@ -57,6 +58,7 @@ class DiffusionModel {
       tables.level = level;
       tables.stiffness_unit = built.stiffness.unit;
       tables.stage = stage(level, built.stiffness);
+      tables.from_below = {mesh_.tables(level).parents.data()};
       add_data(tables);
       add_reaction(tables);
       add_control(tables);
@@ -73,9 +75,7 @@ class DiffusionModel {
       return std::make_shared<GraphStage>(mesh.graph, boundary_.free_nodes(level), mesh.parents,
                                           [&] { return at(level - 1).tables.stage; });
     }
-    std::vector<float> weights(mesh.graph.edges());
-    stiffness.assemble(std::vector(mesh.points.size(), 1.F).data(), weights.data());
-    return std::make_shared<GraphStage>(mesh.graph, boundary_.free_nodes(0), weights);
+    return std::make_shared<GraphStage>(mesh.graph, boundary_.free_nodes(0), stiffness.plain());
   }
 
   void add_data(DiffusionTables& tables) const {

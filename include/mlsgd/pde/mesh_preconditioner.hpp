@@ -1,0 +1,121 @@
+#pragma once
+
+#include <mlsgd/pde/mesh_tables.hpp>
+
+namespace mlsgd::detail::unstructured {
+
+/// (damping + H / ‖H‖)⁻¹ for a control that acts everywhere, within a factor of about 2.
+///
+/// The model of the Hessian is H = L⁻², where L = D⁻¹ A is -Δ plus the reaction. With
+/// s = λ_min(L) / √damping, the inverse is close to [(L + s)⁻¹ L]² / damping: two multigrid solves.
+class MeshPreconditioner {
+ public:
+  /// `weights` are those of the coefficient 1. The tables must outlive this.
+  MeshPreconditioner(const DiffusionTables& tables, std::vector<float> weights, int dimension)
+      : tables_(tables), weights_(std::move(weights)), dimension_(dimension) {
+    // Inverse iteration. It starts close, since the lowest mode has one sign.
+    Shifted model(*this, 0);
+    Vector mode = Vector::Ones(nodes()), load(nodes());
+    for (int step = 0; step < 3; ++step) {
+      for (Id i = 0; i < nodes(); ++i) load[i] = mass(i) * mode[i];
+      mode = model.solve(load, 1e-2);
+      double square = 0;
+      for (Id i = 0; i < nodes(); ++i) square += mass(i) * mode[i] * mode[i];
+      if (square == 0) return;
+      lowest_ = load.dot(mode) / square;
+      mode /= std::sqrt(square);
+    }
+  }
+
+  void apply(double damping, In g, Out out) const {
+    if (lowest_ == 0) {  // No node is free.
+      out = g / (1 + damping);
+      return;
+    }
+    Shifted model(*this, lowest_ / std::sqrt(damping));
+    Vector v = g / damping;
+    for (int pass = 0; pass < 2; ++pass) {
+      const Vector inside = model.solve(times_operator(v), 1e-5);
+      for (Id i = 0; i < nodes(); ++i)
+        v[i] = is_free(i) ? inside[i] : on_boundary(i, damping) * v[i];
+    }
+    out = v;
+  }
+
+ private:
+  /// Solves with A + s D.
+  class Shifted {
+   public:
+    Shifted(const MeshPreconditioner& owner, double s)
+        : owner_(owner),
+          shifts_(shifts_for(s)),
+          solver_(*owner.tables_.stage, shifts_, SolverOptions{}.max_iterations) {
+      std::transform(owner.weights_.begin(), owner.weights_.end(), solver_.weights(),
+                     [&](float weight) {
+                       return static_cast<float>(weight * owner.tables_.stiffness_unit / unit_);
+                     });
+      solver_.set_up(1);
+    }
+
+    Vector solve(const Vector& load, double tolerance) {
+      const double size = std::max(load.lpNorm<1>(), 1e-300);
+      for (Index i = 0; i < load.size(); ++i)
+        solver_.load()[i] = static_cast<float>(load[i] / size);
+      Eigen::VectorXf x(load.size());
+      solver_.solve(x.data(), Start::zero, {tolerance});
+      return size / unit_ * x.cast<double>();
+    }
+
+   private:
+    /// Also sets the unit.
+    std::vector<std::vector<float>> shifts_for(double s) {
+      const auto shift = [&](Id i) { return owner_.reaction(i) + s * owner_.mass(i); };
+      unit_ = owner_.tables_.stiffness_unit;
+      for (Id i = 0; i < owner_.nodes(); ++i) unit_ = std::max(unit_, shift(i));
+      std::vector<float> finest(owner_.nodes());
+      for (Id i = 0; i < owner_.nodes(); ++i) finest[i] = static_cast<float>(shift(i) / unit_);
+      return owner_.tables_.stage->all_shifts(std::move(finest));
+    }
+
+    const MeshPreconditioner& owner_;
+    double unit_ = 1;
+    std::vector<std::vector<float>> shifts_;
+    GraphSolver<float> solver_;
+  };
+
+  [[nodiscard]] Id nodes() const { return tables_.stage->graph->nodes(); }
+  [[nodiscard]] bool is_free(Id i) const { return tables_.stage->free[i] != 0; }
+  [[nodiscard]] double mass(Id i) const {
+    return tables_.control_mass.unit / tables_.inverse_weights[i];
+  }
+  [[nodiscard]] double reaction(Id i) const {
+    return tables_.total_reaction * tables_.shifts[0][i];
+  }
+
+  /// A v on the free nodes alone, in double because v is smooth.
+  [[nodiscard]] Vector times_operator(const Vector& v) const {
+    Vector product(nodes());
+    for (Id i = 0; i < nodes(); ++i) product[i] = is_free(i) ? reaction(i) * v[i] : 0;
+    tables_.stage->graph->for_each_edge([&](Id e, Id i, Id j) {
+      const double drop = (is_free(i) ? v[i] : 0) - (is_free(j) ? v[j] : 0);
+      const double flux = tables_.stiffness_unit * weights_[e] * drop;
+      if (is_free(i)) product[i] += flux;
+      if (is_free(j)) product[j] -= flux;
+    });
+    return product;
+  }
+
+  /// At a fixed node the control acts only through the mass matrix, like a boundary value of
+  /// h² z / 6, which gives H a diagonal block of about (h √λ)³ / 12.
+  [[nodiscard]] double on_boundary(Id i, double damping) const {
+    const double h = std::pow(2 * mass(i), 1.0 / dimension_);
+    return std::sqrt(damping / (damping + std::min(std::pow(h * std::sqrt(lowest_), 3) / 12, 1.0)));
+  }
+
+  const DiffusionTables& tables_;
+  std::vector<float> weights_;
+  int dimension_;
+  double lowest_ = 0;  ///< λ_min(L)
+};
+
+}  // namespace mlsgd::detail::unstructured
