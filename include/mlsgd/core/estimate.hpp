@@ -34,6 +34,25 @@ struct Iterate {
 /// What is wanted of each sample, beside its loss.
 enum class Quantity : std::uint8_t { gradient, loss, state };
 
+/// A coarse gradient is a damped and blurred copy of the fine one. Undoing that before subtracting
+/// it leaves less noise: the pair's difference becomes g_fine - P (1 + gain + sharpening (1 - RP))
+/// g_coarse, and the estimate of the coarser levels is scaled alike.
+struct Blend {
+  double gain = 0;
+  double sharpening = 0;
+  double variance_factor =
+      1;  ///< What the caller expects all blends to do to this level's variance.
+};
+
+/// The inner products from which the best Blend follows, by least squares.
+struct BlendFit {
+  double by_smooth = 0;
+  double by_rough = 0;
+  double smooth_smooth = 0;
+  double smooth_rough = 0;
+  double rough_rough = 0;
+};
+
 /// Which samples to take. The same batch at two controls uses the same random inputs.
 struct Batch {
   std::uint64_t seed = 0;
@@ -44,14 +63,20 @@ struct Batch {
   int coarsest = 0;
   Index first = 0;  ///< The number of the first sample on every level.
   Quantity quantity = Quantity::gradient;
-  Index keep_losses = 0;     ///< How many of each level's losses to return one by one.
-  bool independent = false;  ///< No quasi-Monte Carlo, even where the estimator offers it.
+  std::vector<Blend> blends{};  ///< None, or one for each count.
+  Index keep_losses = 0;        ///< How many of each level's losses to return one by one.
+  bool independent = false;     ///< No quasi-Monte Carlo, even where the estimator offers it.
+  /// For a caller that averages over many batches: for each count, how many quasi-random points
+  /// earlier batches have used. One sequence then runs on through them all, and the variances are
+  /// those of independent samples, which overstate the error.
+  std::vector<Index> points_used{};
   /// The clock matters more than the last bits, so samples may be split over ranks for speed.
   bool timed = false;
   /// The batch is abandoned after this long, or once `*interrupt` is set on any rank.
   double seconds = unlimited;
   const std::atomic<bool>* interrupt = nullptr;
 
+  [[nodiscard]] bool blended() const { return !blends.empty() && quantity == Quantity::gradient; }
   [[nodiscard]] int finest() const { return coarsest + static_cast<int>(counts.size()) - 1; }
 };
 
@@ -71,9 +96,11 @@ struct LossPair {
 struct LevelEstimate {
   int level = 0;
   Index samples = 0;
-  double squared_mean = 0;    ///< ‖mean of p‖²
-  double variance = 0;        ///< Of p, such that the mean's squared error is variance / samples.
-  double kurtosis = unknown;  ///< E‖p‖⁴ / (E‖p‖²)²
+  double squared_mean = 0;     ///< ‖mean of p‖²
+  double variance = 0;         ///< Of p, such that the mean's squared error is variance / samples.
+  double kurtosis = unknown;   ///< E‖p‖⁴ / (E‖p‖²)²
+  double variance_factor = 1;  ///< The Blend's.
+  BlendFit fit{};              ///< Only with blends.
   Average objective{};
   Average weight{};  ///< The risk measure's weight. Over all levels, 1 at the best threshold.
   std::vector<LossPair> losses{};
@@ -103,7 +130,8 @@ struct Estimate {
   /// The gradient's mean squared sampling error.
   [[nodiscard]] double sampling_error() const {
     double sum = 0;
-    for (const LevelEstimate& l : levels) sum += l.variance / static_cast<double>(l.samples);
+    for (const LevelEstimate& l : levels)
+      sum += l.variance_factor * l.variance / static_cast<double>(l.samples);
     return sum;
   }
 

@@ -2,6 +2,7 @@
 
 #include <tbb/global_control.h>
 
+#include <mlsgd/estimate/blending.hpp>
 #include <mlsgd/estimate/teams.hpp>
 #include <mlsgd/estimate/workshop.hpp>
 #include <mlsgd/parallel/layout.hpp>
@@ -125,6 +126,11 @@ class Engine {
     require(x.control.size() == controls_.part(x.level).size(),
             "estimate: the control has {} entries, where level {} has {}", x.control.size(),
             x.level, controls_.part(x.level).size());
+    for (const std::size_t size : {batch.blends.size(), batch.points_used.size()}) {
+      require(size == 0 || size == batch.counts.size(),
+              "estimate: a batch of {} levels has blends or used points for {}",
+              batch.counts.size(), size);
+    }
     for (const Index count : batch.counts) {
       require(count >= 1 && count <= max_batch,
               "estimate: a level's samples must number between 1 and {}, got {}", max_batch, count);
@@ -154,7 +160,8 @@ class Engine {
   /// Decides who does what, and updates `shapes` to match.
   std::vector<Assignment> assign(const Iterate& x, const Batch& batch,
                                  std::vector<SampleShape>& shapes) {
-    const bool quasi = options_.quasi.dimensions > 0 && !batch.independent;
+    const bool quasi =
+        options_.quasi.dimensions > 0 && !batch.independent && batch.points_used.empty();
     std::vector<TaskShape> cuts;
     std::vector<LevelDemand> demands;
     for (int level = batch.coarsest; level <= batch.finest(); ++level) {
@@ -275,6 +282,13 @@ class Engine {
         Vector mean =
             teams(shape.ranks).collect(job.level, workshop_.sums(job.level).values, 1 / samples);
         level.squared_mean = controls_.dot(job.level, mean, mean);
+        if (batch.blended()) level.variance_factor = batch.blends[i].variance_factor;
+        if (batch.blended() && job.paired()) {
+          VectorSum& own = workshop_.sums(job.level).coarse;
+          level.fit = blend_in(
+              controls_, job.level, batch.blends[i],
+              result.gradient - teams(shape.ranks).collect(job.level - 1, own, 1 / samples), mean);
+        }
         if (job.paired())
           mean += controls_.transfer(std::move(result.gradient), job.level - 1, job.level);
         result.gradient = std::move(mean);

@@ -33,6 +33,7 @@ struct SharedSums {
   std::mutex mutex;
   VectorSum values;
   VectorSum squares;  ///< Only of the state.
+  VectorSum coarse;   ///< The coarse gradients, where they are blended.
 };
 
 /// What one worker brings to a level's tasks.
@@ -153,6 +154,12 @@ struct LevelJob {
       const std::lock_guard lock(place.sums.mutex);
       difference.add_to(place.sums.values);
     }
+    if (paired() && batch.blended()) {
+      const Difference coarse(controls, level - 1, *place.coarse, nullptr, coarse_weights, {},
+                              count);
+      const std::lock_guard lock(place.sums.mutex);
+      coarse.add_to(place.sums.coarse);
+    }
     return seen;
   }
 
@@ -164,11 +171,19 @@ struct LevelJob {
   }
 
   void solve(Index task, Index first, const Workplace& place) const {
-    const Index given = shape.randomised ? quasi.dimensions : 0;
+    const bool runs_on = quasi.dimensions > 0 && !batch.independent && !batch.points_used.empty();
+    const Index given = shape.randomised || runs_on ? quasi.dimensions : 0;
     place.leading_normals.resize(static_cast<std::size_t>(given * shape.lanes));
-    for (int lane = 0; lane < shape.lanes && shape.randomised; ++lane) {
-      quasi.normals(stream(), batch.first + task * shape.size, first % shape.size + lane,
-                    std::span(place.leading_normals).subspan(lane * given, given));
+    for (int lane = 0; lane < shape.lanes && given > 0; ++lane) {
+      const std::span normals = std::span(place.leading_normals).subspan(lane * given, given);
+      if (runs_on) {
+        const Index point = batch.points_used[level - batch.coarsest] + first + lane;
+        quasi.normals({batch.seed, -1, level, batch.purpose}, point / max_batch, point % max_batch,
+                      normals);
+      } else {
+        quasi.normals(stream(), batch.first + task * shape.size, first % shape.size + lane,
+                      normals);
+      }
     }
     try {
       place.fine.draw(LaneNoise(stream(), batch.first + first, shape.lanes, place.leading_normals),

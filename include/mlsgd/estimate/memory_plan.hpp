@@ -97,8 +97,10 @@ class MemoryPlan {
       const int ranks = chosen[level].ranks;
       all_tables[{level, ranks}] = tables(level, ranks);
       if (level > 0) all_tables[{level - 1, ranks}] = tables(level - 1, ranks);
-      // The sum, the control, and the control space's own weights and bounds.
-      bytes += VectorSum::bytes_per_entry * part(level, ranks) + 8 * 3 * held(level);
+      // The sums, the control, and the control space's own weights and bounds.
+      bytes +=
+          VectorSum::bytes_per_entry * (part(level, ranks) + part(std::max(level - 1, 0), ranks)) +
+          8 * 3 * held(level);
       // The team's copies of the pair's controls, its weights, and the buffers of the reduction.
       if (setting_.ranks > 1) bytes += 8 * 5 * part(level, ranks);
     }

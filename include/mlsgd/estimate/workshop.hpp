@@ -46,7 +46,8 @@ class Workshop {
   SharedSums& sums(int level) {
     std::deque<SharedSums>& copies = sums_[level];
     for (std::size_t i = 1; i < copies.size(); ++i) {
-      for (VectorSum SharedSums::*sum : {&SharedSums::values, &SharedSums::squares}) {
+      for (VectorSum SharedSums::*sum :
+           {&SharedSums::values, &SharedSums::squares, &SharedSums::coarse}) {
         if ((copies[0].*sum).size() == 0) std::swap(copies[0].*sum, copies[i].*sum);
         (copies[0].*sum).add(copies[i].*sum);
       }
@@ -163,6 +164,7 @@ class Workshop {
     for (SharedSums& copy : copies) {
       copy.values.reset(job.batch.quantity == Quantity::gradient ? size : 0);
       copy.squares.reset(0);
+      copy.coarse.reset(job.paired() && job.batch.blended() ? job.coarse_control->size() : 0);
     }
   }
 

@@ -25,6 +25,13 @@ class Ledger {
   [[nodiscard]] double seconds() const { return seconds_; }
   [[nodiscard]] double sample_seconds() const { return sample_seconds_; }
 
+  /// The first projected gradient's norm that is not zero, of which the tolerance is a share.
+  [[nodiscard]] double first_gradient_norm() const { return first_gradient_norm_; }
+  [[nodiscard]] double tolerance() const { return budget_.tolerance * first_gradient_norm_; }
+  void note_gradient(double norm) {
+    if (!(first_gradient_norm_ > 0)) first_gradient_norm_ = norm;
+  }
+
   /// The largest share of any budget that is spent.
   [[nodiscard]] double progress() const {
     const double steps =
@@ -157,6 +164,7 @@ class Ledger {
   void visit(Archive& archive) {
     archive("steps", steps_);
     archive("work", work_);
+    archive("first_gradient_norm", first_gradient_norm_);
     archive("extra_work", extra_work_);
     archive("seconds", seconds_);
     archive("sample_seconds", sample_seconds_);
@@ -186,6 +194,7 @@ class Ledger {
   double descent_seconds_;  ///< The rest of a time budget is for judging and for writing results.
   mutable std::vector<LevelFacts> facts_;
   Statistics statistics_;
+  double first_gradient_norm_ = unknown;
   Index steps_ = 0;
   double work_ = 0;
   double extra_work_ = 0;

@@ -81,9 +81,9 @@ class Optimizer {
     }
 
     /// A schedule may measure the run by a horizon of its own.
-    [[nodiscard]] double share_done(const Ledger& ledger) const {
-      if constexpr (requires { schedule.share_done(ledger); }) return schedule.share_done(ledger);
-      return ledger.progress();
+    [[nodiscard]] Outlook outlook(const Ledger& ledger) const {
+      if constexpr (requires { schedule.outlook(ledger); }) return schedule.outlook(ledger);
+      return {ledger.progress()};
     }
   };
 
@@ -101,7 +101,7 @@ class Optimizer {
 
       double length = 0;
       if (const Verdict verdict = state.review(estimate); verdict == Verdict::descend) {
-        const Step step = state.step(batch, estimate, parts.share_done(state.ledger()));
+        const Step step = state.step(batch, estimate, parts.outlook(state.ledger()));
         Vector direction(step.control().size());
         parts.direction(step, Out(direction));
         length = state.length_factor() * parts.rule(step, direction);

@@ -62,7 +62,6 @@ class Run {
             x.level,
             history_.empty() ? nullptr : &history_.back(),
             plain_gradient_norm_,
-            first_gradient_norm_,
             errors_};
   }
 
@@ -105,7 +104,8 @@ class Run {
 
   /// Books an estimate, and says whether its gradient may be followed.
   Verdict review(const Estimate& estimate) {
-    ledger_.book_batch(estimate, ledger_.steps() < 10 ? 0.6 : 0.9);
+    // The statistics remember about the last quarter of the steps.
+    ledger_.book_batch(estimate, 1 - 1 / (2 + static_cast<double>(ledger_.steps()) / 4));
     if (!estimator_.risk().is_mean() && !tracker_.update(estimator_.risk(), estimate, x))
       return Verdict::wait;
     if (!loop_.back_off) return Verdict::descend;
@@ -117,8 +117,8 @@ class Run {
     return Verdict::descend;
   }
 
-  [[nodiscard]] Step step(const Batch& batch, const Estimate& estimate, double share_done) {
-    return {estimator_, ledger_, x, batch, estimate, share_done};
+  [[nodiscard]] Step step(const Batch& batch, const Estimate& estimate, const Outlook& outlook) {
+    return {estimator_, ledger_, x, batch, estimate, outlook};
   }
 
   /// z ← π(z + length × direction)
@@ -216,14 +216,9 @@ class Run {
 
   void measure_errors(const Step& step, double length) {
     gradient_norm_ = step.projected_gradient_norm(x.control, step.gradient(), length);
-    if (std::isnan(first_gradient_norm_) || first_gradient_norm_ == 0)
-      first_gradient_norm_ = gradient_norm_;
-    double squared_error = 0;
-    for (const LevelEstimate& level : step.estimate().levels) {
-      squared_error += known_or(ledger_.statistics().levels()[level.level].variance.value(), 0) /
-                       static_cast<double>(level.samples);
-    }
-    if (loop_.average_from && step.progress() >= *loop_.average_from && squared_error > 0) {
+    ledger_.note_gradient(gradient_norm_);
+    const double squared_error = step.sampling_error();
+    if (loop_.average_from && step.outlook().done >= *loop_.average_from && squared_error > 0) {
       average_.add(step, x, squared_error);
       errors_ = average_.errors(step, length);
     } else {
@@ -234,9 +229,7 @@ class Run {
     errors_.mesh = std::sqrt(ledger_.statistics().squared_bias());
   }
 
-  [[nodiscard]] double tolerance() const {
-    return ledger_.budget().tolerance * first_gradient_norm_;
-  }
+  [[nodiscard]] double tolerance() const { return ledger_.tolerance(); }
   [[nodiscard]] bool on_last_level() const {
     return !progress().allows(x.level + 1) ||
            (ledger_.statistics().finest() > 0 && std::isnan(errors_.mesh));
@@ -257,7 +250,7 @@ class Run {
           fmt::format("The tolerance is met on the finest mesh that was allowed, but that mesh's "
                       "own bias is about {:.2g} of "
                       "the first gradient.",
-                      errors_.mesh / first_gradient_norm_));
+                      errors_.mesh / ledger_.first_gradient_norm()));
       if (x.level < options_.refinements.value_or(max_level)) result.stop = Stop::memory;
     }
     if (result.steps == 0 && result.stop == Stop::time)
@@ -293,7 +286,7 @@ class Run {
     archive("ledger", ledger_);
     archive("gradient_norm", gradient_norm_);
     archive("plain_gradient_norm", plain_gradient_norm_);
-    archive("first_gradient_norm", first_gradient_norm_);
+
     archive("errors.steps", errors_.steps);
     archive("errors.samples", errors_.samples);
     archive("errors.mesh", errors_.mesh);
@@ -373,7 +366,7 @@ class Run {
   GradientErrors errors_;
   double gradient_norm_ = unknown;
   double plain_gradient_norm_ = unknown;
-  double first_gradient_norm_ = unknown;
+
   std::vector<StepRecord> history_;
   std::vector<std::string> warnings_;
   std::vector<double> signature_;

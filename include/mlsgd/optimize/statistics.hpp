@@ -27,6 +27,40 @@ class FadingMean {
   double weight_ = 0;
 };
 
+/// BlendFit over the recent steps, scaled to one sample.
+struct PooledFit {
+  FadingMean by_smooth;
+  FadingMean by_rough;
+  FadingMean smooth_smooth;
+  FadingMean smooth_rough;
+  FadingMean rough_rough;
+  FadingMean noise;  ///< The level's variance, in the same steps.
+
+  void add(const LevelEstimate& seen) {
+    const auto n = static_cast<double>(seen.samples);
+    // One huge sample must not set the blend for many steps.
+    const double usual = 3 * smooth_smooth.value();
+    const double scale =
+        n * seen.fit.smooth_smooth > usual ? usual / (n * seen.fit.smooth_smooth) : 1;
+    const auto pool = [scale](FadingMean& mean, double value) { mean.add(scale * value, 1, 0.99); };
+    pool(by_smooth, n * seen.fit.by_smooth);
+    pool(by_rough, n * seen.fit.by_rough);
+    pool(smooth_smooth, n * seen.fit.smooth_smooth);
+    pool(smooth_rough, n * seen.fit.smooth_rough);
+    pool(rough_rough, n * seen.fit.rough_rough);
+    pool(noise, seen.variance);
+  }
+
+  void visit(Archive& archive) {
+    archive("by_smooth", by_smooth);
+    archive("by_rough", by_rough);
+    archive("smooth_smooth", smooth_smooth);
+    archive("smooth_rough", smooth_rough);
+    archive("rough_rough", rough_rough);
+    archive("noise", noise);
+  }
+};
+
 /// What the recent steps have shown of one level.
 struct LevelStatistics {
   bool paired = false;
@@ -36,6 +70,8 @@ struct LevelStatistics {
   FadingMean objective_variance;
   FadingMean squared_mean;  ///< ‖E p‖², with the sampling noise taken out; so it can be negative.
   double last_squared_mean = unknown;  ///< As the last batch had it.
+
+  PooledFit fit;
   FadingMean seconds;
   int ranks_per_sample = 1;
   int lanes = 0;
@@ -48,6 +84,7 @@ struct LevelStatistics {
     archive("objective_variance", objective_variance);
     archive("squared_mean", squared_mean);
     archive("last_squared_mean", last_squared_mean);
+    archive("fit", fit);
     archive("seconds", seconds);
     archive("ranks_per_sample", ranks_per_sample);
     archive("lanes", lanes);
@@ -63,18 +100,21 @@ class Statistics {
       if (seen.level >= std::ssize(levels_)) levels_.resize(seen.level + 1);
       LevelStatistics& level = levels_[seen.level];
       const bool paired = &seen != estimate.levels.data();
-      const double kept = paired == level.paired ? memory : 0;
       const auto n = static_cast<double>(seen.samples);
-      level.paired = paired;
+      // A lone sample shows no spread, and leaves what is known of it alone.
+      const double kept = n == 1 ? 1 : (paired == level.paired ? memory : 0);
+      if (n > 1 || level.samples == 0) level.paired = paired;
       level.samples += seen.samples;
       level.last_samples = seen.samples;
       level.variance.add(seen.variance, n - 1, kept);
       level.objective_variance.add(seen.objective.variance, n - 1, kept);
       level.squared_mean.add(seen.squared_mean - seen.variance / n, n - 1, kept);
       level.last_squared_mean = seen.squared_mean;
+
       level.seconds.add(seen.seconds_per_sample, 1, std::min(kept, 0.7));
       level.ranks_per_sample = seen.ranks_per_sample;
       level.lanes = seen.lanes;
+      if (seen.fit.smooth_smooth > 0) level.fit.add(seen);
     }
   }
 

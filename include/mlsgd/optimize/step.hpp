@@ -5,23 +5,28 @@
 
 namespace mlsgd {
 
+/// Where a run stands, as its schedule sees it.
+struct Outlook {
+  double done = 0;         ///< The share of the run.
+  double steps = unknown;  ///< How many are planned in all.
+};
+
 /// What a direction or a step rule may know and do. Vectors are on the iterate's level, and calls
 /// that take one are collective.
 class Step {
  public:
   Step(const AnyEstimator& estimator, Ledger& ledger, const Iterate& x, const Batch& batch,
-       const Estimate& estimate, double progress)
+       const Estimate& estimate, const Outlook& outlook)
       : estimator_(estimator),
         ledger_(ledger),
         x_(x),
         batch_(batch),
         estimate_(estimate),
-        progress_(progress) {}
+        outlook_(outlook) {}
 
   /// From 0.
   [[nodiscard]] Index number() const { return batch_.step; }
-  /// The share of the run that is done.
-  [[nodiscard]] double progress() const { return progress_; }
+  [[nodiscard]] const Outlook& outlook() const { return outlook_; }
   [[nodiscard]] int level() const { return x_.level; }
   [[nodiscard]] const Vector& control() const { return x_.control; }
   [[nodiscard]] const Vector& gradient() const { return estimate_.gradient; }
@@ -29,6 +34,20 @@ class Step {
   [[nodiscard]] const Batch& batch() const { return batch_; }
   [[nodiscard]] const Ledger& ledger() const { return ledger_; }
   [[nodiscard]] const AnyEstimator& estimator() const { return estimator_; }
+
+  /// The gradient's mean squared sampling error, from the variances of the recent steps.
+  [[nodiscard]] double sampling_error() const {
+    double sum = 0;
+    for (const LevelEstimate& level : estimate_.levels) {
+      const double variance =
+          detail::known_or(ledger_.statistics().levels()[level.level].variance.value(), 0);
+      sum += level.variance_factor * variance / static_cast<double>(level.samples);
+    }
+    return sum;
+  }
+
+  /// Of the run's first projected gradient; unknown in the first step.
+  [[nodiscard]] double first_gradient_norm() const { return ledger_.first_gradient_norm(); }
 
   [[nodiscard]] double dot(In a, In b) const { return estimator_.controls().dot(level(), a, b); }
   [[nodiscard]] double norm(In a) const { return std::sqrt(dot(a, a)); }
@@ -54,6 +73,8 @@ class Step {
     Batch small = batch_;
     small.purpose = Purpose::probing;
     small.counts = {samples};
+    small.blends.clear();
+    small.points_used.clear();
     small.coarsest = batch_.finest();
     while (small.coarsest > 0 &&
            static_cast<double>(samples) * ledger_.sample_work(small.coarsest, false) >
@@ -94,7 +115,7 @@ class Step {
   const Iterate& x_;
   const Batch& batch_;
   const Estimate& estimate_;
-  double progress_;
+  Outlook outlook_;
 };
 
 /// Says how far to go: the next iterate is the projection of z + length × direction.

@@ -1,0 +1,145 @@
+#pragma once
+
+#include <mlsgd/optimize/blend_plan.hpp>
+#include <mlsgd/optimize/schedule.hpp>
+#include <mlsgd/optimize/step.hpp>
+
+namespace mlsgd {
+
+/// Equal batches, planned from the budget, for a method that averages its iterates. A warm-up
+/// starts on the two coarsest levels, and adds each level whose bias would show against the
+/// sampling error of the whole run.
+class Planned {
+ public:
+  /// The share of the run that the warm-up takes.
+  static constexpr double warm_up = 0.15;
+
+  Next next(const Progress& progress) {
+    const Ledger& ledger = progress.ledger;
+    if (progress.last == nullptr) return first_batch(progress);
+    const double whole = whole_price(progress);
+    steps_ = planned_steps(ledger, progress.level, whole);
+    double allowed = whole / steps_ * (outlook(ledger).done < warm_up ? 0.7 : 1);
+    if (ledger.finite()) allowed = std::min(std::max(allowed, 1 / ledger.steps_left()), 1.0);
+
+    int finest = progress.level;
+    if (wants_level(progress, whole)) {
+      ++finest;
+      // The iterates so far approached another optimum, so the average starts again.
+      if (outlook(ledger).done > 2 * warm_up && open_ended(ledger)) {
+        restart_ = ledger.work();
+        horizon_ = std::max(horizon_, 3 * restart_);
+      }
+    }
+    Batch batch{.counts = allocation(ledger, finest).for_price(allowed),
+                .blends = detail::plan_blends(ledger.statistics(), finest)};
+    for (const LevelStatistics& level : ledger.statistics().levels())
+      batch.points_used.push_back(level.samples);
+    batch.points_used.resize(batch.counts.size());
+    if (ledger.finite() && ledger.price(batch) > 1) return ledger.tightest();
+    return batch;
+  }
+
+  [[nodiscard]] Outlook outlook(const Ledger& ledger) const {
+    if (!open_ended(ledger)) return {ledger.progress(), steps_};
+    return {horizon_ > restart_ ? (ledger.work() - restart_) / (horizon_ - restart_) : 0, steps_};
+  }
+
+  void visit(Archive& archive) {
+    archive("steps", steps_);
+    archive("horizon", horizon_);
+    archive("restart", restart_);
+  }
+
+ private:
+  /// With a tolerance, the plan is for the work that it seems to need, and grows if that is too
+  /// little.
+  static bool open_ended(const Ledger& ledger) { return ledger.budget().tolerance > 0; }
+
+  static Next first_batch(const Progress& progress) {
+    constexpr double most = 0.05;
+    const Ledger& ledger = progress.ledger;
+    // Nothing has been timed yet, so a large input mesh gets few samples.
+    Batch batch{.counts =
+                    ledger.nodes(0) > 3e4 ? std::vector<Index>{4} : std::vector<Index>{32, 8}};
+    if (!progress.allows(1) || (ledger.finite() && ledger.price(batch) > most))
+      batch.counts.resize(1);
+    while (ledger.finite() && ledger.price(batch) > most && batch.counts[0] > 2)
+      batch.counts[0] /= 2;
+    if (ledger.finite() && ledger.price(batch) > 1) return Stop::work;
+    return batch;
+  }
+
+  /// What the whole run costs, at the present prices.
+  double whole_price(const Progress& progress) {
+    const Ledger& ledger = progress.ledger;
+    const double budgeted = ledger.finite() ? 1 / std::max(1 - ledger.progress(), 1e-3) : unlimited;
+    const double sample_work = ledger.sample_work(0, false);
+    const double work_price = ledger.price(0, false) / sample_work;
+    if (!open_ended(ledger)) {
+      // A count of steps alone says nothing of their size.
+      constexpr double samples_each = 1024;
+      return ledger.finite()
+                 ? budgeted
+                 : samples_each * sample_work * static_cast<double>(*ledger.budget().steps);
+    }
+    if (horizon_ == 0) horizon_ = 8192 * sample_work;
+    if (ledger.work() > 0.95 * horizon_) {
+      const double wanted = 1.2 * std::pow(2 * progress.errors.samples / ledger.tolerance(), 2);
+      horizon_ *= std::clamp(detail::known_or(wanted, 0), 2.0, 30.0);
+    }
+    horizon_ = std::min(horizon_, budgeted / work_price);
+    return horizon_ * work_price;
+  }
+
+  /// More steps resolve more of the control, but each has a fixed cost and a batch must not be
+  /// tiny.
+  static double planned_steps(const Ledger& ledger, int finest, double whole) {
+    const double samples = whole / ledger.price(0, false);
+    const double by_floor = whole / (1.5 * allocation(ledger, finest).least_price());
+    const double steps = std::min({6 * std::pow(samples, 0.3), by_floor, samples / 16});
+    return std::min(std::max(steps, std::min(20.0, samples / 2)),
+                    static_cast<double>(ledger.budget().steps.value_or(max_batch)));
+  }
+
+  [[nodiscard]] bool wants_level(const Progress& progress, double whole) const {
+    const Ledger& ledger = progress.ledger;
+    const int finer = progress.level + 1;
+    if (!progress.allows(finer) || ledger.setup_price(finer) > 0.05 || ledger.progress() > 0.6)
+      return false;
+    // Each level's differences are watched for a while before the next is judged by them.
+    const double done = outlook(ledger).done;
+    if (progress.level > 0 &&
+        (done < warm_up * (1 - 0.2 * std::log2(std::max(steps_ / 120, 1.0))) * 0.9 ||
+         ledger.statistics().levels()[progress.level].variance.weight() < 8)) {
+      return false;
+    }
+    if (allocation(ledger, finer).least_price() > 0.4 * whole / std::min(steps_, 150.0))
+      return false;
+    const detail::Allocation levels = allocation(ledger, progress.level);
+    const double noise = open_ended(ledger) ? std::pow(ledger.tolerance(), 2)
+                                            : levels.error(levels.for_price(whole));
+    return !(ledger.statistics().squared_bias() <=
+             (done < 2 * warm_up || open_ended(ledger) ? 0.25 : 4) * noise);
+  }
+
+  static detail::Allocation allocation(const Ledger& ledger, int finest) {
+    const std::vector<Blend> blends = detail::plan_blends(ledger.statistics(), finest);
+    detail::Allocation levels;
+    for (int level = 0; level <= finest; ++level) {
+      // A fine level's noise lies in fine features, where the objective is flat and it does more
+      // harm.
+      const double harm = std::pow(1.5, level);
+      const Index grain = ledger.timed() ? ledger.facts(level).grain : 1;
+      levels.add_level(harm * blends[level].variance_factor * ledger.statistics().variance(level),
+                       ledger.price(level, level > 0), std::max<Index>(grain, 2), grain);
+    }
+    return levels;
+  }
+
+  double steps_ = 100;
+  double horizon_ = 0;
+  double restart_ = 0;
+};
+
+}  // namespace mlsgd

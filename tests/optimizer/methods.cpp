@@ -1,0 +1,124 @@
+#include "optimizer/toys.hpp"
+
+namespace {
+
+double springs_gap(const ml::Result& result, double sigma = 0.3) {
+  const Springs exact{.sigma = sigma, .level = result.control.level};
+  return exact.objective(result.control.values) - exact.objective(exact.optimum());
+}
+
+/// An estimator of the user's own: ½ ‖z - 1‖², exactly.
+struct Bowl {
+  [[nodiscard]] static ml::Euclidean controls() { return ml::Euclidean(3); }
+  static ml::Estimate estimate(const ml::Iterate& x, const ml::Batch& batch) {
+    const ml::Vector gradient = x.control.array() - 1;
+    return {.objective = gradient.squaredNorm() / 2,
+            .gradient = gradient,
+            .levels = {{.samples = batch.counts[0]}},
+            .work = 1};
+  }
+};
+
+}  // namespace
+
+TEST_CASE("a user's estimator and step rule go through the one loop") {
+  Bowl bowl;
+  const auto halfway = [](const ml::Step& /*step*/, ml::In /*direction*/) { return 0.5; };
+  const ml::Result result =
+      ml::Optimizer(bowl, ml::Fixed({1}), halfway).run({.budget = {.steps = 3}});
+  CHECK(result.control.values == ml::Vector::Constant(3, 0.875));
+}
+
+TEST_CASE("a decaying step follows its formula") {
+  ml::AnyEstimator estimator = springs();
+  const ml::Result result = ml::bsgd(estimator, {.budget = {.steps = 4}, .refinements = 1},
+                                     {.batch = 4, .step = ml::DecayingStep(0.6, 0.5)});
+  CHECK(result.history[0].step_size == Approx(0.6));
+  CHECK(result.history[3].step_size == Approx(0.3));
+  CHECK(result.levels[0].samples == 0);
+  CHECK(result.levels[1].samples == 16);
+}
+
+TEST_CASE("every direction finds an optimum on the bounds") {
+  ml::AnyEstimator estimator = springs({}, {.threads = 1}, {.upper = 2.5});
+  const ml::Vector optimum = Springs{.level = 1}.optimum().cwiseMin(2.5);
+  const auto error = [&](const auto& rule, const auto& direction) {
+    const ml::Optimizer optimizer(estimator, ml::Fixed({128, 8}), rule, direction,
+                                  {.average_from = 0.5});
+    return (optimizer.run({.budget = {.steps = 160}}).control.values - optimum)
+        .template lpNorm<Eigen::Infinity>();
+  };
+  // The mean of 80 × 128 samples puts a standard error of 0.3% on each entry.
+  const double allowed = 4 * 0.003 * 2.5;
+  CHECK(error(ml::InverseCurvature(), ml::HeavyBall()) < allowed);
+  CHECK(error(ml::PaperStep(ml::ConstantStep(0.1)), ml::Adam()) < allowed);
+  CHECK(error(ml::Backtracking(), ml::Lbfgs(3)) < allowed);
+}
+
+TEST_CASE("a step that blows up is taken back") {
+  ml::AnyEstimator estimator = springs();
+  const auto gap = [&](bool back_off) {
+    const ml::Optimizer optimizer(estimator, ml::Fixed({64}), ml::PaperStep(ml::ConstantStep(20)),
+                                  ml::Steepest(), {.back_off = back_off});
+    return springs_gap(optimizer.run({.budget = {.steps = 30}}));
+  };
+  CHECK(gap(false) > 1e6);
+  CHECK(gap(true) < 0.5);
+}
+
+TEST_CASE("without randomness, minimize is a deterministic optimiser") {
+  ml::AnyEstimator estimator = springs({.sigma = 0});
+  const ml::Result result = ml::minimize(estimator, {.refinements = 3});
+  CHECK(result.stop == ml::Stop::tolerance);
+  CHECK(result.control.values.isApprox(Springs{.sigma = 0, .level = 3}.optimum(), 1e-6));
+  CHECK(result.levels.back().samples < 20);
+  CHECK(result.objective.standard_error == 0);
+}
+
+TEST_CASE("the objective, its error and its bias mean what they say", "[long]") {
+  ml::AnyEstimator estimator = springs();
+  int covered = 0;
+  double bias = 0;
+  double true_bias = 0;
+  for (std::uint64_t seed = 0; seed < 100; ++seed) {
+    const ml::Result result =
+        ml::mlsgd(estimator, {.budget = {.steps = 20}, .seed = seed, .refinements = 2},
+                  {.step = ml::ConstantStep(0.5)});
+    const double exact = Springs{.level = 2}.objective(result.control.values);
+    covered +=
+        std::abs(result.objective.value - exact) < 2 * result.objective.standard_error ? 1 : 0;
+    bias += result.objective.bias;
+    true_bias += Springs{.level = 20}.objective(result.control.values) - exact;
+    REQUIRE(result.judging_work <= result.work / 5);
+  }
+  CHECK(covered >= 90);
+  CHECK(bias == Approx(true_bias).epsilon(0.3));
+}
+
+TEST_CASE("a tolerance stop is true", "[long]") {
+  ml::AnyEstimator estimator = springs();
+  const Springs limit{.level = 20};
+  const double tolerance = 0.01;
+  int held = 0;
+  for (std::uint64_t seed = 0; seed < 20; ++seed) {
+    const ml::Result result =
+        ml::minimize(estimator, {.budget = {.tolerance = tolerance}, .seed = seed});
+    REQUIRE(result.stop == ml::Stop::tolerance);
+    held += limit.mean_gradient(result.control.values).norm() <
+                    tolerance * result.history[0].gradient_norm
+                ? 1
+                : 0;
+  }
+  CHECK(held >= 18);
+}
+
+TEST_CASE("the state's statistics are those of the final control") {
+  ml::AnyEstimator estimator = springs();
+  const ml::Result result = ml::minimize(estimator, {.budget = {.work = 1e6}, .refinements = 1});
+  const Springs exact{.level = result.state.level};
+  const double u = result.control.values[0];
+  const double deviation = u * std::sqrt(exact.moment(2) - std::pow(exact.moment(1), 2));
+  const double error = deviation / std::sqrt(result.state.samples);
+  CHECK(result.state.mean[0] == Approx(u * exact.moment(1)).margin(4 * error));
+  CHECK(result.state.deviation[0] == Approx(deviation).margin(4 * error));
+}

@@ -1,0 +1,66 @@
+#pragma once
+
+#include <mlsgd/mlsgd.hpp>
+
+#include "support/catch.hpp"
+#include "support/world.hpp"
+
+namespace ml = mlsgd;
+using ml::Index;
+
+/// u_i = a s_i z_i with s_i = 1 / (i + 1), steered towards 1. The factor a = exp(σ y) (1 + 4^-level
+/// / 2) has a bias of second order, so the optimum is known on every level.
+struct Springs {
+  static constexpr Index size = 4;
+  double sigma = 0.3;
+  int level = 0;
+  double fails_above = ml::unlimited;
+  ml::Vector slope{};
+
+  Springs operator()(int on) const { return {sigma, on, fails_above}; }
+  static Index nodes(int on) { return Index{4} << on; }
+  [[nodiscard]] double stretch() const { return 1 + std::exp2(-2 * level) / 2; }
+  static ml::Vector stiffness() { return ml::Vector::LinSpaced(size, 1, size).cwiseInverse(); }
+
+  double solve(double y, ml::In z) {
+    if (y > fails_above) throw std::runtime_error("the spring broke");
+    const ml::Vector response = std::exp(sigma * y) * stretch() * stiffness();
+    misfit = response.cwiseProduct(z).array() - 1;
+    slope = response.cwiseProduct(misfit);
+    return misfit.squaredNorm() / 2;
+  }
+  void gradient(ml::Out g) const { g = slope; }
+  void state(ml::Vector& u) const { u = misfit.array() + 1; }
+
+  [[nodiscard]] double moment(int k) const {
+    return std::exp(k * k * sigma * sigma / 2) * std::pow(stretch(), k);
+  }
+  [[nodiscard]] ml::Vector optimum() const {
+    return moment(1) / moment(2) * stiffness().cwiseInverse();
+  }
+  [[nodiscard]] double objective(ml::In z) const {
+    const ml::Vector u = stiffness().cwiseProduct(z);
+    return (moment(2) * u.squaredNorm() - 2 * moment(1) * u.sum() + size) / 2;
+  }
+  [[nodiscard]] ml::Vector mean_gradient(ml::In z) const {
+    return stiffness().array() * (moment(2) * stiffness().cwiseProduct(z).array() - moment(1));
+  }
+
+  ml::Vector misfit{};
+};
+
+inline ml::AnyEstimator springs(const Springs& model = {},
+                                const ml::EstimatorOptions& options = {.threads = 1},
+                                const ml::EuclideanOptions& bounds = {},
+                                const ml::AnyRisk& risk = {}) {
+  return ml::Multilevel(
+      ml::Problem(ml::Euclidean(Springs::size, bounds), ml::standard_normal(), model), options,
+      risk);
+}
+
+inline bool same_bits(const ml::Result& a, const ml::Result& b) {
+  return a.control.level == b.control.level && a.control.values == b.control.values &&
+         a.objective.value == b.objective.value &&
+         a.objective.standard_error == b.objective.standard_error && a.state.mean == b.state.mean &&
+         a.work == b.work && a.steps == b.steps && a.gradient_norm == b.gradient_norm;
+}
