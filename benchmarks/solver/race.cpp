@@ -54,8 +54,13 @@ double worst_residual(Contender& solver, const Systems& systems, double toleranc
 
 void add_race(const Entry& entry, int dim, Index cells, const std::string& residual) {
   const double tolerance = std::stod(residual);
-  const auto run = [=, solver = std::shared_ptr<Contender>(),
-                    worst = 0.0](benchmark::State& state) mutable {
+  struct Kept {
+    std::unique_ptr<Contender> solver;
+    double worst = 0;
+  };
+  const auto run = [=, kept = std::make_shared<Kept>()](benchmark::State& state) {
+    std::unique_ptr<Contender>& solver = kept->solver;
+    double& worst = kept->worst;
     const Systems& systems = systems_of(dim, cells);
     if (!solver) {
       solver = entry.make(systems);
@@ -75,9 +80,7 @@ void add_race(const Entry& entry, int dim, Index cells, const std::string& resid
   };
   const std::string name =
       fmt::format("{}d/{}/{}/{}", dim, cells, entry.direct ? "exact" : residual, entry.name);
-  benchmark::RegisterBenchmark(
-      name.c_str(), [mutable_run = std::make_shared<std::function<void(benchmark::State&)>>(run)](
-                        benchmark::State& state) { (*mutable_run)(state); });
+  benchmark::RegisterBenchmark(name.c_str(), run);
 }
 
 /// The bytes of each array that a sweep touches, summed over the sweeps of one batch, for each
@@ -197,15 +200,21 @@ class Summary final : public benchmark::BenchmarkReporter {
   void print_ratio(const Case& own) const {
     const std::string race = own.name.substr(0, own.name.rfind('/') + 1);
     const std::string exact = race.substr(0, race.rfind('/', race.size() - 2)) + "/exact/";
-    double fastest = HUGE_VAL;
-    for (const auto& entry : cases_) {
-      const Case& peer = entry.second;
-      if (&peer != &own && !peer.least.empty() &&
-          (peer.name.starts_with(race) || peer.name.starts_with(exact))) {
-        fastest = std::min(fastest, peer.least.at(per_unknown));
+    // The Jacobi solver is this benchmark's own; the other peers are libraries.
+    for (const bool libraries_only : {false, true}) {
+      double fastest = HUGE_VAL;
+      for (const auto& entry : cases_) {
+        const Case& peer = entry.second;
+        if (&peer == &own || peer.least.empty()) continue;
+        if (libraries_only && peer.name.ends_with("/jacobi_cg")) continue;
+        if (peer.name.starts_with(race) || peer.name.starts_with(exact)) {
+          fastest = std::min(fastest, peer.least.at(per_unknown));
+        }
       }
+      if (fastest == HUGE_VAL) continue;
+      fmt::print("  {:.1f}x the fastest {}", fastest / own.least.at(per_unknown),
+                 libraries_only ? "library" : "peer");
     }
-    if (fastest < HUGE_VAL) fmt::print("  {:.1f}x", fastest / own.least.at(per_unknown));
   }
 
   std::map<Index, Case> cases_;

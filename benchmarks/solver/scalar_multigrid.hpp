@@ -6,8 +6,9 @@
 
 namespace bench {
 
-/// The paper's solver: scalar conjugate gradients in double, with a V(1,1) cycle of damped Jacobi
-/// and P1 interpolation. It is matrix-free, and needs a power of two for its cells.
+/// The paper's solver: conjugate gradients in double, with a V(1,1) cycle of damped Jacobi and P1
+/// interpolation, as plain matrix-free loops that the compiler may vectorise. It needs a power of
+/// two for its cells.
 template <int Dim>
 class ScalarMultigrid final : public Contender {
  public:

@@ -159,6 +159,19 @@ TEST_CASE("a Dirichlet control reaches the published optimum") {
   CHECK(solver.solve(zero, z) + cost / 2 * dot(z, z) == Approx(0.1281224).epsilon(2e-4));
 }
 
+TEST_CASE("a smooth target, and a step along the grid, are integrated to more than second order") {
+  const auto step = [](const ml::Point<2>& x) { return x[0] < 0.5 ? 3.0 : 1.0; };
+  for (const Index cells : {64, 400}) {
+    const ml::Box<2> box({.cells = cells});
+    const Vector zero = Vector::Zero(box.nodes(0));
+    const auto loss = [&](const ml::Function<2>& target) {
+      return Case<2>{box, {.target = target}}.factory().make({}).solve(zero, zero);
+    };
+    CHECK(loss(sines) == Approx(0.125).epsilon(2e-6));
+    CHECK(loss(step) == Approx(2.5).epsilon(2e-6));
+  }
+}
+
 TEST_CASE("the default tolerance resolves a misfit that is tiny beside the state") {
   const Case<2> problem{ml::Box<2>({.cells = 96}), {.target = sines}};
   const Vector y = waves(problem.box, 0, 1e-8, 1);

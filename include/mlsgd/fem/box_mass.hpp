@@ -11,8 +11,10 @@ namespace mlsgd::detail::boxes {
 template <int Dim>
 class BoxMass {
  public:
+  using Weight = std::function<double(const Cell<Dim>&)>;
+
   /// The weight 1, for which only the rows on the sides differ from the others.
-  explicit BoxMass(const BoxGrid<Dim>& grid) : BoxMass(grid, true) {
+  explicit BoxMass(const BoxGrid<Dim>& grid) : BoxMass(true, grid) {
     // A box with two cells along the axes of the rows' numbers has one row of each kind.
     PerAxis<Index, Dim> cells = 2;
     if (Dim > 1) cells[0] = grid.row_nodes - 1;
@@ -21,8 +23,7 @@ class BoxMass {
   }
 
   /// `weight(cell)` is between 0 and 1.
-  template <std::invocable<const Cell<Dim>&> Weight>
-  BoxMass(const BoxGrid<Dim>& grid, const Weight& weight) : BoxMass(grid, false) {
+  BoxMass(const BoxGrid<Dim>& grid, const Weight& weight) : BoxMass(false, grid) {
     assemble(grid, weight);
   }
 
@@ -38,7 +39,7 @@ class BoxMass {
                              const Take take) const {
     const float* entries = find(sheet, row);
     const Index pitch = pitch_;
-    for_row(row_nodes_, static_cast<int>(v.lanes), [=](Index i, const auto at) {
+    for_row(row_nodes_, static_cast<int>(v.lanes), [=](Index i, const auto at) MLSGD_INLINE_LAMBDA {
       Floats product = at(entries) * load(v.moved(0) + i);
 #pragma GCC unroll 7
       for (int axes = 1; axes < 1 << Dim; ++axes) {
@@ -58,7 +59,7 @@ class BoxMass {
   /// For each row: the diagonal, each coupling, and the inverse of their sum.
   static constexpr Index tables = 2 << Dim;
 
-  BoxMass(const BoxGrid<Dim>& grid, bool uniform)
+  BoxMass(bool uniform, const BoxGrid<Dim>& grid)
       : uniform_(uniform),
         own_(grid.own),
         last_sheet_(grid.sheets.end - 1),
@@ -79,7 +80,6 @@ class BoxMass {
     return entries_.data() + number * tables * pitch_;
   }
 
-  template <class Weight>
   void assemble(const BoxGrid<Dim>& grid, const Weight& weight) {
     const Index first = grid.own.begin * grid.sheet_nodes();
     const auto entries_of = [&](Index node) {

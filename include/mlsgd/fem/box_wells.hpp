@@ -19,7 +19,7 @@ class WellLoads {
     Range nodes;
   };
 
-  WellLoads(const BoxGrid<Dim>& grid, const AtWells<Dim>& wells) {
+  [[gnu::cold]] WellLoads(const BoxGrid<Dim>& grid, const AtWells<Dim>& wells) {
     for (const Point<Dim>& centre : wells.centres) {
       Well& well = wells_.emplace_back();
       for (int axis = 0; axis < Dim; ++axis) {

@@ -46,8 +46,7 @@ class Window {
   /// `fill(row, values)` writes a row's values, and nothing beyond them. `use(row, around,
   /// scratch)` is called for each row of this rank, and may overwrite a row of scratch with whole
   /// vectors.
-  template <class Fill, class Use>
-  void slide(const Fill& fill, const Use& use) {
+  void slide(Callback<Row, float*> fill, Callback<Row, const Neighbourhood<Dim>&, float*> use) {
     const Range own = grid_->own;
     if (own.empty()) return;
     const Index pieces = std::min(most_pieces(), piece_count(grid_->own_nodes() * lanes_));

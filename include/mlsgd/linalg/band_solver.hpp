@@ -12,7 +12,8 @@ namespace mlsgd::detail::boxes {
 /// then only ever adds positive numbers, so float is accurate whatever the contrast.
 class BandSolver {
  public:
-  explicit BandSolver(const GridOperator& op) : op_(&op), band_(bandwidth(op.lattice.shape)) {
+  [[gnu::cold]] explicit BandSolver(const GridOperator& op)
+      : op_(&op), band_(bandwidth(op.lattice.shape)) {
     if (op.lattice.layers == 0) return;
     list_nodes();
     row_ = band_ + block;

@@ -24,7 +24,7 @@ inline int axes_to_halve(const GridShape& shape) {
 
 /// The grid of the even nodes along these axes. An odd count of cells is rounded up, but a single
 /// cell collapses to a node. The grid is spread over fewer ranks as it shrinks.
-inline Lattice halve(const Lattice& fine, int axes) {
+[[gnu::cold]] inline Lattice halve(const Lattice& fine, int axes) {
   constexpr Index unknowns_per_rank = 4096;
   GridShape shape = fine.shape;
   for (int axis = 0; axis < shape.dim; ++axis) {
@@ -55,7 +55,7 @@ inline Lattice halve(const Lattice& fine, int axes) {
 /// axis so that the flux is continuous.
 class Coarsening {
  public:
-  Coarsening(const GridOperator& fine, const GridOperator& coarse, int halved)
+  [[gnu::cold]] Coarsening(const GridOperator& fine, const GridOperator& coarse, int halved)
       : fine_(&fine),
         coarse_(&coarse),
         halved_(halved),
@@ -193,13 +193,15 @@ class Coarsening {
     const auto odd = static_cast<unsigned>(nodes.parity & halved_);
     const auto share_along = [&](int axis) {
       return [lower = lattice.sub(fine_->weights[axis], nodes.parity ^ (1 << axis)),
-              upper = lattice.sub(fine_->weights[axis], nodes.parity), at_end = share_at_end(axis)](
-                 Index i) { return upper_share(load(lower + i), load(upper + i), at_end); };
+              upper = lattice.sub(fine_->weights[axis], nodes.parity),
+              at_end = share_at_end(axis)](Index i) MLSGD_INLINE_LAMBDA {
+        return upper_share(load(lower + i), load(upper + i), at_end);
+      };
     };
     const auto first = share_along(std::countr_zero(odd));
     const auto second = share_along(31 - std::countl_zero(odd));
     const float* inverse = lattice.sub(fine_->inverse_diagonal, nodes.parity);
-    for_slot(layers, [=](Index i) {
+    for_slot(layers, [=](Index i) MLSGD_INLINE_LAMBDA {
       const Floats whole = load(inverse + i) > 0 ? simd::broadcast(1.F) : Floats{};
       const Floats a = first(i);
       const Floats far = nodes.corners == 4 ? whole * second(i) : Floats{};
@@ -233,25 +235,26 @@ class Coarsening {
       }
     }
     const float at_end = along != 0 ? share_at_end(axis) : 0;
-    for_slot(layers, [&, count, along, at_end, out = lattice.sub(to, parity)](Index i) {
-      Floats lower{};
-      Floats upper{};
-      for (int term = 0; term < count; ++term) {
-        lower += shares[term] * load(edges[term][0] + i);
-        upper += shares[term] * load(edges[term][1] + i);
-      }
-      store(out + i, along != 0 ? lower * upper_share(lower, upper, at_end) : lower);
-    });
+    for_slot(layers,
+             [&, count, along, at_end, out = lattice.sub(to, parity)](Index i) MLSGD_INLINE_LAMBDA {
+               Floats lower{};
+               Floats upper{};
+               for (int term = 0; term < count; ++term) {
+                 lower += shares[term] * load(edges[term][0] + i);
+                 upper += shares[term] * load(edges[term][1] + i);
+               }
+               store(out + i, along != 0 ? lower * upper_share(lower, upper, at_end) : lower);
+             });
   }
 
   template <bool Down>
   void transfer(const Between& nodes, const float* from, float* to, Range layers) const {
-    const auto term = [nodes, from](int corner, Index i) {
+    const auto term = [nodes, from](int corner, Index i) MLSGD_INLINE_LAMBDA {
       const Index step = nodes.step[corner];
       return load(nodes.weight[corner] + (Down ? i - step : i)) *
              load(from + (Down ? i - step : i + step));
     };
-    for_slot(layers, [=, face = nodes.corners == 4](Index i) {
+    for_slot(layers, [=, face = nodes.corners == 4](Index i) MLSGD_INLINE_LAMBDA {
       Floats sum = term(0, i) + term(1, i);
       if (face) sum += term(2, i) + term(3, i);
       store(to + i, Down ? sum + load(to + i) : sum);

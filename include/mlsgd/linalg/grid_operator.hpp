@@ -8,7 +8,7 @@ namespace mlsgd::detail::boxes {
 /// Fixed nodes and padding have an inverse diagonal of zero, which keeps their values at zero.
 class GridOperator {
  public:
-  GridOperator(Lattice layout, bool reactive)
+  [[gnu::cold]] GridOperator(Lattice layout, bool reactive)
       : lattice(std::move(layout)),
         fields_(lattice, field_count(lattice, reactive)),
         free_(lattice.slots() * lattice.slot_length) {
@@ -90,7 +90,7 @@ struct Star {
 
   /// Σ w_ij v_j, for a field v of the other colour.
   [[nodiscard]] MLSGD_INLINE Floats pull(Index i, const float* v) const {
-    return sum(i, [v](Floats w, Index j) { return w * load(v + j); });
+    return sum(i, [v](Floats w, Index j) MLSGD_INLINE_LAMBDA { return w * load(v + j); });
   }
 
   [[nodiscard]] MLSGD_INLINE Floats diagonal(Index i) const {
@@ -101,15 +101,17 @@ struct Star {
   /// (A u)_i, where u is `own` here and v at the neighbours. Differences come first, so that
   /// rounding errors are relative to the flux and not to u.
   [[nodiscard]] MLSGD_INLINE Floats apply(Index i, Floats own, const float* v) const {
-    const Floats flux = sum(i, [&](Floats w, Index j) { return w * (own - load(v + j)); });
+    const Floats flux =
+        sum(i, [&](Floats w, Index j) MLSGD_INLINE_LAMBDA { return w * (own - load(v + j)); });
     return reaction != nullptr ? flux + load(reaction + i) * own : flux;
   }
 
   /// The same where the neighbours hold high + low.
   [[nodiscard]] MLSGD_INLINE Floats apply(Index i, Floats own, const float* high,
                                           const float* low) const {
-    const Floats flux =
-        sum(i, [&](Floats w, Index j) { return w * (own - load(high + j) - load(low + j)); });
+    const Floats flux = sum(i, [&](Floats w, Index j) MLSGD_INLINE_LAMBDA {
+      return w * (own - load(high + j) - load(low + j));
+    });
     return reaction != nullptr ? flux + load(reaction + i) * own : flux;
   }
 
@@ -158,7 +160,7 @@ void invert_diagonal(const GridOperator& op, Range layers) {
 /// u = D⁻¹ b on one colour.
 template <int Dim>
 void divide(const GridOperator& op, int colour, const float* b, float* u, Range layers) {
-  for_nodes<Dim>(op, colour, layers, [=](const Star<Dim>& star, Index i) {
+  for_nodes<Dim>(op, colour, layers, [=](const Star<Dim>& star, Index i) MLSGD_INLINE_LAMBDA {
     store(u + i, load(star.inverse + i) * load(b + i));
   });
 }
@@ -166,19 +168,19 @@ void divide(const GridOperator& op, int colour, const float* b, float* u, Range 
 /// Solves the equations of one colour, with the other held still.
 template <int Dim>
 void relax(const GridOperator& op, int colour, const Pair& b, const Pair& u, Range layers) {
-  for_nodes<Dim>(op, colour, layers,
-                 [load_of = b[colour], own = u[colour], other = u[1 - colour]](
-                     const Star<Dim>& star, Index i) {
-                   store(own + i,
-                         load(star.inverse + i) * (load(load_of + i) + star.pull(i, other)));
-                 });
+  for_nodes<Dim>(
+      op, colour, layers,
+      [load_of = b[colour], own = u[colour], other = u[1 - colour]](const Star<Dim>& star, Index i)
+          MLSGD_INLINE_LAMBDA {
+            store(own + i, load(star.inverse + i) * (load(load_of + i) + star.pull(i, other)));
+          });
 }
 
 /// out = b + Σ w_ij v_j on one colour; b may be null.
 template <int Dim>
 void pull(const GridOperator& op, int colour, const float* b, const float* v, float* out,
           Range layers) {
-  for_nodes<Dim>(op, colour, layers, [=](const Star<Dim>& star, Index i) {
+  for_nodes<Dim>(op, colour, layers, [=](const Star<Dim>& star, Index i) MLSGD_INLINE_LAMBDA {
     const Floats pulled = star.pull(i, v);
     store(out + i, b != nullptr ? load(b + i) + pulled : pulled);
   });
@@ -188,7 +190,7 @@ void pull(const GridOperator& op, int colour, const float* b, const float* v, fl
 template <int Dim>
 void relax_noting(const GridOperator& op, const float* b, const Pair& u, float* change,
                   Range layers) {
-  for_nodes<Dim>(op, black, layers, [=](const Star<Dim>& star, Index i) {
+  for_nodes<Dim>(op, black, layers, [=](const Star<Dim>& star, Index i) MLSGD_INLINE_LAMBDA {
     const Floats value = load(star.inverse + i) * (load(b + i) + star.pull(i, u[red]));
     store(change + i, value - load(u[black] + i));
     store(u[black] + i, value);
@@ -200,7 +202,7 @@ void relax_noting(const GridOperator& op, const float* b, const Pair& u, float* 
 template <int Dim>
 void follow_red(const GridOperator& op, const float* change, const float* before, Floats keep,
                 float* out, Range layers) {
-  for_nodes<Dim>(op, black, layers, [=](const Star<Dim>& star, Index i) {
+  for_nodes<Dim>(op, black, layers, [=](const Star<Dim>& star, Index i) MLSGD_INLINE_LAMBDA {
     const Floats kept = load(before + i) + keep * load(out + i);
     store(out + i, kept + load(star.inverse + i) * star.pull(i, change));
   });

@@ -14,9 +14,9 @@ namespace mlsgd::detail::boxes {
 template <int Dim>
 class GridSolver {
  public:
-  GridSolver(const Lattice& lattice, bool reactive, const SolverOptions& options)
+  [[gnu::cold]] GridSolver(const Lattice& lattice, bool reactive, const SolverOptions& options)
       : options_(options),
-        grid_(lattice, reactive),
+        grid_(lattice, reactive, role_for(options)),
         fields_(lattice, 4),
         r_(fields_[0]),
         p_(fields_[1]),
@@ -33,7 +33,8 @@ class GridSolver {
 
   static double bytes(const Lattice& lattice, bool reactive, const SolverOptions& options) {
     const int extra = options.smoother == Smoother::jacobi ? JacobiCycle<Dim>::fields_per_grid : 0;
-    return Multigrid<Dim>::bytes(lattice, reactive, extra) + Fields<>::bytes(lattice, 4) +
+    return Multigrid<Dim>::bytes(lattice, reactive, extra, role_for(options)) +
+           Fields<>::bytes(lattice, 4) +
            Fields<double>::bytes(lattice, options.criterion == Criterion::residual ? 2 : 0) +
            2 * LayerSums::bytes(lattice.layers);
   }
@@ -71,6 +72,12 @@ class GridSolver {
 
  private:
   using Node = const Star<Dim>&;
+
+  static Role role_for(const SolverOptions& options) {
+    const bool precise = options.criterion == Criterion::residual || options.tolerance <= 1e-5;
+    return precise && options.smoother == Smoother::red_black ? Role::finest_and_precise
+                                                              : Role::finest;
+  }
 
   void finish() {
     while (any_running()) {

@@ -32,7 +32,7 @@ class JacobiCycle {
     const Pair r = fields_[depth].pair(0);
     const auto find_residual = [&](Range layers) {
       for (const int colour : {red, black}) {
-        for_nodes<Dim>(op, colour, layers, [=](const Star<Dim>& star, Index i) {
+        for_nodes<Dim>(op, colour, layers, [=](const Star<Dim>& star, Index i) MLSGD_INLINE_LAMBDA {
           const Floats applied = star.apply(i, load(x[colour] + i), x[1 - colour]);
           store(r[colour] + i, load(b[colour] + i) - applied);
         });
@@ -40,7 +40,7 @@ class JacobiCycle {
     };
     const auto step = [&](Range layers) {
       for (const int colour : {red, black}) {
-        for_nodes<Dim>(op, colour, layers, [=](const Star<Dim>& star, Index i) {
+        for_nodes<Dim>(op, colour, layers, [=](const Star<Dim>& star, Index i) MLSGD_INLINE_LAMBDA {
           const Floats change = damping * load(star.inverse + i) * load(r[colour] + i);
           store(x[colour] + i, load(x[colour] + i) + change);
         });
@@ -58,7 +58,7 @@ class JacobiCycle {
     cycle(*grid.coarser, depth + 1, grid.coarser->b, grid.coarser->u);
     const auto correct = [&](Range layers) {
       follow_red<Dim>(op, r[red], x[black], Floats{}, x[black], layers);
-      for_nodes<Dim>(op, red, layers, [=](const Star<Dim>&, Index i) {
+      for_nodes<Dim>(op, red, layers, [=](const Star<Dim>&, Index i) MLSGD_INLINE_LAMBDA {
         store(x[red] + i, load(x[red] + i) + load(r[red] + i));
       });
     };

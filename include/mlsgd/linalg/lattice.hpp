@@ -64,7 +64,7 @@ class Lattice {
   };
 
   /// `owned` deals the layers out to the ranks.
-  Lattice(const GridShape& grid, Team ranks, Partition owned)
+  [[gnu::cold]] Lattice(const GridShape& grid, Team ranks, Partition owned)
       : shape(grid), team(std::move(ranks)), owners(std::move(owned)), with_halos(owners) {
     Index floats = shape.lanes;
     Index gap = 0;

@@ -7,21 +7,23 @@
 
 namespace mlsgd::detail::boxes {
 
+enum class Role : std::uint8_t { coarse, finest, finest_and_precise };
+
 /// A grid and all coarser ones, with a symmetric V(1,1) cycle of red-black Gauss-Seidel. Its
 /// methods are collective.
 template <int Dim>
 class Multigrid {
  public:
-  Multigrid(const Lattice& lattice, bool reactive, bool finest = true)
+  [[gnu::cold]] Multigrid(const Lattice& lattice, bool reactive, Role role)
       : op(lattice, reactive),
-        vectors_(lattice, finest && !is_bottom(lattice, finest) ? 4 : 5),
+        vectors_(lattice, role != Role::coarse && !is_bottom(lattice, role) ? 4 : 5),
         b(vectors_.pair(0)),
         u(vectors_.pair(2)) {
-    if (is_bottom(lattice, finest)) {
+    if (is_bottom(lattice, role)) {
       direct.emplace(op);
     } else {
       const int axes = axes_to_halve(lattice.shape);
-      coarser = std::make_unique<Multigrid>(halve(lattice, axes), reactive, false);
+      coarser = std::make_unique<Multigrid>(halve(lattice, axes), reactive, Role::coarse);
       coarsening.emplace(op, coarser->op, axes);
     }
   }
@@ -29,14 +31,14 @@ class Multigrid {
   Multigrid& operator=(const Multigrid&) = delete;
 
   /// With `extra` more fields on each grid.
-  static double bytes(const Lattice& lattice, bool reactive, int extra, bool finest = true) {
+  [[gnu::cold]] static double bytes(const Lattice& lattice, bool reactive, int extra, Role role) {
     const double own = GridOperator::bytes(lattice, reactive) + Fields<>::bytes(lattice, 4 + extra);
-    if (is_bottom(lattice, finest))
+    if (is_bottom(lattice, role))
       return own + Fields<>::bytes(lattice, 1) + BandSolver::bytes(lattice.shape);
     const int axes = axes_to_halve(lattice.shape);
     const Lattice coarse = halve(lattice, axes);
-    return own + Fields<>::bytes(lattice, finest ? 0 : 1) +
-           Coarsening::bytes(lattice, coarse, axes) + bytes(coarse, reactive, extra, false);
+    return own + Fields<>::bytes(lattice, role == Role::coarse ? 1 : 0) +
+           Coarsening::bytes(lattice, coarse, axes) + bytes(coarse, reactive, extra, Role::coarse);
   }
 
   /// Call it when the weights or the reaction of `op` have changed. Overwrites u.
@@ -119,13 +121,14 @@ class Multigrid {
   std::optional<Coarsening> coarsening;
 
  private:
-  /// A factorisation pays up to 16 × 16 where it fills the lanes or saves all iterations.
-  static bool is_bottom(const Lattice& lattice, bool finest) {
-    if (lattice.shared) return false;
-    const Index band = BandSolver::bandwidth(lattice.shape);
-    const Index unknowns = lattice.shape.unknowns();
-    if (finest || lattice.shape.lanes > 1) return band <= 18 && unknowns <= 400;
-    return band <= 9 && unknowns <= 81;
+  /// In 2D a factorisation pays up to 8 × 8; up to 16 × 16 where it fills the lanes or saves all
+  /// iterations; and up to 32 × 32 where it does both and the iterations would be many.
+  static bool is_bottom(const Lattice& lattice, Role role) {
+    const bool in_lanes = lattice.shape.lanes > 1;
+    Index side = in_lanes || role != Role::coarse ? 20 : 9;
+    if (in_lanes && role == Role::finest_and_precise) side = 33;
+    return !lattice.shared && BandSolver::bandwidth(lattice.shape) <= side &&
+           lattice.shape.unknowns() <= side * side;
   }
 };
 

@@ -12,7 +12,7 @@ namespace mlsgd::detail::boxes {
 /// nothing, and `send_down` after the sweep or `send_up` before it do the work.
 class Relayout {
  public:
-  Relayout(const Lattice& fine, const Lattice& coarse, int halved)
+  [[gnu::cold]] Relayout(const Lattice& fine, const Lattice& coarse, int halved)
       : fine_(&fine),
         coarse_(&coarse),
         halved_(halved),

@@ -11,7 +11,7 @@ namespace mlsgd::detail::boxes {
 template <int Dim, class Load>
 void eliminate_red(const GridOperator& op, Load b, const float* v, float* high, float* low,
                    Range layers) {
-  for_nodes<Dim>(op, red, layers, [=](const Star<Dim>& star, Index i) {
+  for_nodes<Dim>(op, red, layers, [=](const Star<Dim>& star, Index i) MLSGD_INLINE_LAMBDA {
     Floats source = -Floats{};  // Adding -0 compiles to nothing.
     if constexpr (!std::is_null_pointer_v<Load>) source = load(b + i);
     const Floats inverse = load(star.inverse + i);
@@ -25,7 +25,7 @@ void eliminate_red(const GridOperator& op, Load b, const float* v, float* high, 
 template <int Dim>
 void apply_to_black(const GridOperator& op, const float* p, const float* high, const float* low,
                     float* q, float* p_dot_q, Range layers) {
-  const auto body = [=](const Star<Dim>& star, Index i, Floats& sum) {
+  const auto body = [=](const Star<Dim>& star, Index i, Floats& sum) MLSGD_INLINE_LAMBDA {
     const Floats own = load(p + i);
     const Floats applied = star.apply(i, own, high, low);
     store(q + i, applied);
@@ -36,7 +36,7 @@ void apply_to_black(const GridOperator& op, const float* p, const float* high, c
 
 template <int Dim>
 void dot(const GridOperator& op, const Pair& a, const Pair& b, float* result, Range layers) {
-  const auto body = [=](const Star<Dim>&, Index i, Floats& sum) {
+  const auto body = [=](const Star<Dim>&, Index i, Floats& sum) MLSGD_INLINE_LAMBDA {
     sum += load(a[red] + i) * load(b[red] + i) + load(a[black] + i) * load(b[black] + i);
   };
   for_nodes<Dim>(op, red, layers, body, result);
@@ -53,7 +53,7 @@ void precise_residual(const GridOperator& op, int colour, const float* b,
   using simd::Doubles;
   using simd::load_widened;
   const auto body = [=, own = x[colour], other = x[1 - colour]](const Star<Dim>& star,
-                                                                Index start) {
+                                                                Index start) MLSGD_INLINE_LAMBDA {
 #pragma GCC unroll 2
     for (Index i = start; i < start + width; i += width / 2) {
       Doubles pulled = load_widened(b + i);

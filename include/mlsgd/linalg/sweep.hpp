@@ -1,6 +1,7 @@
 #pragma once
 
 #include <initializer_list>
+#include <mlsgd/core/callback.hpp>
 #include <mlsgd/linalg/lattice.hpp>
 #include <mlsgd/parallel/threads.hpp>
 
@@ -13,10 +14,7 @@ class Stage {
  public:
   template <std::invocable<Range> Body>
   Stage(const Body& body, float* reads = nullptr, float* also_reads = nullptr)
-      : body_(&body),
-        call_(
-            [](const void* erased, Range layers) { (*static_cast<const Body*>(erased))(layers); }),
-        reads_{reads, also_reads} {}
+      : body_(body), reads_{reads, also_reads} {}
 
   template <std::invocable<Range> Body>
   Stage(const Body& body, double* reads) : Stage(body) {
@@ -24,7 +22,7 @@ class Stage {
   }
 
   void operator()(Range layers) const {
-    if (!layers.empty()) call_(body_, layers);
+    if (!layers.empty()) body_(layers);
   }
 
   void fetch_halos(const Lattice& lattice) const {
@@ -33,8 +31,7 @@ class Stage {
   }
 
  private:
-  const void* body_;
-  void (*call_)(const void*, Range);
+  Callback<Range> body_;
   std::array<float*, 2> reads_;
   double* reads_doubles_ = nullptr;
 };

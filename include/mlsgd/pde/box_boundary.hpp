@@ -28,7 +28,7 @@ class BoxBoundary {
     double mass;
   };
 
-  BoxBoundary(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid) {
+  [[gnu::cold]] BoxBoundary(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid) {
     std::map<Index, Node> found;
     std::map<std::array<Index, 2>, double> entries;
     if (problem.lifted()) {
@@ -79,8 +79,8 @@ class BoxBoundary {
   }
 
   /// Adds ∫ flux φ_i to the loads of this rank's nodes, with the flux as a P1 function.
-  static void add_fluxes(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid,
-                         Buffer<double>& loads) {
+  [[gnu::cold]] static void add_fluxes(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid,
+                                       Buffer<double>& loads) {
     const Index first = grid.own.begin * grid.sheet_nodes();
     for (int side = 0; side < 2 * Dim; ++side) {
       const auto& rule = problem.sides[side];

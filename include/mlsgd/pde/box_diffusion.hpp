@@ -11,8 +11,8 @@ namespace mlsgd {
 template <int Dim>
 class BoxDiffusion {
  public:
-  BoxDiffusion(const Box<Dim>& box, ControlAction<Dim> action, DiffusionOptions<Dim> options,
-               const SolverOptions& solver = {})
+  [[gnu::cold]] BoxDiffusion(const Box<Dim>& box, ControlAction<Dim> action,
+                             DiffusionOptions<Dim> options, const SolverOptions& solver = {})
       : options_(solver),
         shared_(std::make_shared<Shared>(Problem(box, std::move(action), std::move(options)))) {
     detail::validate(solver);
@@ -37,7 +37,7 @@ class BoxDiffusion {
     return Dim == 1 ? 1 : static_cast<int>(std::clamp<Index>(ranks, 1, 1 << 20));
   }
 
-  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
+  [[gnu::cold]] [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
     if (nodes(level) > Index{1} << 44) {
       const double part = static_cast<double>(nodes(level)) / ranks;
       return {.each = 64 * part * lanes, .shared = 64 * part};
@@ -52,7 +52,7 @@ class BoxDiffusion {
   }
 
   /// What one rank finds wrong with the data, all ranks throw.
-  void prepare(int level, const Team& team) const {
+  [[gnu::cold]] void prepare(int level, const Team& team) const {
     std::string fault;
     bool reacts = false;
     try {
@@ -98,7 +98,7 @@ class BoxDiffusion {
   using Grid = detail::boxes::BoxGrid<Dim>;
   using Model = detail::boxes::BoxPreconditioner<Dim>;
 
-  static constexpr Index most_nodes_in_lanes = 1500;
+  static constexpr Index most_nodes_in_lanes = 5000;
 
   struct Cached {
     int level = -1;
@@ -142,7 +142,7 @@ class BoxDiffusion {
   }
 
   /// Tries the data on level 0, or on a coarser grid if that is large.
-  void probe() {
+  [[gnu::cold]] void probe() {
     constexpr Index most_nodes = Index{1} << 14;
     const Box<Dim>& box = problem().box;
     BoxOptions<Dim> small;

@@ -12,8 +12,8 @@ namespace mlsgd::detail::boxes {
 template <int Dim>
 class BoxPreconditioner {
  public:
-  BoxPreconditioner(const BoxGrid<Dim>& grid, const std::array<bool, 6>& fixed, double reaction,
-                    const Team& team)
+  [[gnu::cold]] BoxPreconditioner(const BoxGrid<Dim>& grid, const std::array<bool, 6>& fixed,
+                                  double reaction, const Team& team)
       : grid_(grid),
         geometry_(grid),
         reaction_(reaction),

@@ -16,7 +16,8 @@ struct BoxProblem {
     bool controlled = false;
   };
 
-  BoxProblem(const Box<Dim>& mesh, ControlAction<Dim> control, DiffusionOptions<Dim> given)
+  [[gnu::cold]] BoxProblem(const Box<Dim>& mesh, ControlAction<Dim> control,
+                           DiffusionOptions<Dim> given)
       : box(mesh), action(std::move(control)), options(std::move(given)) {
     for (const auto& entry : options.boundary) {
       if (entry.first != "default") require_part(box, entry.first, "boundary");
@@ -76,16 +77,5 @@ struct BoxProblem {
     return side;
   }
 };
-
-/// The value at x. Throws InvalidInput unless it is finite and at least 0.
-template <int Dim>
-double not_negative_at(const Function<Dim>& f, const std::type_identity_t<Point<Dim>>& x,
-                       std::string_view name) {
-  const double value = f.finite_at(x, name);
-  if (value < 0) {
-    fail("{} must not be negative, but is {:g} at {}", name, value, Function<Dim>::describe(x));
-  }
-  return value;
-}
 
 }  // namespace mlsgd::detail::boxes

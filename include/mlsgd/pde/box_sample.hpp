@@ -9,8 +9,8 @@ namespace mlsgd::detail::boxes {
 template <int Dim>
 class BoxSample {
  public:
-  BoxSample(const BoxProblem<Dim>& problem, const BoxTables<Dim>& tables,
-            const SolverOptions& options, int lanes, const Team& team)
+  [[gnu::cold]] BoxSample(const BoxProblem<Dim>& problem, const BoxTables<Dim>& tables,
+                          const SolverOptions& options, int lanes, const Team& team)
       : tables_(tables),
         grid_(tables.grid),
         lanes_(lanes),

@@ -16,21 +16,19 @@ namespace mlsgd::detail::boxes {
 template <int Dim>
 class BoxTables {
  public:
-  BoxTables(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& part)
+  [[gnu::cold]] BoxTables(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& part)
       : grid(part), geometry(grid), plain_mass(grid), boundary(problem, grid) {
     tabulate_loss(problem.options);
     tabulate_control(problem.action);
     if (has_source(problem)) {
-      Buffer<double> loads = integrate_against_hats(grid, [&](const Point<Dim>& x) {
-        return problem.options.source.finite_at(x, "the source");
-      });
+      Buffer<double> loads =
+          integrate_against_hats(grid, problem.options.source, "the source", true);
       BoxBoundary<Dim>::add_fluxes(problem, grid, loads);
       source = ScaledFloats(loads);
     }
     if (problem.reactive()) {
-      reaction = ScaledFloats(integrate_against_hats(grid, [&](const Point<Dim>& x) {
-        return not_negative_at(problem.options.reaction, x, "the reaction");
-      }));
+      reaction = ScaledFloats(
+          integrate_against_hats(grid, problem.options.reaction, "the reaction", false));
     }
   }
 
@@ -111,7 +109,6 @@ class BoxTables {
         total_weight += inverse[i] > 0 ? mass_unit / inverse[i] : 0;
     }
 
-    const Index near_first = grid.near().begin * grid.sheet_nodes();
     target = ScaledFloats(nodal_target(options.target));
     if (options.target.constant() || largest == 0) return;
     Buffer<double> missed(grid.own_nodes());
@@ -119,25 +116,44 @@ class BoxTables {
     for_cells(grid, [&](const Cell<Dim>& cell) {
       const double weight = weight_of(cell) / (largest * Box<Dim>::simplices_per_cell);
       if (weight == 0) return;
-      std::array<double, Dim + 1> gaps{};
-      for (int i = 0; i <= Dim && !target.empty(); ++i) {
-        gaps[i] = (Dim + 1) * target.unit * target.values[cell.nodes[i] - near_first];
-      }
-      gaps = cell.mix(gaps);
+      const std::array<double, Dim + 1> gaps = interpolation_errors(options.target, cell);
+      const std::array<double, Dim + 1> loads = cell.mix(gaps);
+      double& squares = by_sheet[sheet_of(cell)];
       for (int i = 0; i <= Dim; ++i) {
-        gaps[i] -= options.target.finite_at(cell.points[i], "the target");
-        by_sheet[sheet_of(cell)] += weight * gaps[i] * gaps[i] / (2 * (Dim + 1));
-      }
-      gaps = cell.mix(gaps);
-      for (int i = 0; i <= Dim; ++i) {
+        squares += weight * gaps[i] * gaps[i] * (0.5 / (Dim + 1));
         const Index node = cell.nodes[i] - first;
-        if (node >= 0 && node < missed.size()) missed[node] += weight * gaps[i];
+        if (node >= 0 && node < missed.size()) missed[node] += weight * loads[i];
       }
     });
     correction = ScaledFloats(missed);
     for (Index sheet = grid.own.begin; sheet < grid.own.end; ++sheet) {
       offset += mass_unit * by_sheet[sheet];
     }
+  }
+
+  /// The target's nodal interpolant less the target, at a cell's quadrature points. On a large
+  /// grid, where calls of the target would cost many samples, a small error is taken as constant:
+  /// its mean over the cell, which for a quadratic follows from its value at the centroid.
+  [[nodiscard]] std::array<double, Dim + 1> interpolation_errors(const Function<Dim>& function,
+                                                                 const Cell<Dim>& cell) const {
+    constexpr Index large = Index{1} << 17;
+    const Index first = grid.near().begin * grid.sheet_nodes();
+    std::array<double, Dim + 1> values{};
+    double mean = 0;
+    for (int i = 0; i <= Dim && !target.empty(); ++i) {
+      values[i] = (Dim + 1) * target.unit * target.values[cell.nodes[i] - first];
+      mean += values[i] * (1.0 / ((Dim + 1) * (Dim + 1)));
+    }
+    if (grid.sheets.end * grid.sheet_nodes() >= large) {
+      const double error = mean - function.finite_at(cell.centroid, "the target");
+      if (std::abs(error) < 0.02 * std::abs(mean)) {
+        values.fill(error * ((Dim + 1.0) / (Dim + 2)));
+        return values;
+      }
+    }
+    values = cell.mix(values);
+    for (int i = 0; i <= Dim; ++i) values[i] -= function.finite_at(cell.points[i], "the target");
+    return values;
   }
 
   [[nodiscard]] Buffer<double> nodal_target(const Function<Dim>& function) const {
