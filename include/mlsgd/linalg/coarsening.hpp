@@ -93,7 +93,7 @@ class Coarsening {
   void build_coarse_operator(float* scratch) {
     const Lattice& lattice = fine_->lattice;
     for (int field = 0; field < weight_fields(lattice, halved_); ++field) {
-      lattice.exchange_halos(fields_[field]);
+      lattice.exchange_layers(fields_[field]);
     }
     const Pair shared = {scratch, black_};
     const auto build = [&](const Pair& from, int axis, const Pair& to) {

@@ -65,7 +65,7 @@ class Lattice {
 
   /// `owned` deals the layers out to the ranks.
   [[gnu::cold]] Lattice(const GridShape& grid, Team ranks, Partition owned)
-      : shape(grid), team(std::move(ranks)), owners(std::move(owned)), with_halos(owners) {
+      : shape(grid), team(std::move(ranks)), owners(std::move(owned)) {
     Index floats = shape.lanes;
     Index gap = 0;
     for (int axis = 0; axis < shape.last(); ++axis) {
@@ -75,8 +75,10 @@ class Lattice {
     slot_length = round_up(floats, width);
     slot_stride = slot_length + round_up(gap, width);
     stride[shape.last()] = pitch = slot_stride * slots();
-    for (Range& part : with_halos) {
-      if (!part.empty()) part = {part.begin - 1, part.end + 1};
+    own_sheets_ = near_sheets_ = near_layers_ = owners;
+    for (int rank = 0; rank < std::ssize(owners); ++rank) {
+      own_sheets_[rank] = {2 * owners[rank].begin, 2 * owners[rank].end};
+      if (!owners[rank].empty()) give_halos(rank);
     }
     first = owners[team.rank()].begin;
     layers = owners[team.rank()].size();
@@ -97,7 +99,7 @@ class Lattice {
     // A rank whose only sheet is not stored still needs to see the one below.
     for (int rank = 0; rank < team.size(); ++rank) {
       if (sheets[rank].empty() || !owned[rank].empty()) continue;
-      lattice.with_halos[rank] = {end - 1, end + 1};
+      lattice.give_halos(rank);
       lattice.shared = true;
     }
     return lattice;
@@ -156,18 +158,23 @@ class Lattice {
   [[nodiscard]] Index row_nodes() const { return shape.dim == 1 ? 1 : shape.cells[0] + 1; }
   [[nodiscard]] Index stored_row() const { return std::min(row_nodes(), 2 * shape.pairs(0)); }
 
-  /// Collective.
+  /// Fetches the sheet below and the sheet above this rank's nodes. Collective.
   template <class T>
   void exchange_halos(T* field) const {
-    if (shared && field != nullptr) {
-      redistribute(team, owners, with_halos, field, field - pitch, pitch);
-    }
+    if (!shared || field == nullptr) return;
+    if (shape.dim == 1) return exchange_layers(field);
+    redistribute(team, own_sheets_, near_sheets_, field, field - pitch / 2, pitch / 2);
+  }
+
+  /// Fetches both halo layers whole. Collective.
+  template <class T>
+  void exchange_layers(T* field) const {
+    if (shared) redistribute(team, owners, near_layers_, field, field - pitch, pitch);
   }
 
   GridShape shape;
   Team team;
   Partition owners;
-  Partition with_halos;
   bool shared = false;    ///< Whether halos need exchanging.
   Index first = 0;        ///< The number of this rank's first layer in the whole grid.
   Index layers = 0;       ///< Of this rank.
@@ -175,6 +182,16 @@ class Lattice {
   Index slot_length = 0;  ///< In values: a whole number of vectors.
   Index slot_stride = 0;
   Index pitch = 0;  ///< Between layers.
+
+ private:
+  void give_halos(int rank) {
+    near_layers_[rank] = {owners[rank].begin - 1, owners[rank].end + 1};
+    near_sheets_[rank] = {own_sheets_[rank].begin - 1, own_sheets_[rank].end + 1};
+  }
+
+  Partition own_sheets_;
+  Partition near_sheets_;
+  Partition near_layers_;
 };
 
 /// Storage for several fields of a lattice, zero at first.

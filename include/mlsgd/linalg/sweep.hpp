@@ -65,8 +65,10 @@ inline void sweep(const Lattice& lattice, Stages first, Stages then = {}) {
   const auto piece = [&](Index i) { return Range{layers * i / pieces, layers * (i + 1) / pieces}; };
   const auto core = [&](Index i, Index s) {
     const Range all = piece(i);
-    const Index begin = std::min(all.begin + (lattice.shared || i > 0 ? s : 0), all.end);
-    return Range{begin, std::max(all.end - (lattice.shared || i + 1 < pieces ? s : 0), begin)};
+    const bool cut_below = lattice.first + all.begin > 0;
+    const bool cut_above = lattice.first + all.end < lattice.owners.back().end;
+    const Index begin = std::min(all.begin + (cut_below ? s : 0), all.end);
+    return Range{begin, std::max(all.end - (cut_above ? s : 0), begin)};
   };
 
   stage(0).fetch_halos(lattice);
