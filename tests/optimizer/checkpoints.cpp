@@ -62,6 +62,34 @@ TEST_CASE("a risk measure's threshold survives a checkpoint", "[mpi]") {
   CHECK(same_bits(ml::minimize(estimator, options), in_instalments(options, method)));
 }
 
+TEST_CASE("a run that is interrupted within a batch ends where the unbroken run ends") {
+  struct Interrupting {
+    ml::AnyEstimator inner;
+    std::atomic<bool> flag = false;
+    Index last_step = -1;
+
+    [[nodiscard]] const ml::AnyControls& controls() const { return inner.controls(); }
+    [[nodiscard]] ml::LevelFacts facts(int level) const { return inner.facts(level); }
+    ml::Estimate estimate(const ml::Iterate& x, const ml::Batch& batch) {
+      if (batch.purpose == ml::Purpose::descent)
+        flag = std::exchange(last_step, batch.step) < batch.step;
+      return inner.estimate(x, batch);
+    }
+  } estimator{springs()};
+  const ScratchFile file;
+  ml::RunOptions options{.budget = {.work = 2e4}, .refinements = 3};
+  const ml::Result whole = ml::minimize(estimator, options);
+  estimator.last_step = -1;
+  options.interrupt = &estimator.flag;
+  options.checkpoints = ml::checkpoint_file(file.path, {.resume = true});
+  ml::Result resumed{.stop = ml::Stop::signal};
+  for (Index runs = 0; resumed.stop == ml::Stop::signal && runs <= whole.steps; ++runs) {
+    estimator.flag = false;
+    resumed = ml::minimize(estimator, options);
+  }
+  CHECK(same_bits(whole, resumed));
+}
+
 TEST_CASE("a finished run goes on with a larger budget") {
   const ScratchFile file;
   ml::AnyEstimator estimator = springs();

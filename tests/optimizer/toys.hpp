@@ -59,8 +59,10 @@ inline ml::AnyEstimator springs(const Springs& model = {},
 }
 
 inline bool same_bits(const ml::Result& a, const ml::Result& b) {
+  const auto bits = [](double value) { return std::bit_cast<std::uint64_t>(value); };
   return a.control.level == b.control.level && a.control.values == b.control.values &&
          a.objective.value == b.objective.value &&
-         a.objective.standard_error == b.objective.standard_error && a.state.mean == b.state.mean &&
-         a.work == b.work && a.steps == b.steps && a.gradient_norm == b.gradient_norm;
+         bits(a.objective.standard_error) == bits(b.objective.standard_error) &&
+         a.state.mean == b.state.mean && a.work == b.work && a.steps == b.steps &&
+         a.gradient_norm == b.gradient_norm;
 }

@@ -65,6 +65,9 @@ class AnyControls {
     return whole;
   }
 
+  /// The gradient of ½ ‖z‖², in the norm of the control's cost.
+  void mass(int level, In z, Out out) const { self_->mass(level, z, out); }
+
   /// Only for a LaneControlSpace.
   [[nodiscard]] std::span<const double> weights(int level) const { return self_->weights(level); }
   void prolong_lanes(int level, const Lanes& coarse, Lanes& fine) const {
@@ -79,6 +82,7 @@ class AnyControls {
     virtual void prolong(int level, In coarse, Out fine) const = 0;
     virtual void coarsen(int level, In fine, Out coarse) const = 0;
     virtual void project(int level, Out z) const = 0;
+    virtual void mass(int level, In z, Out out) const = 0;
     [[nodiscard]] virtual bool can_spread() const = 0;
     [[nodiscard]] virtual std::shared_ptr<const Interface> spread(const Team& team) const = 0;
     [[nodiscard]] virtual Partition partition(int level, int ranks) const = 0;
@@ -96,6 +100,13 @@ class AnyControls {
     void prolong(int level, In a, Out b) const override { controls.prolong(level, a, b); }
     void coarsen(int level, In a, Out b) const override { controls.coarsen(level, a, b); }
     void project(int level, Out z) const override { controls.project(level, z); }
+    void mass(int level, In z, Out out) const override {
+      if constexpr (HasExactNorm<Z>) {
+        controls.mass(level, z, out);
+      } else {
+        out = z;
+      }
+    }
     [[nodiscard]] bool can_spread() const override { return SpreadableControlSpace<Z>; }
 
     [[nodiscard]] std::shared_ptr<const Interface> spread(const Team& team) const override {

@@ -95,6 +95,13 @@ concept LaneControlSpace = ControlSpace<Z> &&
   controls.prolong_lanes(level, coarse, fine);
 };
 
+/// A control space whose `dot` only approximates the norm in the control's cost, as a lumped mass
+/// does. The cost then uses ‖z‖² = dot(z, mass(z)).
+template <class Z>
+concept HasExactNorm = ControlSpace<Z> && requires(const Z controls, In z, Out out) {
+  controls.mass(0, z, out);
+};
+
 /// A control space that can be spread over ranks. In `spread(team)` every vector is this rank's
 /// range of `partition(level, team.size())`, and `dot` and the transfers are collective. They give
 /// the same bits on any number of ranks. `size` stays that of the whole control.

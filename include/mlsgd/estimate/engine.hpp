@@ -279,15 +279,15 @@ class Engine {
                               2 * level.losses.size()));
       }
       if (gradient) {
-        Vector mean =
-            teams(shape.ranks).collect(job.level, workshop_.sums(job.level).values, 1 / samples);
+        SharedSums& sums = workshop_.merge_sums(job.level);
+        Vector mean = teams(shape.ranks).collect(job.level, sums.values, 1 / samples);
         level.squared_mean = controls_.dot(job.level, mean, mean);
         if (batch.blended()) level.variance_factor = batch.blends[i].variance_factor;
         if (batch.blended() && job.paired()) {
-          VectorSum& own = workshop_.sums(job.level).coarse;
           level.fit = blend_in(
               controls_, job.level, batch.blends[i],
-              result.gradient - teams(shape.ranks).collect(job.level - 1, own, 1 / samples), mean);
+              result.gradient - teams(shape.ranks).collect(job.level - 1, sums.coarse, 1 / samples),
+              mean);
         }
         if (job.paired())
           mean += controls_.transfer(std::move(result.gradient), job.level - 1, job.level);
@@ -305,7 +305,7 @@ class Engine {
   }
 
   StateStatistics state_statistics(const LevelJob& job, int team_size) {
-    SharedSums& sums = workshop_.sums(job.level);
+    SharedSums& sums = workshop_.merge_sums(job.level);
     const auto mean_of = [&](VectorSum& sum) {
       return teams(team_size).collect_whole(sum, 1 / static_cast<double>(job.shape.samples));
     };
@@ -325,10 +325,12 @@ class Engine {
   void add_control_cost(const Iterate& x, const Batch& batch, Estimate& result) const {
     const ProblemOptions& options = model_->options;
     const bool gradient = batch.quantity == Quantity::gradient;
-    result.control_cost = options.cost / 2 * controls_.dot(x.level, x.control, x.control);
-    if (gradient) result.gradient += options.cost * x.control;
+    Vector slope = controls_.zero(x.level);
+    if (options.cost > 0) controls_.mass(x.level, x.control, slope);
+    result.control_cost = options.cost / 2 * controls_.dot(x.level, x.control, slope);
+    if (gradient) result.gradient += options.cost * slope;
     if (options.extra_cost) {
-      Vector slope = Vector::Constant(x.control.size(), unknown);
+      slope.setConstant(unknown);
       result.control_cost += options.extra_cost(x.level, x.control, slope);
       require<ComputationFailed>(slope.allFinite(),
                                  "the extra cost's gradient is not finite, or was not written");

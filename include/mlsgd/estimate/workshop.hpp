@@ -42,8 +42,8 @@ class Workshop {
     return !halted_;
   }
 
-  /// The level's sums over all of this rank's tasks.
-  SharedSums& sums(int level) {
+  /// The level's sums over all of this rank's tasks. Once for each batch.
+  SharedSums& merge_sums(int level) {
     std::deque<SharedSums>& copies = sums_[level];
     for (std::size_t i = 1; i < copies.size(); ++i) {
       for (VectorSum SharedSums::*sum :

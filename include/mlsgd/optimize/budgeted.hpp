@@ -5,10 +5,10 @@
 namespace mlsgd {
 
 /// The departures from the printed Algorithm 3 (docs/method.md). Each can be turned off to see why
-/// it is there. Two more are in AdaptiveStep.
+/// it is there. Two more are in AdaptiveStep, and one in Statistics::variance.
 struct Repairs {
-  bool two_samples = true;       ///< At least two samples on a level, in whole SIMD batches.
-  bool extrapolation = true;     ///< A new level's variance and cost come from the fitted rates.
+  bool two_samples = true;  ///< At least two samples on a level, in whole SIMD batches.
+
   bool steady_bias = true;       ///< α stays within [1, 2], and the means lose their noise.
   bool use_whole_budget = true;  ///< A batch or a level that does not fit is made to, or left out.
   bool projected_gradient = true;  ///< The target follows the projected gradient.
@@ -104,8 +104,6 @@ class Budgeted {
     const int finer = progress.level + 1;
     if (!progress.allows(finer)) return false;
     const Ledger& ledger = progress.ledger;
-    detail::require<ComputationFailed>(options_.repairs.extrapolation,
-                                       "bmlsgd: level {} has no variance or cost yet", finer);
     // A level that comes too late has no steps left to be of use.
     const bool in_time =
         !options_.repairs.keep_steps || !ledger.finite() || ledger.progress() < 0.7;

@@ -54,7 +54,8 @@ class InverseCurvature {
   double operator()(const Step& step, In /*direction*/) {
     constexpr double work_share = 0.02;
     // Often at first, while the curvature changes with the control, and then as the work allows.
-    const bool due = step.number() >= next_due_ || spent_ < work_share * step.ledger().work();
+    const bool due = step.number() >= next_due_ ||
+                     (step.number() % 4 == 0 && spent_ < work_share * step.ledger().work());
     if (due || curvature_.weight() == 0) measure(step);
     return curvature_.value() > 0 ? share_ / curvature_.value() : fallback(step);
   }

@@ -14,7 +14,8 @@ class Ledger {
       : estimator_(std::move(estimator)),
         budget_(detail::settled(options.budget)),
         start_(options.started.value_or(Clock::now())),
-        descent_seconds_((options.judge ? 0.88 : 0.97) * budget_.seconds) {}
+        descent_seconds_((options.judge ? 0.88 : 0.97) * budget_.seconds),
+        cores_(estimator_.team().sum(estimator_.threads())) {}
 
   [[nodiscard]] const Budget& budget() const { return budget_; }
   [[nodiscard]] bool timed() const { return budget_.seconds < unlimited; }
@@ -97,6 +98,9 @@ class Ledger {
     return finite() ? std::fmax(work / work_left(), time / seconds_left()) : work;
   }
 
+  /// The wall time of a step that is not spent in samples: the optimiser, messages and waiting.
+  [[nodiscard]] double fixed_seconds() const { return detail::known_or(fixed_seconds_.value(), 0); }
+
   /// The share of the time left that building `level` is expected to take.
   [[nodiscard]] double setup_price(int level) const {
     return setup_nodes_ > 0 && timed()
@@ -136,11 +140,12 @@ class Ledger {
       setup_seconds_ = estimate.setup_seconds;
     }
     extra_work_ = 0;
+    idle_seconds_ = wall - core_seconds / cores_;
   }
 
   /// Books a further estimate that a step asked for.
   void book_probe(const Estimate& estimate) {
-    book(estimate);
+    idle_seconds_ -= book(estimate) / cores_ + estimate.setup_seconds;
     extra_work_ += estimate.work;
   }
 
@@ -152,6 +157,7 @@ class Ledger {
     const double before = seconds_;
     read_clock();
     extra_seconds_ = seconds_ - before;
+    fixed_seconds_.add(std::max(idle_seconds_ + extra_seconds_, 0.0), 1, 0.9);
     ++steps_;
   }
 
@@ -192,6 +198,7 @@ class Ledger {
   Budget budget_;
   Clock::time_point start_;
   double descent_seconds_;  ///< The rest of a time budget is for judging and for writing results.
+  double cores_;
   mutable std::vector<LevelFacts> facts_;
   Statistics statistics_;
   double first_gradient_norm_ = unknown;
@@ -203,6 +210,8 @@ class Ledger {
   double extra_seconds_ = 0;
   double sample_seconds_ = 0;
   FadingMean wall_per_core_second_;
+  FadingMean fixed_seconds_;
+  double idle_seconds_ = 0;
   double setup_seconds_ = 0;
   double setup_nodes_ = 0;
 };

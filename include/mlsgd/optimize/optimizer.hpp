@@ -92,7 +92,8 @@ class Optimizer {
     using Verdict = detail::Run::Verdict;
     while (true) {
       if (const std::optional<Stop> stop = state.reason_to_stop()) return *stop;
-      const Next next = parts.schedule.next(state.progress());
+      const Next next =
+          state.unfinished() ? *state.unfinished() : parts.schedule.next(state.progress());
       if (const Stop* stop = std::get_if<Stop>(&next)) return *stop;
       const Batch batch = state.prepare(std::get<Batch>(next));
 

@@ -6,6 +6,20 @@
 
 namespace mlsgd {
 
+namespace detail {
+
+/// How many steps to take, given the budget in coarsest samples, in the smallest batches allowed,
+/// and in the fixed time of a step. More steps resolve more of the control, but their batches must
+/// not be tiny, and on many cores their messages would outweigh their samples.
+inline double steps_for(double samples, double least_batches, double fixed_times) {
+  constexpr double fixed_share = 0.05;
+  const double steps = std::min({6 * std::pow(samples, 0.3), least_batches / 1.5, samples / 16,
+                                 std::max(fixed_share * fixed_times, 100.0)});
+  return std::max(steps, std::min(20.0, samples / 2));
+}
+
+}  // namespace detail
+
 /// Equal batches, planned from the budget, for a method that averages its iterates. A warm-up
 /// starts on the two coarsest levels, and adds each level whose bias would show against the
 /// sampling error of the whole run.
@@ -85,21 +99,19 @@ class Planned {
     }
     if (horizon_ == 0) horizon_ = 8192 * sample_work;
     if (ledger.work() > 0.95 * horizon_) {
-      const double wanted = 1.2 * std::pow(2 * progress.errors.samples / ledger.tolerance(), 2);
+      const double wanted = 1.2 * std::pow(3 * progress.errors.samples / ledger.tolerance(), 2);
       horizon_ *= std::clamp(detail::known_or(wanted, 0), 2.0, 30.0);
     }
     horizon_ = std::min(horizon_, budgeted / work_price);
     return horizon_ * work_price;
   }
 
-  /// More steps resolve more of the control, but each has a fixed cost and a batch must not be
-  /// tiny.
   static double planned_steps(const Ledger& ledger, int finest, double whole) {
     const double samples = whole / ledger.price(0, false);
-    const double by_floor = whole / (1.5 * allocation(ledger, finest).least_price());
-    const double steps = std::min({6 * std::pow(samples, 0.3), by_floor, samples / 16});
-    return std::min(std::max(steps, std::min(20.0, samples / 2)),
-                    static_cast<double>(ledger.budget().steps.value_or(max_batch)));
+    const double least_batches = whole / allocation(ledger, finest).least_price();
+    const double steps =
+        detail::steps_for(samples, least_batches, ledger.budget().seconds / ledger.fixed_seconds());
+    return std::min(steps, static_cast<double>(ledger.budget().steps.value_or(max_batch)));
   }
 
   [[nodiscard]] bool wants_level(const Progress& progress, double whole) const {
@@ -109,15 +121,14 @@ class Planned {
       return false;
     // Each level's differences are watched for a while before the next is judged by them.
     const double done = outlook(ledger).done;
-    if (progress.level > 0 &&
-        (done < warm_up * (1 - 0.2 * std::log2(std::max(steps_ / 120, 1.0))) * 0.9 ||
-         ledger.statistics().levels()[progress.level].variance.weight() < 8)) {
-      return false;
-    }
+    const bool watched = ledger.statistics().levels()[progress.level].variance.weight() >= 8;
+    // The first steps go far, and the coarsest levels serve them best.
+    const bool settled = done > 0.9 * warm_up || ledger.steps() > 30;
+    if (progress.level > 0 && !(watched && settled)) return false;
     if (allocation(ledger, finer).least_price() > 0.4 * whole / std::min(steps_, 150.0))
       return false;
     const detail::Allocation levels = allocation(ledger, progress.level);
-    const double noise = open_ended(ledger) ? std::pow(ledger.tolerance(), 2)
+    const double noise = open_ended(ledger) ? 0.4 * std::pow(ledger.tolerance(), 2)
                                             : levels.error(levels.for_price(whole));
     return !(ledger.statistics().squared_bias() <=
              (done < 2 * warm_up || open_ended(ledger) ? 0.25 : 4) * noise);

@@ -4,6 +4,7 @@
 #include <mlsgd/optimize/averaging.hpp>
 #include <mlsgd/optimize/judge.hpp>
 #include <mlsgd/optimize/safeguard.hpp>
+#include <mlsgd/optimize/stored.hpp>
 #include <mlsgd/optimize/summary.hpp>
 #include <mlsgd/optimize/threshold_tracker.hpp>
 
@@ -78,8 +79,17 @@ class Run {
     return options_.interrupt != nullptr && team_.any(*options_.interrupt);
   }
 
+  /// The batch that was planned when an earlier run was cut off, if it still fits. Planning it
+  /// again could give another.
+  [[nodiscard]] std::optional<Next> unfinished() const {
+    if (planned_.counts.empty() || (ledger_.finite() && ledger_.price(planned_) > 1))
+      return std::nullopt;
+    return planned_;
+  }
+
   /// Completes a schedule's batch, and moves all that is stored to its finest level.
   [[nodiscard]] Batch prepare(Batch batch) {
+    planned_ = batch;
     batch.seed = options_.seed;
     batch.step = ledger_.steps();
     batch.keep_losses = estimator_.risk().is_mean() ? 0 : ThresholdTracker::losses_needed;
@@ -94,8 +104,8 @@ class Run {
   /// Whether to go back to the last good iterate, after a sample has failed at this one.
   bool retreat_after_failure(const SampleFailed& failure) {
     if (!loop_.back_off || !safeguard_.can_retreat()) return false;
-    warnings_.push_back(fmt::format("A step was taken back, and its batch solved again, because {}",
-                                    failure.what()));
+    ++failures_;
+    last_failure_ = failure.what();
     safeguard_.retreat(x);
     return true;
   }
@@ -135,6 +145,7 @@ class Run {
   /// Ends the step, and saves the state if that is due.
   [[nodiscard]] const StepRecord& record(const Estimate& estimate, double length) {
     ledger_.end_step();
+    planned_.counts.clear();
     history_.push_back({ledger_.steps(), ledger_.seconds(), ledger_.work(), estimate.objective,
                         std::sqrt(estimate.objective_error()),
                         std::isnan(gradient_norm_)
@@ -159,7 +170,7 @@ class Run {
     move_to(x.level);
     ledger_.read_clock();
     if (options_.checkpoints) save();
-    Result result{.stop = stop, .steps = ledger_.steps(), .errors = errors_, .warnings = warnings_};
+    Result result{.stop = stop, .steps = ledger_.steps(), .errors = errors_};
     result.gradient_norm =
         average_.empty() ? gradient_norm_ : std::hypot(errors_.steps, errors_.samples);
     result.limit = largest_error(errors_);
@@ -235,23 +246,29 @@ class Run {
            (ledger_.statistics().finest() > 0 && std::isnan(errors_.mesh));
   }
 
-  /// The sampling error counts nearly twice, so that the claim holds in nine runs of ten. A bias
+  /// The sampling error counts twice, so that the claim holds in 19 runs of 20. A bias
   /// that no allowed mesh can remove is left out, with a warning.
   [[nodiscard]] bool meets_tolerance() const {
     if (!(tolerance() >= 0) || ledger_.budget().tolerance == 0) return false;
-    const double bias = errors_.mesh < 0.7 * tolerance() || !on_last_level() ? errors_.mesh : 0;
-    return std::hypot(errors_.steps, 1.8 * errors_.samples, bias) <= tolerance();
+    const double bias = errors_.mesh < tolerance() / 2 || !on_last_level() ? errors_.mesh : 0;
+    return std::hypot(errors_.steps, 2 * errors_.samples) + bias <= tolerance();
   }
 
   void add_warnings(Result& result) const {
     if (result.stop == Stop::tolerance && ledger_.budget().tolerance > 0 &&
-        errors_.mesh >= 0.7 * tolerance() && on_last_level()) {
+        errors_.mesh >= tolerance() / 2 && on_last_level()) {
       result.warnings.push_back(
           fmt::format("The tolerance is met on the finest mesh that was allowed, but that mesh's "
                       "own bias is about {:.2g} of "
                       "the first gradient.",
                       errors_.mesh / ledger_.first_gradient_norm()));
       if (x.level < options_.refinements.value_or(max_level)) result.stop = Stop::memory;
+    }
+    if (failures_ > 0) {
+      result.warnings.push_back(fmt::format(
+          "{} step(s) led to a control at which a solve failed. Each was taken back, and its "
+          "samples solved at the control before. {}",
+          failures_, last_failure_));
     }
     if (result.steps == 0 && result.stop == Stop::time)
       result.warnings.emplace_back("The time ran out before the first step.");
@@ -290,60 +307,20 @@ class Run {
     archive("errors.steps", errors_.steps);
     archive("errors.samples", errors_.samples);
     archive("errors.mesh", errors_.mesh);
+    archive("failures", failures_);
     archive("tracker", tracker_);
     if (loop_.average_from) archive("average", average_);
     if (loop_.back_off) archive("safeguard", safeguard_);
     visit_parts_(archive);
   }
 
-  void visit_history(Archive& archive) {
-    const auto column = [&](const char* name, auto StepRecord::*field) {
-      std::vector<double> values;
-      for (const StepRecord& step_record : history_)
-        values.push_back(static_cast<double>(step_record.*field));
-      archive(std::string("history.") + name, values);
-      history_.resize(values.size());
-      for (std::size_t i = 0; i < values.size(); ++i) {
-        history_[i].*field =
-            static_cast<std::remove_reference_t<decltype(history_[i].*field)>>(values[i]);
-      }
-    };
-    column("step", &StepRecord::step);
-    column("seconds", &StepRecord::seconds);
-    column("work", &StepRecord::work);
-    column("objective", &StepRecord::objective);
-    column("objective_error", &StepRecord::objective_error);
-    column("gradient_norm", &StepRecord::gradient_norm);
-    column("gradient_error", &StepRecord::gradient_error);
-    column("step_size", &StepRecord::step_size);
-    column("finest_level", &StepRecord::finest_level);
-  }
-
-  /// A checkpoint holds the loss of one fixed sample, by which another problem is told apart.
-  void check_identity(Archive& archive) {
-    std::vector<double> stored = signature_;
-    archive("signature", stored);
-    const auto alike = [](double a, double b) { return std::abs(a - b) <= 1e-3 * std::abs(a); };
-    require(std::equal(stored.begin(), stored.end(), signature_.begin(), signature_.end(), alike),
-            "it belongs to another problem or seed");
-  }
-
-  [[nodiscard]] std::vector<double> signature() const {
-    const AnyControls& controls = estimator_.controls();
-    Iterate fixed{0, controls.zero(0)};
-    controls.project(0, fixed.control);
-    const Estimate seen = estimator_.estimate(
-        fixed, {.seed = options_.seed, .step = -1, .purpose = Purpose::probing, .counts = {1}});
-    return {static_cast<double>(controls.size(0)), estimator_.cost(), seen.objective,
-            controls.norm(0, seen.gradient)};
-  }
-
   [[nodiscard]] Checkpoints::State stored_state() {
-    if (signature_.empty()) signature_ = signature();
+    if (signature_.empty()) signature_ = signature_of(estimator_, options_.seed);
     return {[this](Archive& archive) {
-              check_identity(archive);
+              visit_signature(archive, signature_);
               visit(archive);
-              visit_history(archive);
+              visit_batch(archive, planned_);
+              visit_history(archive, history_);
             },
             x.level, estimator_.controls(), team_};
   }
@@ -367,8 +344,10 @@ class Run {
   double gradient_norm_ = unknown;
   double plain_gradient_norm_ = unknown;
 
+  Batch planned_;  ///< Of the step that is under way.
   std::vector<StepRecord> history_;
-  std::vector<std::string> warnings_;
+  Index failures_ = 0;
+  std::string last_failure_;
   std::vector<double> signature_;
   bool placed_ = false;  ///< Whether the iterate has its first value.
   double saved_at_ = 0;
