@@ -3,7 +3,7 @@
 Usage: merge_units.py BUILD OUT PATTERN [FILE...]
 
 It takes the FILEs, and the units in BUILD/compile_commands.json whose sources match PATTERN. It
-writes OUT.cpp, and the include paths to OUT.flags. Each unit gets a namespace of its own.
+writes OUT.cpp, and the include paths to OUT.flags. Each target gets a namespace of its own.
 """
 
 import json
@@ -25,8 +25,8 @@ class Unit:
 
 
 def read_units(build: Path, pattern: str) -> tuple[list[Unit], list[str]]:
-    """The units, and the options that find their headers."""
-    units: list[Unit] = []
+    """A unit for each target, and the options that find their headers."""
+    units: dict[str, Unit] = {}
     options: list[str] = []
     seen: set[Path] = set()
     for entry in json.loads((build / "compile_commands.json").read_text()):
@@ -41,8 +41,10 @@ def read_units(build: Path, pattern: str) -> tuple[list[Unit], list[str]]:
         seen.update(sources)
         words = shlex.split(entry["command"].replace("-isystem ", "-isystem"))
         options += [word for word in words if word.startswith(("-I", "-isystem"))]
-        units.append(Unit(sources, [word[2:] for word in words if word.startswith("-D")]))
-    return units, list(dict.fromkeys(options))
+        target = words[words.index("-o") + 1].partition(".dir/")[0]
+        definitions = [word[2:] for word in words if word.startswith("-D")]
+        units.setdefault(target, Unit([], definitions)).sources += sources
+    return list(units.values()), list(dict.fromkeys(options))
 
 
 def included(files: list[Path], folders: list[Path]) -> list[str]:

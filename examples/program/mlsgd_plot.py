@@ -140,8 +140,8 @@ def fields_figure(runs: list[Run]) -> Optional[Figure]:
     names = [name for name in PANELS if any(name in run.fields for run in runs)]
     if not runs:
         return None
-    figure = Figure(figsize=(3.7 * len(names), 3.2 * len(runs)), layout="constrained")
-    grid = figure.subplots(len(runs), len(names), squeeze=False)
+    figure = Figure(figsize=(3.8 * len(names), 3.1 * len(runs)), layout="constrained")
+    grid = figure.subplots(len(runs), len(names), squeeze=False, gridspec_kw={"wspace": 0.08})
     for (row, run), (column, name) in itertools.product(enumerate(runs), enumerate(names)):
         axes = grid[row, column]
         if name in run.fields:
@@ -196,9 +196,9 @@ def convergence_figure(runs: list[Run]) -> Optional[Figure]:
 
 
 def levels_figure(runs: list[Run]) -> Optional[Figure]:
-    used = [[level for level in run.result.get("levels", []) if level.get("samples")]
-            for run in runs]
-    if not any(level.get("variance") is not None for levels in used for level in levels):
+    used = [[level for level in run.result["levels"] if level["samples"]]
+            if run.result.get("command") in ("solve", "diagnose") else [] for run in runs]
+    if not any(used):
         return None
     titles = {"samples": "samples", "variance": "variance of a sample's gradient",
               "seconds_per_sample": "seconds for each sample"}

@@ -9,6 +9,7 @@ TEST_CASE("JSON as people write it gives the clean file's values") {
   for (const std::string text : {
            "\xEF\xBB\xBF{\"a\": [0.5, 1, -2],\r\n\"b\": \"é // #\",\r\"c\": null}\r\n",
            "// note\n{\"a\": [0.5, 1, -2,], /* x\n */ \"b\": \"é // #\", \"c\": null, # y\n}",
+           "```json\n{\"a\": [0.5, 1, -2], \"b\": \"é // #\", \"c\": null}\n```",
            "{a: [.5, +1., −02], 'b': “é // #”,\u00A0c: None}",
            "{\"a\": [5E-1, 1, -2], \"b\": \"\xE9 // #\", \"c\": NULL}",
        }) {

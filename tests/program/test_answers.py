@@ -121,7 +121,7 @@ def test_the_filled_problem_repeats_the_run(mlsgd, method):
     assert mlsgd("solve", settings={"method.name": method, "seed": 2}).outcome != first.outcome
 
 
-@pytest.mark.parametrize("key, value", [("method.noise", "sobol"), ("solver.smoother", "jacobi"),
+@pytest.mark.parametrize("key, value", [("method.noise", "random"), ("solver.smoother", "jacobi"),
                                         ("solver.criterion", "residual")])
 def test_another_way_to_the_same_optimum(mlsgd, key, value):
     settings = {"domain.cells": 16, "budget.work": 4e6}
@@ -197,6 +197,13 @@ def test_the_memory_budget_holds_for_the_whole_run(mlsgd):
                             (["sample", "--samples", 20], {"domain.refinements": 4})):
         run = mlsgd(*words, settings={"domain.cells": 32, "budget.memory": "64MB", **settings})
         assert 1e6 < run.result["peak_memory_bytes"] < 64e6
+
+
+@pytest.mark.long
+def test_diagnose_passes_the_papers_problem(mlsgd):
+    result = mlsgd("diagnose", problem=PAPER).result
+    assert result["passed"] and "too coarse" not in result["verdict"]
+    assert result["rates"]["beta"] > 2
 
 
 def test_diagnose_passes_a_sound_problem_and_warns_of_a_coarse_mesh(mlsgd):

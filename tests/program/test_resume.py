@@ -100,9 +100,9 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_alone(mlsgd):
     out = mlsgd("solve").out
     sound = (out / "checkpoint.bin").read_bytes()
     flipped = sound[:999] + bytes([sound[999] ^ 1]) + sound[1000:]
-    for saved, settings, cause in ((sound, {"field.variance": 0.6}, "another problem"),
+    for saved, settings, cause in ((sound, {"field.variance": 0.6}, "field.variance = 0.5"),
                                    (sound, {"seed": 2}, "another problem"),
-                                   (sound, {"control.upper": 50}, "another problem"),
+                                   (sound, {"control.upper": 50}, "control.upper = 50"),
                                    (flipped, {}, "damaged"), (sound[:-100], {}, "cut short"),
                                    (b"", {}, "not a checkpoint")):
         (out / "checkpoint.bin").write_bytes(saved)

@@ -80,7 +80,7 @@ int evaluate(Session& session) {
                            {.samples = arguments.samples,
                             .seed = session.settings().seed,
                             .level = session.settings().domain.refinements,
-                            .interrupt = &catch_signals()});
+                            .interrupt = &stop_flag()});
   });
   if (result.samples == 0) return session.signal_status();
   if (control.level > result.level) {

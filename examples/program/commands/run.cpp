@@ -3,6 +3,7 @@
 #include <csignal>
 
 #include "commands/session.hpp"
+#include "commands/signals.hpp"
 
 namespace mlsgd::program {
 namespace {
@@ -12,6 +13,8 @@ int run_command(const Arguments& arguments, const Team& team) {
     if (team.rank() == 0) std::fputs(arguments.answer.c_str(), stdout);
     return done;
   }
+  // The others look at the flag; `diagnose` has nothing to save or to clear away.
+  if (arguments.command != Command::diagnose) catch_signals();
   Session session(arguments, team);
   constexpr std::array commands = {solve, evaluate, sample, diagnose};
   return commands[static_cast<std::size_t>(arguments.command)](session);

@@ -1,8 +1,5 @@
-#include <tbb/global_control.h>
-
 #include "commands/run.hpp"
 #include "commands/session.hpp"
-#include "commands/signals.hpp"
 #include "input/about.hpp"
 
 namespace mlsgd::program {
@@ -74,8 +71,6 @@ class FieldRounds {
     const Team& team = session_.team();
     const Range all{0, session_.arguments().samples};
     const Index size = std::ssize(block_);
-    const tbb::global_control limit(tbb::global_control::max_allowed_parallelism,
-                                    session_.threads());
     tbb::task_arena arena(session_.threads());
     for (Index first = 0; first < all.end; first += size * team.size()) {
       const auto block_of = [&](int rank) {
@@ -141,7 +136,6 @@ int sample(Session& session) {
 
   AtomicFile* file = nullptr;
   std::optional<FieldStatistics> statistics;
-  catch_signals();
   session.on_writer([&](OutputFolder& folder) {
     folder.require_room(8 * static_cast<double>(samples) * static_cast<double>(model.nodes(level)),
                         "field.npy");

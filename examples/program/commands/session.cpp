@@ -32,6 +32,7 @@ Session::Session(Arguments arguments, Team team)
     : arguments_(std::move(arguments)), team_(std::move(team)), faults_(team_) {
   const Team node = team_.node();
   threads_ = arguments_.threads > 0 ? arguments_.threads : default_threads(node);
+  thread_limit_.emplace(tbb::global_control::max_allowed_parallelism, threads_);
   memory_ = resident_memory() + 0.9 * free_memory() / node.size();
 
   // One rank reads the problem, which may come through a pipe.

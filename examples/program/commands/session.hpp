@@ -1,5 +1,7 @@
 #pragma once
 
+#include <tbb/global_control.h>
+
 #include <mlsgd/io/json.hpp>
 #include <mlsgd/parallel/faults.hpp>
 
@@ -49,6 +51,7 @@ class Session {
   Team team_;
   detail::Faults faults_;
   int threads_;
+  std::optional<tbb::global_control> thread_limit_;
   double memory_;
   Settings settings_;
   std::unique_ptr<const Model> model_;

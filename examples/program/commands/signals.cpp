@@ -28,13 +28,14 @@ void note_signal(int number) {
 
 }  // namespace
 
-const std::atomic<bool>& catch_signals() {
+void catch_signals() {
   struct sigaction action {};
   action.sa_handler = note_signal;
   action.sa_flags = SA_RESTART;
   for (const int number : {SIGINT, SIGTERM}) sigaction(number, &action, nullptr);
-  return stop_wanted;
 }
+
+const std::atomic<bool>& stop_flag() { return stop_wanted; }
 
 int caught_signal() { return first_signal; }
 

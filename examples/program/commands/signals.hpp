@@ -4,9 +4,11 @@
 
 namespace mlsgd::program {
 
-/// From now on SIGINT and SIGTERM set the flag that is returned, and the process goes on. Ctrl-C
-/// again, two seconds later or more, ends it at once.
-const std::atomic<bool>& catch_signals();
+/// From now on SIGINT and SIGTERM set `stop_flag`, and the process goes on. Ctrl-C again, two
+/// seconds later or more, ends it at once.
+void catch_signals();
+
+const std::atomic<bool>& stop_flag();
 
 /// The first signal that was caught, or 0.
 int caught_signal();

@@ -15,15 +15,26 @@ namespace {
 /// one of them, by when all input has been accepted.
 class FolderCheckpoints final : public Checkpoints {
  public:
-  explicit FolderCheckpoints(Session& session) : session_(session) {
-    CheckpointOptions options{session.settings().checkpoint_seconds, session.arguments().resume};
-    session.on_writer([&](OutputFolder&) { options.identity = identity_of(session.settings()); });
-    file_ = checkpoint_file(session.arguments().out / OutputFolder::checkpoint_name, options);
+  explicit FolderCheckpoints(Session& session)
+      : session_(session), path_(session.arguments().out / OutputFolder::checkpoint_name) {
+    session.on_writer([&](OutputFolder&) { identity_ = identity_of(session.settings()); });
+    file_ = checkpoint_file(
+        path_, {session.settings().checkpoint_seconds, session.arguments().resume, identity_});
   }
 
   [[nodiscard]] double interval() const override { return file_->interval(); }
 
   bool load(const State& state) override {
+    // The library would refuse another problem too, but cannot say what differs.
+    session_.on_writer([&](OutputFolder&) {
+      std::ifstream stored(path_, std::ios::binary);
+      if (!session_.arguments().resume || !stored) return;
+      about(path_.string() + ": cannot resume", [&] {
+        const std::string difference =
+            first_difference(detail::CheckpointReader(stored).identity(), identity_);
+        detail::require(difference.empty(), "it belongs to another problem{}", difference);
+      });
+    });
     const bool found = file_->load(state);
     if (session_.arguments().resume && !found && session_.speaks()) {
       std::fputs("mlsgd: there is no checkpoint to resume from, so the run starts afresh\n",
@@ -39,6 +50,8 @@ class FolderCheckpoints final : public Checkpoints {
 
  private:
   Session& session_;
+  std::filesystem::path path_;
+  std::string identity_;
   std::shared_ptr<Checkpoints> file_;
 };
 
@@ -75,7 +88,7 @@ Result optimise(Session& session) {
                             .tolerance = settings.budget.tolerance.value_or(0)},
                  .seed = settings.seed,
                  .refinements = settings.domain.refinements,
-                 .interrupt = &catch_signals(),
+                 .interrupt = &stop_flag(),
                  .checkpoints = std::make_shared<FolderCheckpoints>(session),
                  .started = session.started()};
   session.on_each_rank([&] { run.start = about(file, [&] { return given_start(session); }); });

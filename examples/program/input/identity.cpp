@@ -19,6 +19,7 @@ std::string fingerprint(const std::filesystem::path& path) {
 }
 
 void list_values(const Json& value, const std::string& key, std::string& lines) {
+  if (value.is_null()) return;
   if (value.is_object()) {
     // The order of boundary parts is the user's, and means nothing.
     std::set<std::string> names;
@@ -47,6 +48,21 @@ std::string identity_of(const Settings& settings) {
   std::string lines;
   list_values(problem, "", lines);
   return lines;
+}
+
+std::string first_difference(const std::string& stored, const std::string& current) {
+  const auto line_only_in = [](std::string_view lines, const std::string& other) {
+    while (!lines.empty()) {
+      const std::string_view line = detail::take_while(lines, [](char c) { return c != '\n'; });
+      if (("\n" + other).find(fmt::format("\n{}\n", line)) == std::string::npos) return line;
+      detail::take(lines, "\n");
+    }
+    return std::string_view();
+  };
+  const std::string_view old_line = line_only_in(stored, current);
+  if (!old_line.empty()) return fmt::format(", which had {}", detail::excerpt(old_line));
+  const std::string_view new_line = line_only_in(current, stored);
+  return new_line.empty() ? "" : fmt::format(", which did not have {}", detail::excerpt(new_line));
 }
 
 }  // namespace mlsgd::program

@@ -83,7 +83,7 @@ class ProblemReader {
   }
 
   /// Keys of another kind than the chosen one. They are harmless where `--set` switched the kind,
-  /// and a mistake where no kind was named.
+  /// but where no kind was named, another problem would be solved than the one that is meant.
   void unused(const Entry& section, const std::string& selector,
               const std::vector<std::string>& keys) {
     for (const std::string& key : keys) {
@@ -92,7 +92,7 @@ class ProblemReader {
       const std::string cause =
           fmt::format("has no effect while {} is {}", section[selector].path(),
                       filled_[section.path()][selector].get<std::string>());
-      if (!section[selector].given()) entry.refuse(cause);
+      if (!section[selector].given() && section.path() != "method") entry.refuse(cause);
       out_.notes.push_back(fmt::format("{} {}", entry.path(), cause));
     }
   }
@@ -226,7 +226,8 @@ class ProblemReader {
       const Json adaptive = {{"rule", "adaptive"}};
       step(entry["step"].otherwise(out_.method == Method::bmlsgd ? adaptive : Json(100)));
     }
-    out_.quasi_monte_carlo = entry["noise"].otherwise("random").choice({"random", "sobol"}) == 1;
+    const char* usual_noise = out_.method == Method::automatic ? "sobol" : "random";
+    out_.quasi_monte_carlo = entry["noise"].otherwise(usual_noise).choice({"random", "sobol"}) == 1;
     unused(entry, "name", {"batch", "step"});
   }
 
@@ -268,7 +269,8 @@ class ProblemReader {
 
   void solver(const Entry& entry) {
     SolverOptions& solver = out_.solver;
-    const auto tolerance = entry["tolerance"].optional([](const Entry& e) { return e.number(share); });
+    const auto tolerance =
+        entry["tolerance"].optional([](const Entry& e) { return e.number(share); });
     solver.tolerance = tolerance.value_or(solver.tolerance);
     solver.follow_level = !tolerance;
     const bool residual =

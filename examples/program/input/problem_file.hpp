@@ -13,4 +13,7 @@ Settings parse_problem(std::string_view bytes, const std::vector<std::string>& s
 /// without its budgets and layout, and with a checksum in the place of each file's path.
 std::string identity_of(const Settings& settings);
 
+/// A clause that names one thing in which two identities differ; empty if they do not.
+std::string first_difference(const std::string& stored, const std::string& current);
+
 }  // namespace mlsgd::program

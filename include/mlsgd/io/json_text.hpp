@@ -10,8 +10,9 @@ inline constexpr std::size_t max_json_nesting = 32;
 
 namespace detail {
 
-/// Rewrites JSON as people write it into strict JSON with the same lines. It takes comments,
-/// trailing commas, any quotation marks, bare words, Python's None, and numbers such as +1 or .5.
+/// Rewrites JSON as people write it into strict JSON with the same lines. It takes comments, code
+/// fences, trailing commas, any quotation marks, bare words, Python's None, and numbers such as +1
+/// or .5.
 class JsonCleaner {
  public:
   explicit JsonCleaner(std::string_view text) : rest_(text) {
@@ -35,7 +36,7 @@ class JsonCleaner {
     for (;;) {
       if (const std::size_t blank = leading_blank(rest_)) {
         skip(blank);
-      } else if (rest_.starts_with("//") || rest_.starts_with('#')) {
+      } else if (rest_.starts_with("//") || rest_.starts_with('#') || rest_.starts_with("```")) {
         skip(rest_.find('\n'));
       } else if (rest_.starts_with("/*")) {
         const std::size_t end = rest_.find("*/", 2);

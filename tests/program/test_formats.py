@@ -1,0 +1,98 @@
+"""Files of format 1 stay readable, the schema fits the program, and results can be drawn.
+
+format_1/ holds what `mlsgd solve format_1/problem.json --out format_1` wrote. Its files are never
+made again: a change that fails these tests needs a new format.
+"""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import jsonschema
+import numpy as np
+import pytest
+from conftest import ROOT, SMALL, strict_json
+
+STORED = ROOT / "tests/program/format_1"
+SCHEMA = strict_json(ROOT / "docs/problem.schema.json")
+
+
+def assert_holds_all_of(new, old, key="result"):
+    """Keys may be added, but none may go or change its type."""
+    if isinstance(old, dict):
+        for name in old:
+            assert_holds_all_of(new[name], old[name], f"{key}.{name}")
+    elif isinstance(old, list) and old and new:
+        assert_holds_all_of(new[0], old[0], f"{key}[0]")
+    elif old is not None and new is not None:
+        assert type(new) is type(old), key
+
+
+def test_the_stored_problem_gives_a_result_with_all_the_stored_keys(mlsgd):
+    stored = strict_json(STORED / "result.json")
+    run = mlsgd("solve", problem=STORED / "problem.json")
+    assert_holds_all_of(run.result, stored)
+    assert (run.out / "history.csv").read_text().startswith(
+        (STORED / "history.csv").read_text().splitlines()[0])
+    assert mlsgd("solve", problem=stored["problem"]).outcome == run.outcome
+
+
+def test_the_stored_checkpoint_resumes(mlsgd):
+    out = shutil.copytree(STORED, mlsgd.folder / "stored")
+    same = mlsgd("solve", "--resume", problem=STORED / "problem.json", out=out)
+    assert np.array_equal(same.control, np.load(STORED / "control.npy"))
+
+    longer = {"problem": STORED / "problem.json", "settings": {"budget.steps": 8}}
+    resumed = mlsgd("solve", "--resume", out=out, **longer)
+    assert (out / "history.csv").read_text().startswith((STORED / "history.csv").read_text())
+    assert np.allclose(resumed.control, mlsgd("solve", **longer).control, atol=1e-2)
+
+
+def sections(schema, path=()):
+    if schema.get("additionalProperties") is False:
+        yield path, set(schema["properties"])
+    elif "additionalProperties" in schema:
+        yield from sections(schema["additionalProperties"], (*path, "left"))
+    for name, inner in schema.get("properties", {}).items():
+        yield from sections(inner, (*path, name))
+
+
+@pytest.mark.parametrize("path, keys", sections(SCHEMA), ids=lambda v: ".".join(sorted(v)[:2]))
+def test_schema_manual_and_program_know_the_same_keys(mlsgd, path, keys):
+    message = mlsgd("solve", settings={".".join([*path, "unheard_of"]): 1}, status=2).stderr
+    assert set(message.split("The keys here are ")[1].strip().split(", ")) == keys
+    manual = (ROOT / "docs/program.md").read_text()
+    assert all(re.search(rf'[`."]{re.escape(key)}[`."]', manual) for key in keys)
+
+
+def test_problems_pass_the_schema_and_mistakes_do_not(mlsgd):
+    jsonschema.validate(strict_json(STORED / "problem.json"), SCHEMA)
+    for path in (ROOT / "examples/problems").glob("*.json"):
+        jsonschema.validate(strict_json(path), SCHEMA)
+        filled = mlsgd("sample", "--samples", 1, problem=path, settings={"domain.refinements": 0})
+        jsonschema.validate(filled.result["problem"], SCHEMA)
+    for mistake in ({"taget": 1}, {"control": {"cost": -1}}, {"domain": {"cells": [4]}}):
+        with pytest.raises(jsonschema.ValidationError):
+            jsonschema.validate({**SMALL, **mistake}, SCHEMA)
+
+
+def plot(*words):
+    return subprocess.run([sys.executable, ROOT / "examples/program/mlsgd_plot.py", *words],
+                          capture_output=True, text=True)
+
+
+@pytest.mark.long
+def test_results_of_every_kind_are_drawn_side_by_side(mlsgd):
+    line, cube = (
+        mlsgd("solve", settings={"target": "x", "domain.cells": 4, "domain.box": [[0, 1]] * axes})
+        for axes in (1, 3))
+    judged = mlsgd("evaluate", "--control", STORED / "control.npy", "--samples", 50,
+                   problem=STORED / "problem.json", out=mlsgd.folder / "$a_b$")
+    figures = mlsgd.folder / "figures"
+    drawn = plot(STORED, line.out, cube.out, judged.out, "--out", figures, "--dpi", "30")
+    assert drawn.returncode == 0, drawn.stderr
+    assert {path.stem for path in figures.iterdir()} == {
+        "fields", "convergence", "levels", "quantiles"}
+    refused = plot(mlsgd.folder)
+    assert refused.returncode == 2 and "result.json" in refused.stderr
