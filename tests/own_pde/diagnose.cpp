@@ -78,7 +78,7 @@ TEST_CASE("the diagnosis names a wrong sign, a lost factor and a gradient of zer
   CHECK_THAT(sign.verdict, mentions("wrong sign"));
   CHECK_THAT(diagnosis_of(pointwise_problem(1e-4)).verdict, mentions("is 0.0001 times"));
   CHECK_THAT(diagnosis_of(pointwise_problem(0)).verdict, mentions("gradient is zero"));
-  CHECK(failed_checks(diagnosis_of(pointwise_problem(1.01))) == "taylor");
+  CHECK(failed_checks(diagnosis_of(pointwise_problem(1.02))) == "taylor");
 }
 
 TEST_CASE("the diagnosis names an adjoint that is not transposed") {

@@ -37,13 +37,16 @@ inline Comparison best_over_steps(double tolerance,
 
 /// The Taylor test: the gradient's slope against central differences, along itself and along a
 /// random direction.
-inline std::array<Comparison, 2> compare_slopes(const Probe& probe, const Vector& gradient,
+inline std::array<Comparison, 2> compare_slopes(const Probe& probe, const Slope& here,
                                                 double tolerance,
                                                 const std::function<double(const Vector&)>& value) {
+  const Vector& gradient = here.gradient;
   const auto along = [&](const Vector& direction) {
     const Vector step = probe.step_along(direction);
-    // A step nearly across the gradient changes the value by little more than the solver's error.
-    const double floor = 0.3 * probe.norm(gradient) * probe.norm(step);
+    // A step that is nearly across the gradient, or cut short by bounds, changes the value by
+    // little more than the solver's error.
+    const double floor =
+        std::max(0.3 * probe.norm(gradient) * probe.norm(step), 1e-3 * std::abs(here.value));
     return best_over_steps(tolerance, [&](double t) {
       return Comparison::of(probe.dot(gradient, step),
                             (value(t * step) - value(-t * step)) / (2 * t), floor);
@@ -53,7 +56,7 @@ inline std::array<Comparison, 2> compare_slopes(const Probe& probe, const Vector
 }
 
 inline DiagnosisCheck check_taylor(const Probe& probe, double tolerance) {
-  const auto seen = compare_slopes(probe, probe.here().gradient, tolerance,
+  const auto seen = compare_slopes(probe, probe.here(), tolerance,
                                    [&](const Vector& step) { return probe.loss(step).value; });
   DiagnosisCheck check{"taylor", probe.level(), std::max(seen[0].error, seen[1].error), tolerance};
   if (check.passed()) return check;
@@ -81,9 +84,9 @@ inline DiagnosisCheck check_taylor(const Probe& probe, double tolerance) {
 }
 
 inline DiagnosisCheck check_extra_cost(const Probe& probe, double tolerance) {
-  const Vector gradient = probe.extra_cost(probe.controls().zero(probe.level())).gradient;
+  const Slope here = probe.extra_cost(probe.controls().zero(probe.level()));
   const auto seen = compare_slopes(
-      probe, gradient, tolerance, [&](const Vector& step) { return probe.extra_cost(step).value; });
+      probe, here, tolerance, [&](const Vector& step) { return probe.extra_cost(step).value; });
   DiagnosisCheck check{"cost", probe.level(), std::max(seen[0].error, seen[1].error), tolerance};
   if (!check.passed()) {
     check.finding = fmt::format(

@@ -22,9 +22,12 @@ inline Iterate check_derivatives(const AnyEstimator& estimator, const DiagnosisO
     if (level > 0)
       diagnosis.checks.push_back(check_transfer(estimator.controls(), level, options.seed));
     if (level < options.finest) continue;
-    if (probe.norm(probe.here().gradient) == 0 && diagnosis.passed()) {
+    const Slope& here = probe.here();
+    const double effect = probe.dot(here.gradient, probe.step_along(here.gradient));
+    if (effect <= 1e-4 * std::abs(here.value) && diagnosis.passed()) {
       diagnosis.warnings.emplace_back(
-          "The control has no effect on the loss, so the derivative tests show nothing.");
+          "Within its bounds the control hardly changes the loss, so the derivative tests show "
+          "little.");
     }
     return probe.base();
   }

@@ -10,8 +10,8 @@ struct DiagnosisOptions {
   int finest = 3;
   Index samples = 200;  ///< On each level, for its statistics.
   std::uint64_t seed = 0;
-  /// The largest relative error of a derivative that passes. It suits solvers in single precision.
-  double tolerance = 3e-3;
+  /// The largest relative error of a derivative that passes. It suits solves that are good to 1e-3.
+  double tolerance = 1e-2;
 };
 
 /// One test on one level.

@@ -62,65 +62,72 @@ inline void fit_rates(Diagnosis& diagnosis) {
   diagnosis.gamma = time.value();
 }
 
-/// The correlation of a pair's fine and coarse losses; unknown if either is constant.
+/// The distance between the quartiles of a mix of a pair's losses. Tails do not move it.
+inline double spread_of(std::span<const LossPair> losses, double fine, double coarse) {
+  std::vector<double> values;
+  for (const LossPair loss : losses) values.push_back(fine * loss.fine + coarse * loss.coarse);
+  std::sort(values.begin(), values.end());
+  return values.empty() ? unknown : values[values.size() * 3 / 4] - values[values.size() / 4];
+}
+
+/// The correlation of a pair's losses, from the spreads of their sum and of their difference.
 inline double pair_correlation(std::span<const LossPair> losses) {
-  Eigen::ArrayXd fine(losses.size());
-  Eigen::ArrayXd coarse(losses.size());
-  for (Index i = 0; i < fine.size(); ++i) {
-    fine[i] = losses[i].fine - losses[0].fine;
-    coarse[i] = losses[i].coarse - losses[0].coarse;
-  }
-  fine -= fine.mean();
-  coarse -= coarse.mean();
-  return (fine * coarse).sum() / std::sqrt(fine.square().sum()) / std::sqrt(coarse.square().sum());
+  const double fine = 1 / spread_of(losses, 1, 0);
+  const double coarse = 1 / spread_of(losses, 0, 1);
+  if (!std::isfinite(fine + coarse)) return unknown;
+  const double sum = std::pow(spread_of(losses, fine, coarse), 2);
+  const double difference = std::pow(spread_of(losses, fine, -coarse), 2);
+  return (sum - difference) / (sum + difference);
+}
+
+/// Whether the coarse loss of a pair takes too little out of the fine one's variation to pay.
+inline bool predicts_poorly(const LevelEstimate& pair) {
+  const double spread = spread_of(pair.losses, 1, 0);
+  // A loss that varies by no more than its rounding says nothing.
+  return !pair.losses.empty() && spread > 1e-5 * std::abs(pair.losses[0].fine) &&
+         spread_of(pair.losses, 1, -1) > 0.35 * spread;
+}
+
+/// A variance's relative error is about the root of kurtosis / samples.
+inline bool heavy_tailed(const LevelDiagnosis& level) {
+  return level.kurtosis > std::max(static_cast<double>(level.samples) / 4, 10.0);
 }
 
 /// It uses counted work and no clock, so the same seed gives the same words.
 inline std::vector<std::string> level_warnings(const Diagnosis& diagnosis,
                                                const Estimate& estimate) {
   const std::vector<LevelDiagnosis>& levels = diagnosis.levels;
+  const std::span<const LevelEstimate> pairs = std::span(estimate.levels).subspan(1);
+  const auto heavy = std::find_if(levels.begin(), levels.end(), heavy_tailed);
+  const auto good = std::find_if_not(pairs.begin(), pairs.end(), predicts_poorly);
+  const auto effort = [&](std::size_t level) {
+    return levels[level].variance * levels[level].nodes;
+  };
   std::vector<std::string> warnings;
-  if (levels.size() > 1 && levels[1].variance > levels[0].variance / 2) {
-    const double correlation = pair_correlation(estimate.levels.back().losses);
-    if (correlation < 0.3) {
-      warnings.push_back(
-          fmt::format("The two levels of a pair are hardly coupled: even on level {} their losses "
-                      "have a correlation of {:.2f}. Either they do not use the same noise in the "
-                      "same way, or every mesh is too coarse for the correlation length.",
-                      levels.back().level, correlation));
-    } else {
-      const auto good = std::find_if(
-          levels.begin() + 1, levels.end(),
-          [&](const LevelDiagnosis& l) { return l.variance < levels[1].variance / 3; });
-      warnings.push_back(fmt::format(
-          "The coarsest mesh is too coarse for the correlation length, or for another fine feature "
-          "of the problem: the first level difference varies {}, so that level saves no work. "
-          "Refine it {}.",
-          levels[1].variance > levels[0].variance ? "more than level 0 itself"
-                                                  : "over half as much as level 0 itself",
-          good == levels.end() ? "until this warning goes"
-                               : fmt::format("{} time(s)", good->level - 1)));
-    }
-  } else if (levels.size() > 2) {
-    const LevelDiagnosis& last = levels.back();
-    const LevelDiagnosis& before = levels[levels.size() - 2];
-    if (last.variance * last.nodes > 1.5 * before.variance * before.nodes &&
-        last.variance * last.nodes > levels[0].variance * levels[0].nodes) {
-      warnings.push_back(
-          fmt::format("The variance of the level differences falls more slowly (beta = {:.1f}) "
-                      "than their cost grows, so most of the work will go to the finest level.",
-                      diagnosis.beta));
-    }
+  if (!pairs.empty() && good == pairs.end() && pair_correlation(pairs.back().losses) < 0.3) {
+    warnings.push_back(
+        fmt::format("The two levels of a pair are hardly coupled: even on level {} their losses "
+                    "have a correlation of {:.2f}. Either they do not use the same noise in the "
+                    "same way, or every mesh is too coarse for the correlation length.",
+                    levels.back().level, pair_correlation(pairs.back().losses)));
+  } else if (good != pairs.begin()) {
+    warnings.push_back(
+        fmt::format("The coarsest mesh is too coarse for the correlation length, or for another "
+                    "fine feature of the problem: a sample's loss there says little about its loss "
+                    "on the next mesh, so that level saves little work. Start {} level {}.",
+                    good == pairs.end() ? "no lower than" : "from", good - pairs.begin()));
+  } else if (pairs.size() > 1 && heavy == levels.end() &&
+             effort(pairs.size()) > std::max(1.5 * effort(pairs.size() - 1), effort(0))) {
+    warnings.push_back(
+        fmt::format("The variance of the level differences falls more slowly (beta = {:.1f}) than "
+                    "their cost grows, so most of the work will go to the finest level.",
+                    diagnosis.beta));
   }
-  for (const LevelDiagnosis& level : levels) {
-    // The variance's relative error is about the root of kurtosis / samples.
-    if (level.kurtosis > std::max(static_cast<double>(level.samples) / 4, 10.0)) {
-      warnings.push_back(
-          fmt::format("The tails are heavy (kurtosis {:.0f} on level {}): with {} samples, the "
-                      "variances and rates are rough.",
-                      level.kurtosis, level.level, level.samples));
-      break;
-    }
+  if (heavy != levels.end()) {
+    warnings.push_back(
+        fmt::format("The tails are heavy (kurtosis {:.0f} on level {}): with {} samples, the "
+                    "variances and rates are rough.",
+                    heavy->kurtosis, heavy->level, heavy->samples));
   }
   return warnings;
 }
