@@ -23,7 +23,7 @@ TEST_CASE("quasi-Monte Carlo reaches a gradient error of 1e-3 with a tenth of th
       exact +=
           control * std::exp((modes.row(i) + modes.row(j)).squaredNorm() / 2) / (cells * cells);
   }
-  const TestSolver solver{[&](const Vector& y, In z, Vector& gradient) {
+  TestSolver solver{[&](const Vector& y, In z, Vector& gradient) {
     const double resistance = (-modes * y).array().exp().mean();
     gradient.setConstant(1, (z[0] * resistance - 1) * resistance);
     return std::pow(z[0] * resistance - 1, 2) / 2;

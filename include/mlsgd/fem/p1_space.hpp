@@ -101,7 +101,8 @@ requires(Components >= 1) class P1Space {
   }
 
   /// With the identity in the rows and columns of the fixed unknowns.
-  [[nodiscard]] SparseMatrix constrained(SparseMatrix matrix) const {
+  [[nodiscard]] SparseMatrix constrained(const SparseMatrix& assembled) const {
+    SparseMatrix matrix = assembled;
     detail::require_entries(matrix.rows(), size(), level_);
     detail::require_entries(matrix.cols(), size(), level_);
     for (Index column = 0; column < size(); ++column) {
