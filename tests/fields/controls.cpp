@@ -98,6 +98,11 @@ void check_spreading(const Box<Dim>& box) {
       whole.prolong(level, a, b);
       spread.prolong(level, my_a, my_b);
       CHECK(my_b == mine(level, b));
+      Vector weighed = b;
+      Vector my_weighed = my_b;
+      whole.mass(level, b, weighed);
+      spread.mass(level, my_b, my_weighed);
+      CHECK(my_weighed == mine(level, weighed));
       whole.project(level, b);
       spread.project(level, my_b);
       CHECK(my_b == mine(level, b));
@@ -105,7 +110,36 @@ void check_spreading(const Box<Dim>& box) {
   }
 }
 
+template <class M>
+void check_mass(const M& mesh) {
+  using X = Point<M::dimension>;
+  const auto product = [&](const NodalControls<M>& controls, const Vector& a, const Vector& b) {
+    Vector out = Vector::Constant(b.size(), NAN);
+    controls.mass(1, b, out);
+    return controls.dot(1, a, out);
+  };
+  CAPTURE(M::dimension);
+  const Vector x = nodal_values(mesh, 1, [](X p) { return p[0]; });
+  const Distributed everywhere(mesh);
+  CHECK(product(everywhere, x, x) == Approx(1.0 / 3).epsilon(1e-12));
+  CHECK(product(Distributed(mesh, {.region = [](X p) { return p[0] > 0.5; }}), x, x) ==
+        Approx(7.0 / 24).epsilon(1e-12));
+  CHECK(product(BoundaryControl(mesh, {.parts = {mesh.boundary_names().back()}}), x, x) ==
+        Approx(M::dimension == 1 ? 1 : 1.0 / 3).epsilon(1e-12));
+  const Vector a = random_vector(x.size(), 5);
+  const Vector b = random_vector(x.size(), 6);
+  CHECK(product(everywhere, a, b) ==
+        Approx(product(Distributed(mesh, {.region = [](X) { return 1; }}), b, a)).epsilon(1e-10));
+}
+
 }  // namespace
+
+TEST_CASE("the consistent mass integrates the square of a linear control") {
+  check_mass(Box<1>({.cells = 7}));
+  check_mass(Box<2>({.cells = {11, 2}}));
+  check_mass(Box<3>({.cells = {6, 2, 3}}));
+  check_mass(DisguisedBox({.cells = {3, 2}}));
+}
 
 TEST_CASE("coarsening is the adjoint of nodal interpolation") {
   check_transfers(Box<1>({.cells = 21}));

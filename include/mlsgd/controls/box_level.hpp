@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/controls/box_stencils.hpp>
 #include <mlsgd/controls/mesh_level.hpp>
 #include <mlsgd/mesh/box.hpp>
 #include <mlsgd/parallel/exact_sum.hpp>
@@ -19,12 +20,17 @@ class ControlLevel<Box<Dim>> {
     const Range layers = slabs_[team.rank()];
     const auto* inside = std::get_if<InRegion<Dim>>(&action);
     if (inside != nullptr && inside->region.constant()) {
-      tabulate_plain_rows(box.measure() / static_cast<double>(box.cells(level)));
+      tabulate_plain_rows(box, level);
     } else {
       const Range around = Range{layers.begin - 1, layers.end}.overlap({0, cells_[Dim - 1]});
       const Index each = box.simplices(level) / cells_[Dim - 1];
-      support_ =
-          ControlSupport(box, action, level, owned(), {around.begin * each, around.end * each});
+      support_ = ControlSupport<Dim>(box, action, level, owned(),
+                                     {around.begin * each, around.end * each});
+    }
+    for (int kind = 0; kind < kinds; ++kind) first_cell_[kind] = box.simplex(level, kind);
+    for (const Range slab : slabs_) {
+      const Range around{slab.begin - 1, slab.end + 1};
+      near_layers_.push_back(slab.empty() ? Range{} : around.overlap({0, cells_[Dim - 1] + 1}));
     }
     if (level == 0) return;
     for (const Range slab : slabs_) {
@@ -39,7 +45,7 @@ class ControlLevel<Box<Dim>> {
   [[nodiscard]] Range owned() const {
     return {own_.along[Dim - 1].begin * layer_, own_.along[Dim - 1].end * layer_};
   }
-  [[nodiscard]] const ControlSupport& support() const { return support_; }
+  [[nodiscard]] const ControlSupport<Dim>& support() const { return support_; }
 
   [[nodiscard]] std::span<const double> weights() const {
     if (plain_rows_.empty()) return support_.weights;
@@ -65,6 +71,32 @@ class ControlLevel<Box<Dim>> {
     });
     ExactSum::combine(team_, {&total, 1});
     return total.value();
+  }
+
+  void mass(const double* values, double* out) const {
+    const Range near = near_layers_[team_.rank()];
+    std::vector<double> fetched;
+    if (team_.size() > 1) {
+      fetched.resize(static_cast<std::size_t>(near.size() * layer_));
+      redistribute(team_, slabs_, near_layers_, values, fetched.data(), layer_);
+      values = fetched.data();
+    }
+    if (near.empty()) return;
+    if (stencils_.empty()) {
+      support_.mass([this](Index i) { return simplex(i); }, owned(), values, near.begin * layer_,
+                    out);
+      return;
+    }
+    values += owned().begin - near.begin * layer_;
+    const Range row = own_.along[0];
+    own_.for_each_row([&](Index y, Index z) {
+      for (Index x = row.begin, count = 0; x < row.end; x += count) {
+        // In 1D the ranks cut the row, which must not move nodes between vector and scalar code.
+        count = Dim > 1 && place(0, x) == 1 ? cells_[0] - 1 : 1;
+        const Index at = own_.offset(y, z) + x - row.begin;
+        stencil(x, y, z).apply(values + at, out + at, count);
+      }
+    });
   }
 
   template <std::floating_point T>
@@ -116,6 +148,8 @@ class ControlLevel<Box<Dim>> {
   }
 
  private:
+  static constexpr int kinds = Box<Dim>::simplices_per_cell;
+
   /// The nodes of some layers, stored on their own.
   struct Block {
     std::array<Range, 3> along;
@@ -151,24 +185,29 @@ class ControlLevel<Box<Dim>> {
     return &plain_rows_[(place(1, y) + 3 * place(2, z)) * own_.row_size()];
   }
 
-  /// The corner of a cell that is high on k axes lies in k! (Dim - k)! of its simplices.
-  void tabulate_plain_rows(double cell_measure) {
-    constexpr std::array<double, 5> factorial = {1, 1, 2, 6, 24};
+  [[nodiscard]] const NodeStencil& stencil(Index x, Index y, Index z) const {
+    return stencils_[place(0, x) + 3 * place(1, y) + 9 * place(2, z)];
+  }
+
+  void tabulate_plain_rows(const Box<Dim>& box, int level) {
+    const double share = box.measure() / static_cast<double>(box.simplices(level)) / (Dim + 1);
     for (int row = 0; row < (Dim == 3 ? 9 : 2 * Dim - 1); ++row) {
+      for (int x = 0; x < 3; ++x)
+        stencils_.push_back(NodeStencil::at(box, level, {x, row % 3, row / 3}));
       for (Index x = own_.along[0].begin; x < own_.along[0].end; ++x) {
-        const std::array<int, 3> places = {place(0, x), row % 3, row / 3};
-        double simplices = 0;
-        for (unsigned corner = 0; corner < 1U << Dim; ++corner) {
-          bool inside = true;
-          for (int axis = 0; axis < Dim; ++axis) {
-            inside = inside && places[axis] != ((corner >> axis & 1U) != 0 ? 0 : 2);
-          }
-          const int high = std::popcount(corner);
-          if (inside) simplices += factorial[high] * factorial[Dim - high];
-        }
-        plain_rows_.push_back(simplices * cell_measure / factorial[Dim + 1]);
+        plain_rows_.push_back(stencils_[3 * row + place(0, x)].simplices * share);
       }
     }
+  }
+
+  /// Box::simplex, with fewer divisions.
+  [[nodiscard]] Simplex<Dim> simplex(Index number) const {
+    const Index cell = number / kinds;
+    const Index row = Dim > 1 ? cell / cells_[0] : 0;
+    const Index corner = cell + row + (Dim > 2 ? row / cells_[1] * (cells_[0] + 1) : 0);
+    Simplex<Dim> nodes = first_cell_[number % kinds];
+    for (Index& node : nodes) node += corner;
+    return nodes;
   }
 
   /// The weights times `fine`, on the layers around this rank's coarse slab. Collective.
@@ -188,12 +227,15 @@ class ControlLevel<Box<Dim>> {
   Partition slabs_;          ///< They begin on even layers.
   Partition parent_layers_;  ///< Of the level below, under each rank's slab.
   Partition child_layers_;   ///< Of this level, around each rank's slab of the level below.
+  Partition near_layers_;    ///< Each rank's slab and the layers next to it.
   Index layer_;
+  std::array<Simplex<Dim>, kinds> first_cell_{};
   std::array<Index, 3> cells_{};
   Block own_{};
-  ControlSupport support_;
+  ControlSupport<Dim> support_;
   /// Without a region there are only a few different rows of weights.
   std::vector<double> plain_rows_;
+  std::vector<NodeStencil> stencils_;
   mutable std::once_flag expanded_;
   mutable std::vector<double> all_plain_;
 };

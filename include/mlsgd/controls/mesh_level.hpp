@@ -15,10 +15,11 @@ class ControlLevel {
  public:
   ControlLevel(const M& mesh, const ControlAction<M::dimension>& action, int level,
                const Team& /*team*/)
-      : owned_{0, mesh.nodes(level)} {
+      : mesh_(mesh), level_(level), owned_{0, mesh.nodes(level)} {
     require(owned_.end <= std::numeric_limits<std::uint32_t>::max(),
             "control: level {} has {} nodes, more than 2^32 - 1", level, owned_.end);
-    support_ = ControlSupport(mesh, action, level, owned_, {0, mesh.simplices(level)});
+    support_ =
+        ControlSupport<M::dimension>(mesh, action, level, owned_, {0, mesh.simplices(level)});
     if (level == 0) return;
     parents_.reserve(static_cast<std::size_t>(owned_.end));
     for (Index node = 0; node < owned_.end; ++node) {
@@ -28,11 +29,15 @@ class ControlLevel {
   }
 
   [[nodiscard]] Range owned() const { return owned_; }
-  [[nodiscard]] const ControlSupport& support() const { return support_; }
+  [[nodiscard]] const ControlSupport<M::dimension>& support() const { return support_; }
   [[nodiscard]] std::span<const double> weights() const { return support_.weights; }
 
   [[nodiscard]] double dot(const double* a, const double* b) const {
     return control_rows::weighted_dot(weights().data(), a, b, owned_.end);
+  }
+
+  void mass(const double* z, double* out) const {
+    support_.mass([this](Index i) { return mesh_.simplex(level_, i); }, owned_, z, 0, out);
   }
 
   template <std::floating_point T>
@@ -56,8 +61,10 @@ class ControlLevel {
   }
 
  private:
+  M mesh_;
+  int level_;
   Range owned_;
-  ControlSupport support_;
+  ControlSupport<M::dimension> support_;
   std::vector<std::array<std::uint32_t, 2>> parents_;
 };
 

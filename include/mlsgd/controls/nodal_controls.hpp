@@ -31,6 +31,13 @@ class NodalControls {
     return holding(level, a.size()).dot(a.data(), b.data());
   }
 
+  /// out = D⁻¹ M z, where M is the consistent mass matrix of the control's cells or facets and D
+  /// the weights. So dot(z, out) is the exact squared L² norm of z. The two must not overlap.
+  void mass(int level, In z, Out out) const {
+    detail::require_entries(out.size(), z.size(), level);
+    holding(level, z.size()).mass(z.data(), out.data());
+  }
+
   void prolong(int level, In coarse, Out fine) const {
     interpolate(holding(level - 1, coarse.size()), holding(level, fine.size()), coarse.data(),
                 fine.data(), 1);
@@ -111,7 +118,7 @@ class NodalControls {
   /// A bound is only asked for its value where the control lives.
   detail::EntryBounds tabulate_bounds(int level) const {
     const Range owned = at(level).owned();
-    const detail::ControlSupport& support = at(level).support();
+    const auto& support = at(level).support();
     const auto start = [&](const Function<dimension>& bound) {
       return std::vector<double>(bound.constant() ? 1 : owned.size(), bound.constant().value_or(0));
     };

@@ -29,31 +29,45 @@ auto facets_of_parts(const M& mesh, int level, const std::vector<std::string>& p
 }
 
 /// Where a nodal control lives on a range of nodes, and with what weight.
+template <int Dim>
 struct ControlSupport {
   std::vector<double> weights;
   std::vector<Range> gaps;  ///< The runs of nodes without weight.
+  /// For each of `cells`, a corner's share of its measure in `unit`s; 0 outside the region.
+  std::vector<float> cell_shares;
+  double unit = 0;
+  Range cells;
+  std::vector<std::pair<Simplex<Dim - 1>, double>> facet_shares;
 
   ControlSupport() = default;
 
-  /// `cells` must hold every simplex that touches `nodes`.
+  /// `around` must hold every simplex that touches `nodes`.
   template <MeshHierarchy M>
-  ControlSupport(const M& mesh, const ControlAction<M::dimension>& action, int level, Range nodes,
-                 Range cells)
-      : weights(static_cast<std::size_t>(nodes.size())) {
+  ControlSupport(const M& mesh, const ControlAction<Dim>& action, int level, Range nodes,
+                 Range around)
+      : weights(static_cast<std::size_t>(nodes.size())),
+        unit(mesh.measure() / static_cast<double>(mesh.simplices(level)) / (Dim + 1)) {
     const auto lump = [&](const auto& simplex) {
       const double share = measure_of(mesh, level, simplex) / static_cast<double>(simplex.size());
       for (const Index node : simplex) {
         if (nodes.contains(node)) weights[node - nodes.begin] += share;
       }
+      return share;
     };
-    if (const auto* inside = std::get_if<InRegion<M::dimension>>(&action)) {
+    if (const auto* inside = std::get_if<InRegion<Dim>>(&action)) {
+      cells = around;
+      cell_shares.resize(static_cast<std::size_t>(cells.size()));
       for (Index i = cells.begin; i < cells.end; ++i) {
         const auto cell = mesh.simplex(level, i);
-        if (in_control_region(mesh, level, inside->region, cell)) lump(cell);
+        if (in_control_region(mesh, level, inside->region, cell))
+          cell_shares[i - cells.begin] = static_cast<float>(lump(cell) / unit);
       }
     } else {
-      const auto& parts = std::get<OnBoundary>(action).parts;
-      for (const auto& facet : facets_of_parts(mesh, level, parts)) lump(facet);
+      for (const auto& facet : facets_of_parts(mesh, level, std::get<OnBoundary>(action).parts)) {
+        const auto mine = [&](Index node) { return nodes.contains(node); };
+        if (std::any_of(facet.begin(), facet.end(), mine))
+          facet_shares.emplace_back(facet, lump(facet));
+      }
     }
     for (Index i = 0; i < nodes.size(); ++i) {
       if (weights[i] > 0) continue;
@@ -63,6 +77,28 @@ struct ControlSupport {
   }
 
   [[nodiscard]] bool holds(Index node) const { return gaps.empty() || weights[node] > 0; }
+
+  /// out = D⁻¹ M z on `nodes`, where `z` begins at node `first` and `simplex(i)` gives a cell. A
+  /// simplex with k corners adds its share times (z_i + Σ z) / (k + 1) to corner i.
+  template <std::invocable<Index> Cell>
+  void mass(const Cell& simplex, Range nodes, const double* z, Index first, double* out) const {
+    std::fill_n(out, nodes.size(), 0.0);
+    const auto add = [&](const auto& corners, double share) {
+      double sum = 0;
+      for (const Index node : corners) sum += z[node - first];
+      for (const Index node : corners) {
+        if (nodes.contains(node)) out[node - nodes.begin] += share * (sum + z[node - first]);
+      }
+    };
+    for (Index i = 0; i < cells.size(); ++i) {
+      if (cell_shares[i] > 0) add(simplex(cells.begin + i), unit * cell_shares[i]);
+    }
+    for (const auto& facet : facet_shares) add(facet.first, facet.second);
+    const double divisor = facet_shares.empty() ? Dim + 2 : Dim + 1;
+    for (Index i = 0; i < nodes.size(); ++i) {
+      if (weights[i] > 0) out[i] /= divisor * weights[i];
+    }
+  }
 
   template <std::floating_point T>
   void clear_gaps(T* values, Index lanes = 1) const {
