@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Draws a figure for each experiment in a folder that benchmark_paper wrote, and prints its numbers."""
+"""Draws a figure for each experiment that benchmark_paper has run, and prints its numbers."""
 
 import argparse
 import json
@@ -7,9 +7,6 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any, Sequence
 
-import matplotlib
-
-matplotlib.use("Agg")
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -113,7 +110,8 @@ def methods(left: Axes, right: Axes, records: list[Record]) -> None:
     draw_judged(right, curves)
     right.legend(fontsize="small")
     for label, points in curves.items():
-        x, y = ([np.median([s[k] for s in p]) for p in points] for k in ("seconds", "gradient_norm"))
+        x = [float(np.median([seed["seconds"] for seed in point])) for point in points]
+        y = [float(np.median([seed["gradient_norm"] for seed in point])) for point in points]
         print(f"δ on fresh samples, {label}: {-slope(x, y):.2f}")
 
 
@@ -164,6 +162,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, nargs="?", default=Path("paper-results"))
     parser.add_argument("--full", action="store_true", help="the runs at the paper's size")
     options = parser.parse_args()
+    plt.switch_backend("Agg")
     experiments = read(options.folder, options.full)
     if not experiments:
         parser.error(f"{options.folder} holds no results of this size")
