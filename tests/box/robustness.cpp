@@ -130,7 +130,7 @@ TEST_CASE("a lane's bits depend neither on its mates nor on earlier samples") {
   }
 }
 
-TEST_CASE("threads do not change the bits") {
+TEST_CASE("threads do not change the bits", "[long]") {
   const tbb::global_control limit(tbb::global_control::max_allowed_parallelism, 3);
   const auto check = []<int Dim>(const Case<Dim>& problem) {
     const Vector y = waves(problem.box, 0, 1.5, 1);
