@@ -78,13 +78,14 @@ class Reference {
   [[nodiscard]] Answer solve(const Vector& y, const Vector& z) const {
     const Sparse whole = stiffness(y);
     const Vector free = 1 - fixed_.array();
-    Sparse constrained = whole;
+    Entries kept;
     for (Index column = 0; column < size_; ++column) {
-      for (Sparse::InnerIterator entry(constrained, column); entry; ++entry) {
-        if (free[entry.row()] * free[column] == 0) entry.valueRef() = entry.row() == column ? 1 : 0;
+      kept.emplace_back(column, column, fixed_[column]);
+      for (Sparse::InnerIterator entry(whole, column); entry; ++entry) {
+        kept.emplace_back(entry.row(), column, free[entry.row()] * free[column] * entry.value());
       }
     }
-    const Eigen::SimplicialLDLT<Sparse> factors(constrained);
+    const Eigen::SimplicialLDLT<Sparse> factors(matrix(kept));
     const auto solve_free = [&](const Vector& b) {
       return Vector(factors.solve(Vector(free.cwiseProduct(b))));
     };
@@ -245,6 +246,7 @@ std::vector<Answer> answers_of(ml::BoxDiffusionSolver<Dim>& solver, const std::v
   solver.state_lanes(u);
   solver.gradient_lanes(g);
   std::vector<Answer> answers;
+  answers.reserve(ys.size());
   for (int lane = 0; lane < std::ssize(ys); ++lane) {
     answers.push_back({losses[lane], lane_of(u, lane), lane_of(g, lane)});
   }

@@ -62,6 +62,27 @@ TEST_CASE("high contrast is solved to the tolerance") {
   }
 }
 
+TEST_CASE("a flow from side to side is right behind a barrier") {
+  const Case<2> problem{ml::Box<2>({.cells = 48}),
+                        {.target = 0.3,
+                         .boundary = {{"default", {ml::Condition::flux}},
+                                      {"left", {ml::Condition::value, 1.0}},
+                                      {"right", {}}}}};
+  const Vector slope = ml::nodal_values(problem.box, 0, ml::Function<2>([](ml::Point<2> x) {
+                                          return 16 * std::exp(-20 * x[0] * x[0]);
+                                        }));
+  const Vector y = waves(problem.box, 0, 4, 2, 0.1) + slope;
+  auto solver = problem.factory().make({});
+  CHECK(distance(answer_of(solver, y, 0 * y), Reference<2>(problem).solve(y, 0 * y)) < 2e-3);
+}
+
+TEST_CASE("a system that float cannot resolve fails") {
+  const Case<2> problem{ml::Box<2>({.cells = 48}),
+                        {.reaction = 1e-14, .boundary = {{"default", {ml::Condition::flux}}}}};
+  const Vector y = waves(problem.box, 0, 4, 2);
+  CHECK_THROWS_AS(problem.factory().make({}).solve(y, Vector::Ones(y.size())), ml::SolveFailed);
+}
+
 TEST_CASE("a long rod is as accurate as a short one") {
   const Case<1> problem{ml::Box<1>({.cells = 50001})};
   auto solver = problem.factory().make({});

@@ -27,7 +27,7 @@ class BandSolver {
   }
 
   static double bytes(const GridShape& shape) {
-    const auto unknowns = static_cast<double>(shape.unknowns() / 2 + 2);
+    const double unknowns = static_cast<double>(shape.unknowns()) / 2 + 2;
     return unknowns * (static_cast<double>(bandwidth(shape) + block + 5) * sizeof(Floats) +
                        2 * sizeof(Junction));
   }

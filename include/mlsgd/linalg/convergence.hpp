@@ -31,12 +31,16 @@ class Convergence {
   [[nodiscard]] bool solved() const { return solved_; }
   [[nodiscard]] bool running() const { return running_; }
   [[nodiscard]] bool finite() const { return std::isfinite(smoothed_ + energy_ + residual_goal_); }
+  /// Whether rounding the solution to float changes its energy so much that no check is left.
+  [[nodiscard]] bool beyond_float() const { return beyond_float_; }
   [[nodiscard]] int iterations() const { return iterations_; }
 
-  void judge(const Evidence& seen) {
+  /// A `direct` solve does not suffer from the rounding of x.
+  void judge(const Evidence& seen, bool direct = false) {
     if (solved_) return;
     smoothed_ = seen.smoothed;
-    energy_ = seen.energy + 0 * seen.rounding;
+    energy_ = seen.energy;
+    beyond_float_ = !direct && seen.rounding > 30 * seen.energy;
     if (by_energy_) {
       const double allowed = 2 * tolerance_ * seen.energy + seen.rounding;
       solved_ = seen.smoothed == 0 || (iterations_ > 0 && seen.smoothed <= allowed);
@@ -105,6 +109,7 @@ class Convergence {
   double trust_ = 0;
   bool solved_ = false;
   bool running_ = false;
+  bool beyond_float_ = false;
   int iterations_ = 0;
   int steps_ = 0;  ///< In this run.
   double smoothed_ = 0;

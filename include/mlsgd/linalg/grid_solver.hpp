@@ -55,9 +55,18 @@ class GridSolver {
 
   /// Throws SolveFailed, on all ranks alike, unless every lane reaches the tolerance.
   void solve(double tolerance) {
+    PerLane tolerances{};
+    tolerances.fill(tolerance);
+    solve(tolerances);
+  }
+
+  void solve(const PerLane& tolerances) {
     const Position& cells = lattice().shape.cells;
     const auto longest = static_cast<double>(std::max({cells[0], cells[1], cells[2]}));
-    lanes_.fill(Convergence(options_.criterion, tolerance, std::clamp(1e-8 * longest, 1e-6, 1e-2)));
+    const double trust = std::clamp(1e-8 * longest, 1e-6, 1e-2);
+    for (int lane = 0; lane < lanes(); ++lane) {
+      lanes_[lane] = Convergence(options_.criterion, tolerances[lane], trust);
+    }
     start_from_zero();
     fresh_ = true;
     finish();
@@ -103,6 +112,9 @@ class GridSolver {
       const Convergence& progress = lanes_[lane];
       if (!progress.finite()) {
         throw SolveFailed("the linear solver met a number that is not finite", lane);
+      }
+      if (progress.beyond_float()) {
+        throw SolveFailed("the linear system is too close to singular for single precision", lane);
       }
       if (progress.running() && progress.iterations() >= options_.max_iterations) {
         throw SolveFailed(fmt::format("the linear solver missed its tolerance of {:g} in {} "
@@ -179,7 +191,7 @@ class GridSolver {
     const auto sums = totals(4);
     note_sizes(sums[0], sums[3]);
     for (int lane = 0; lane < lanes(); ++lane) {
-      lanes_[lane].judge({sums[0][lane], sums[1][lane], sums[2][lane]});
+      lanes_[lane].judge({sums[0][lane], sums[1][lane], sums[2][lane]}, is_direct());
     }
   }
 

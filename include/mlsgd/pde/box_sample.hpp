@@ -17,6 +17,7 @@ class BoxSample {
         tolerance_(tolerance_on(grid_, options)),
         by_energy_(options.criterion == Criterion::energy),
         lifted_(problem.lifted()),
+        floating_(problem.all_flux()),
         solver_(Lattice::over_sheets(grid_.shape(problem.fixed, lanes), team, grid_.slabs),
                 problem.reactive(), options),
         window_(grid_, lanes),
@@ -35,15 +36,12 @@ class BoxSample {
     assemble(y);
     solver_.set_up();
     control_.write_rhs(units_);
-    // The drop to zero beside a fixed side adds to the energy that the tolerance refers to.
-    const auto cells = static_cast<double>(grid_.box.cells(grid_.level));
-    const double tolerance = tolerance_ / (lifted_ && by_energy_ ? std::pow(cells, 0.5 / Dim) : 1);
-    solver_.solve(tolerance);
-    PerLane tolerances{};
-    tolerances.fill(tolerance);
+    const PerLane usual = usual_tolerances(lifted_);
+    solver_.solve(usual);
+    PerLane tolerances = usual;
     while (true) {
       const PerLane losses = find_loss();
-      if (!tighten_to_misfit(losses, tolerance, tolerances)) return losses;
+      if (!tighten_to_misfit(losses, usual, tolerances)) return losses;
       control_.write_rhs(units_);
       solver_.tighten(tolerances);
     }
@@ -62,7 +60,7 @@ class BoxSample {
   }
 
   void write_gradient(Destination& out) {
-    solver_.solve(tolerance_);
+    solver_.solve(usual_tolerances(false));
     share_solution();
     control_.write_gradient(units_, slope_unit_, out);
   }
@@ -82,14 +80,30 @@ class BoxSample {
     return std::min(options.tolerance * std::min(512 / longest, 10.0), 0.5);
   }
 
+  /// The energy that a tolerance refers to can be mostly that of the drop to zero beside a fixed
+  /// side, or that of a constant if no side is fixed. The more so, the higher the contrast.
+  [[nodiscard]] PerLane usual_tolerances(bool with_fixed_values) const {
+    constexpr double harmless_range = 8;
+    PerLane tolerances{};
+    tolerances.fill(tolerance_);
+    if (!by_energy_ || !(with_fixed_values || floating_)) return tolerances;
+    const auto cells = static_cast<double>(grid_.box.cells(grid_.level));
+    const double layer = with_fixed_values ? std::pow(cells, -0.5 / Dim) : 1;
+    for (int lane = 0; lane < lanes_; ++lane) {
+      const double contrast = std::exp(std::min(harmless_range - units_.range[lane], 0.0) / 4);
+      tolerances[lane] = std::min(tolerance_, std::max(tolerance_ * layer * contrast, 1e-9));
+    }
+    return tolerances;
+  }
+
   /// Where the state is close to the target, its error must be small beside their difference.
   /// Returns whether that asks any lane for a good deal more than it has.
-  bool tighten_to_misfit(const PerLane& losses, double usual, PerLane& tolerances) const {
+  bool tighten_to_misfit(const PerLane& losses, const PerLane& usual, PerLane& tolerances) const {
     constexpr double float_limit = 1e-7;
     bool tighter = false;
     for (int lane = 0; lane < lanes_ && by_energy_ && !solver_.is_direct(); ++lane) {
       const double misfit = std::sqrt(2 * losses[lane] / total_weight_) / state_size_[lane];
-      const double wanted = std::max(usual * misfit, float_limit);
+      const double wanted = std::max(usual[lane] * misfit, float_limit);
       if (!(5 * wanted < tolerances[lane])) continue;
       tolerances[lane] = wanted;
       tighter = true;
@@ -211,6 +225,7 @@ class BoxSample {
   double tolerance_;
   bool by_energy_;
   bool lifted_;
+  bool floating_;  ///< Whether only the reaction holds the solution.
   GridSolver<Dim> solver_;
   Window<Dim> window_;
   BoxControl<Dim> control_;

@@ -73,6 +73,7 @@ struct Units {
       const double low = -sizes[shared + 2 * lane];
       const double high = sizes[shared + 2 * lane + 1];
       if (!std::isfinite(high)) throw SolveFailed("the field y is not finite", lane);
+      range[lane] = high - low;
       middle[lane] = static_cast<float>(std::max((low + high) / 2, least));
       matrix[lane] = tables.geometry.unit * std::exp(middle[lane]);
       if (high - low > widest_range || !std::isnormal(matrix[lane])) {
@@ -87,6 +88,7 @@ struct Units {
     }
   }
 
+  PerLane range{};      ///< Of y.
   PerLane middle{};     ///< Taken off y.
   PerLane matrix{};     ///< Of the operator.
   PerLane state{};      ///< Of the linear solver's solution.
