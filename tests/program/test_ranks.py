@@ -6,10 +6,12 @@ import pytest
 THREE_LEVELS = {"domain.refinements": 2, "budget.work": 6e5}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "bmlsgd"])
 def test_threads_give_the_same_bits(mlsgd, method):
-    one, two, seven = (mlsgd("solve", "--threads", threads,
-                             settings={**THREE_LEVELS, "method.name": method}).outcome
+    # Enough work that several threads really share each batch.
+    settings = {**THREE_LEVELS, "domain.cells": 16, "budget.work": 2e7, "method.name": method}
+    one, two, seven = (mlsgd("solve", "--threads", threads, settings=settings).outcome
                        for threads in (1, 2, 7))
     assert one == two == seven
 
