@@ -134,7 +134,7 @@ TEST_CASE("the state on a mesh converges at second order") {
   check_order<3>(2, 2);
 }
 
-TEST_CASE("solves on meshes agree with the textbook, in few iterations") {
+TEST_CASE("solves on meshes agree with the textbook, in few iterations", "[long]") {
   check_against_textbook<2>(8, 0, 1.5, 1);    // Direct.
   check_against_textbook<2>(1, 6, 1.5, 10);   // No inner node on level 0.
   check_against_textbook<2>(60, 0, 1.5, 12);  // Aggregation.
