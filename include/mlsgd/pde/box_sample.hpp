@@ -90,8 +90,8 @@ class BoxSample {
     const auto cells = static_cast<double>(grid_.box.cells(grid_.level));
     const double layer = with_fixed_values ? std::pow(cells, -0.5 / Dim) : 1;
     for (int lane = 0; lane < lanes_; ++lane) {
-      const double contrast = std::exp(std::min(harmless_range - units_.range[lane], 0.0) / 4);
-      tolerances[lane] = std::min(tolerance_, std::max(tolerance_ * layer * contrast, 1e-9));
+      const double contrast = std::exp(std::min(harmless_range - units_.range[lane], 0.0) / 2);
+      tolerances[lane] = std::min(tolerance_, std::max(tolerance_ * layer * contrast, 1e-10));
     }
     return tolerances;
   }
