@@ -75,7 +75,8 @@ void race(const Call& call) {
                 estimator,
                 {.budget = {.work = budget}, .seed = seed, .refinements = finest, .judge = false}),
             finest));
-      } catch (const ml::ComputationFailed&) {
+      } catch (const ml::ComputationFailed& failure) {
+        fmt::print(stderr, "{}: {}\n", runner.name, failure.what());
         return ml::unlimited;
       }
     };

@@ -29,8 +29,11 @@ class Ledger {
   /// The first projected gradient's norm that is not zero, of which the tolerance is a share.
   [[nodiscard]] double first_gradient_norm() const { return first_gradient_norm_; }
   [[nodiscard]] double tolerance() const { return budget_.tolerance * first_gradient_norm_; }
-  void note_gradient(double norm) {
-    if (!(first_gradient_norm_ > 0)) first_gradient_norm_ = norm;
+  [[nodiscard]] double first_objective() const { return first_objective_; }
+  void note_start(double objective, double gradient_norm) {
+    if (first_gradient_norm_ > 0) return;
+    first_objective_ = objective;
+    first_gradient_norm_ = gradient_norm;
   }
 
   /// The largest share of any budget that is spent.
@@ -170,6 +173,7 @@ class Ledger {
   void visit(Archive& archive) {
     archive("steps", steps_);
     archive("work", work_);
+    archive("first_objective", first_objective_);
     archive("first_gradient_norm", first_gradient_norm_);
     archive("extra_work", extra_work_);
     archive("seconds", seconds_);
@@ -202,6 +206,7 @@ class Ledger {
   mutable std::vector<LevelFacts> facts_;
   Statistics statistics_;
   double first_gradient_norm_ = unknown;
+  double first_objective_ = unknown;
   Index steps_ = 0;
   double work_ = 0;
   double extra_work_ = 0;

@@ -17,7 +17,7 @@ Result minimize(E& estimator, RunOptions run = {}, Observers&&... observers) {
     detail::settled(run.budget);
     const AnyEstimator any(estimator);
     if (!any.guard([&] { return detail::looks_random(any, run); })) {
-      return Optimizer(estimator, Noiseless(), Backtracking(), Lbfgs(8, Preconditioner(1e-4)))
+      return Optimizer(estimator, Noiseless(), Backtracking(), Lbfgs<detail::NoiselessMetric>())
           .run(run, observers...);
     }
   }

@@ -5,6 +5,32 @@
 
 namespace mlsgd::detail {
 
+/// The control's cost is a curvature that fine features keep, so a preconditioner must not be
+/// damped less than its share of the whole. The first gradient and objective show that whole.
+inline double least_damping(const Step& step) {
+  const Ledger& ledger = step.ledger();
+  const double slope = known_or(ledger.first_gradient_norm(), step.norm(step.gradient()));
+  const double objective = known_or(ledger.first_objective(), step.estimate().objective);
+  return std::max(known_or(step.estimator().cost() * std::abs(objective) / (slope * slope), 1),
+                  1e-5);
+}
+
+/// A power of two, since a preconditioner is set up for each damping; 0 where it would do little.
+inline double usable_damping(double damping) {
+  return damping < 0.3 ? std::exp2(std::round(std::log2(damping))) : 0;
+}
+
+inline void precondition_with(double damping, const Step& step, In g, Out out) {
+  damping > 0 ? Preconditioner(damping)(step, g, out) : Identity()(step, g, out);
+}
+
+/// Without noise, nothing but the cost limits the preconditioner.
+struct NoiselessMetric {
+  void operator()(const Step& step, In g, Out out) const {
+    precondition_with(usable_damping(least_damping(step)), step, g, out);
+  }
+};
+
 /// How fast `minimize` moves, in units of 1 / (largest curvature).
 ///
 /// Steps that add up to E resolve the features of the control whose curvature is above 1 / E, and
@@ -13,16 +39,14 @@ namespace mlsgd::detail {
 struct Pace {
   explicit Pace(const Step& step) {
     const double steps = step.outlook().steps;
-    const double signal = std::pow(step.first_gradient_norm(), 2);
-    const double total = std::min(0.035 * signal * steps / step.sampling_error(), 1e7);
-    const double fine_rate = known_or(total, 0) / steps;
+    const double least = least_damping(step);
+    const double signal_to_noise =
+        std::pow(step.ledger().first_gradient_norm(), 2) * steps / step.sampling_error();
+    const double fine_rate = std::min(known_or(0.035 * signal_to_noise, 0), 100 / least) / steps;
     const double coarse_rate = std::clamp(130 / steps, 0.4, 4.0);
-    double rate = std::max(coarse_rate, fine_rate);
-    if (step.estimator().preconditions() && fine_rate > 3 * coarse_rate) {
-      // Powers of two, since a preconditioner is set up for each damping.
-      damping = std::exp2(std::round(std::log2(std::max(coarse_rate / fine_rate, 1e-5))));
-      rate = coarse_rate;
-    }
+    if (step.estimator().preconditions())
+      damping = usable_damping(std::max(coarse_rate / fine_rate, least));
+    const double rate = damping > 0 ? coarse_rate : std::max(coarse_rate, fine_rate);
     length = std::min(rate / 2, 0.7);
     memory = std::min(rate / length, most_memory);
   }
@@ -36,8 +60,7 @@ struct Pace {
 
 struct PacedMetric {
   void operator()(const Step& step, In g, Out out) const {
-    const double damping = Pace(step).damping;
-    damping > 0 ? Preconditioner(damping)(step, g, out) : Identity()(step, g, out);
+    precondition_with(Pace(step).damping, step, g, out);
   }
 };
 
@@ -46,7 +69,13 @@ class PacedStep {
   double operator()(const Step& step, In direction) {
     const Pace pace(step);
     if (std::exchange(damping_, pace.damping) != pace.damping) inverse_.restart();
-    return pace.length * inverse_(step, direction);
+    const double unit = inverse_(step, direction);
+    // The iterates wander by about length × memory × noise, in units of the objective. Where tails
+    // are heavy that must stay small, since a rare sample's gradient grows with the wandering.
+    const Ledger& ledger = step.ledger();
+    const double scale = std::max(std::abs(ledger.first_objective()),
+                                  unit * std::pow(ledger.first_gradient_norm(), 2));
+    return std::fmin(pace.length * unit, 0.04 * scale / (pace.memory * step.sampling_error()));
   }
 
   void restart() { inverse_.restart(); }

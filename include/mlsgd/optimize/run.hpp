@@ -227,7 +227,7 @@ class Run {
 
   void measure_errors(const Step& step, double length) {
     gradient_norm_ = step.projected_gradient_norm(x.control, step.gradient(), length);
-    ledger_.note_gradient(gradient_norm_);
+    ledger_.note_start(step.estimate().objective, gradient_norm_);
     const double squared_error = step.sampling_error();
     if (loop_.average_from && step.outlook().done >= *loop_.average_from && squared_error > 0) {
       average_.add(step, x, squared_error);

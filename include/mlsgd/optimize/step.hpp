@@ -46,9 +46,6 @@ class Step {
     return sum;
   }
 
-  /// Of the run's first projected gradient; unknown in the first step.
-  [[nodiscard]] double first_gradient_norm() const { return ledger_.first_gradient_norm(); }
-
   [[nodiscard]] double dot(In a, In b) const { return estimator_.controls().dot(level(), a, b); }
   [[nodiscard]] double norm(In a) const { return std::sqrt(dot(a, a)); }
 
