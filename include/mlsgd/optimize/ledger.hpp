@@ -131,11 +131,12 @@ class Ledger {
   }
 
   /// Books a step's own batch, which ended just now. Collective.
-  void book_batch(const Estimate& estimate, double memory) {
+  void book_batch(const Estimate& estimate, bool typical) {
     const double before = seconds_;
     read_clock();
     const double core_seconds = book(estimate);
-    statistics_.add(estimate, memory);
+    // The statistics remember about the last quarter of the steps.
+    statistics_.add(estimate, 1 - 1 / (2 + static_cast<double>(steps_) / 4), typical);
     const double wall = std::max(seconds_ - before - estimate.setup_seconds, 1e-6);
     wall_per_core_second_.add(wall / std::max(core_seconds, 1e-9), wall, 0.6);
     if (const double finest = nodes(estimate.levels.back().level); finest > setup_nodes_) {

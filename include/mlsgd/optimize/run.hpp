@@ -114,17 +114,9 @@ class Run {
 
   /// Books an estimate, and says whether its gradient may be followed.
   Verdict review(const Estimate& estimate) {
-    // The statistics remember about the last quarter of the steps.
-    ledger_.book_batch(estimate, 1 - 1 / (2 + static_cast<double>(ledger_.steps()) / 4));
-    if (!estimator_.risk().is_mean() && !tracker_.update(estimator_.risk(), estimate, x))
-      return Verdict::wait;
-    if (!loop_.back_off) return Verdict::descend;
-    if (safeguard_.can_retreat() && safeguard_.blew_up(estimate, x.level)) {
-      safeguard_.retreat(x);
-      return Verdict::retreat;
-    }
-    safeguard_.accept(estimate, x);
-    return Verdict::descend;
+    const Verdict verdict = verdict_on(estimate);
+    ledger_.book_batch(estimate, verdict == Verdict::descend);
+    return verdict;
   }
 
   [[nodiscard]] Step step(const Batch& batch, const Estimate& estimate, const Outlook& outlook) {
@@ -204,6 +196,18 @@ class Run {
  private:
   /// The gradient, the direction and two temporaries.
   static constexpr int scratch_vectors = 4;
+
+  Verdict verdict_on(const Estimate& estimate) {
+    if (!estimator_.risk().is_mean() && !tracker_.update(estimator_.risk(), estimate, x))
+      return Verdict::wait;
+    if (!loop_.back_off) return Verdict::descend;
+    if (safeguard_.can_retreat() && safeguard_.blew_up(estimate, x.level)) {
+      safeguard_.retreat(x);
+      return Verdict::retreat;
+    }
+    safeguard_.accept(estimate, x);
+    return Verdict::descend;
+  }
 
   void move_to(int level) {
     const AnyControls& controls = estimator_.controls();

@@ -64,6 +64,7 @@ struct PooledFit {
 /// What the recent steps have shown of one level.
 struct LevelStatistics {
   bool paired = false;
+  bool provisional = false;
   Index samples = 0;  ///< In all steps.
   Index last_samples = 0;
   FadingMean variance;
@@ -78,6 +79,7 @@ struct LevelStatistics {
 
   void visit(Archive& archive) {
     archive("paired", paired);
+    archive("provisional", provisional);
     archive("samples", samples);
     archive("last_samples", last_samples);
     archive("variance", variance);
@@ -94,27 +96,30 @@ struct LevelStatistics {
 /// The levels' statistics, pooled over steps, and the paper's fits to them.
 class Statistics {
  public:
-  /// `memory` is the share of the past that each step keeps.
-  void add(const Estimate& estimate, double memory) {
+  /// `memory` is the share of the past that each step keeps. A batch at a wrong threshold or after
+  /// a blow-up is not `typical`: its spread counts only until there is a better one.
+  void add(const Estimate& estimate, double memory, bool typical = true) {
     for (const LevelEstimate& seen : estimate.levels) {
       if (seen.level >= std::ssize(levels_)) levels_.resize(seen.level + 1);
       LevelStatistics& level = levels_[seen.level];
       const bool paired = &seen != estimate.levels.data();
       const auto n = static_cast<double>(seen.samples);
-      // A lone sample shows no spread, and leaves what is known of it alone.
-      const double kept = n == 1 ? 1 : (paired == level.paired ? memory : 0);
-      if (n > 1 || level.samples == 0) level.paired = paired;
+      const bool first = level.samples == 0;
       level.samples += seen.samples;
       level.last_samples = seen.samples;
+      level.seconds.add(seen.seconds_per_sample, 1, std::min(memory, 0.7));
+      level.ranks_per_sample = seen.ranks_per_sample;
+      level.lanes = seen.lanes;
+      // A lone sample shows no spread.
+      if (!first && (n == 1 || (!typical && !level.provisional))) continue;
+      const double kept = paired == level.paired && !level.provisional ? memory : 0;
+      level.paired = paired;
+      level.provisional = !typical;
       level.variance.add(seen.variance, n - 1, kept);
       level.objective_variance.add(seen.objective.variance, n - 1, kept);
       level.squared_mean.add(seen.squared_mean - seen.variance / n, n - 1, kept);
       level.last_squared_mean = seen.squared_mean;
-
-      level.seconds.add(seen.seconds_per_sample, 1, std::min(kept, 0.7));
-      level.ranks_per_sample = seen.ranks_per_sample;
-      level.lanes = seen.lanes;
-      if (seen.fit.smooth_smooth > 0) level.fit.add(seen);
+      if (typical && seen.fit.smooth_smooth > 0) level.fit.add(seen);
     }
   }
 

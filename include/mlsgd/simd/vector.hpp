@@ -42,9 +42,9 @@ concept VectorType = requires(V v) {
 
 namespace detail {
 // Unlike memcpy, a store through these types cannot alias pointers, which so stay in registers.
-using LooseFloats = float __attribute__((vector_size(4 * width), aligned(4)));
-using LooseHalfFloats = float __attribute__((vector_size(2 * width), aligned(4)));
-using LooseDoubles = double __attribute__((vector_size(4 * width), aligned(8)));
+using LooseFloats [[gnu::aligned(4)]] = Floats;
+using LooseHalfFloats [[gnu::aligned(4)]] = HalfFloats;
+using LooseDoubles [[gnu::aligned(8)]] = Doubles;
 }  // namespace detail
 
 /// Loads and stores need no alignment.
