@@ -74,7 +74,13 @@ def merged(units: list[Unit], folders: list[Path]) -> str:
         body = [f'#include "{source}"  // NOLINT(bugprone-suspicious-include)'
                 for source in unit.sources]
         if not any("\nnamespace mlsgd" in source.read_text() for source in unit.sources):
-            body = [f"namespace unit_{number} {{", *body, "}"]
+            # A unit that reopens a shared header's namespace must still see what is in it.
+            shared = "".join(Path(name[1:-1]).read_text()
+                             for name in included(unit.sources, folders)
+                             if name.startswith('"') and uses[name] > 1)
+            bridges = [f"namespace {name} {{ using namespace ::{name}; }}"
+                       for name in re.findall(r"^namespace (?!mlsgd)(\w+) {", shared, re.MULTILINE)]
+            body = [f"namespace unit_{number} {{", *bridges, *body, "}"]
         lines += [f"#undef {name}\n#define {name} {value or 1}" for name, value in macros] + body
         lines += [f"#undef {name}" for name, _ in macros if name != "NDEBUG"]
     return "\n".join(lines) + "\n"
