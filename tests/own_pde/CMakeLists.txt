@@ -1,4 +1,4 @@
-set(sources blocks.cpp diagnose.cpp known_answers.cpp)
+set(sources blocks.cpp diagnose.cpp jobs.cpp known_answers.cpp)
 find_path(MLSGD_BOOST_INCLUDE boost/random/sobol.hpp)
 if(MLSGD_BOOST_INCLUDE)
   list(APPEND sources quasi.cpp)
@@ -7,7 +7,6 @@ mlsgd_add_tests(own_pde SOURCES ${sources})
 target_include_directories(test_own_pde PRIVATE ${PROJECT_SOURCE_DIR}/examples)
 # Sparse solvers gain little from Eigen's vector code, which is slow to compile.
 target_compile_definitions(test_own_pde PRIVATE EIGEN_DONT_VECTORIZE)
-target_compile_options(test_own_pde PRIVATE -O1)
 if(MLSGD_BOOST_INCLUDE)
   target_include_directories(test_own_pde SYSTEM PRIVATE ${MLSGD_BOOST_INCLUDE})
 endif()

@@ -99,8 +99,10 @@ class Probe {
 
   [[nodiscard]] Slope loss_from(const Estimate& all, const Vector& step) const {
     if (estimator_.engine() == nullptr) return {all.objective, all.gradient};
+    Vector weighed(step.size());
+    controls().mass(level(), base_.control + step, weighed);
     return {all.levels.front().objective.mean,
-            all.gradient - estimator_.cost() * (base_.control + step) - extra_cost(step).gradient};
+            all.gradient - estimator_.cost() * weighed - extra_cost(step).gradient};
   }
 
   /// Puts a risk measure's threshold among the losses, where samples have weight, and gives the
