@@ -30,6 +30,12 @@ inline double target(ml::Point<3> x) {
   return plain_state(x) + (std::exp(x[2]) + decay * (e - std::exp(x[2]))) * bump(x);
 }
 
+/// The steps below lump the control's mass, so the control's cost must lump it too.
+struct LumpedControls : ml::Distributed<ml::Box<3>> {
+  using Distributed::Distributed;
+  void mass(int /*level*/, ml::In z, ml::Out out) const { out = z; }
+};
+
 /// Crank–Nicolson steps. A function of space and time is a matrix with a column for each time.
 class Solver {
  public:
@@ -92,7 +98,7 @@ class Solver {
 inline auto problem(ml::Index cells = 8, double variance = 1) {
   const ml::Box<2> plate({.lower = -1.0, .cells = cells});
   const ml::Box<3> space_time({.lower = {-1.0, -1.0, 0.0}, .cells = cells});
-  return ml::Problem(ml::Distributed(space_time),
+  return ml::Problem(LumpedControls(space_time),
                      ml::matern(plate, {.variance = variance, .smoothness = 1, .length = 0.3}),
                      [=](int level) { return Solver(plate, space_time, level); }, {.cost = cost});
 }

@@ -16,6 +16,8 @@ namespace ml = mlsgd;
 
 using Wells = ml::Wells<ml::Box<2>>;
 
+constexpr double width = 0.08;
+
 inline double target(ml::Point<2> x) {
   return std::sin(2 * std::numbers::pi * x[0]) * std::sin(2 * std::numbers::pi * x[1]);
 }
@@ -29,6 +31,7 @@ class Solver {
         wells_(space_.size(), wells.size(level)) {
     for (ml::Index i = 0; i < wells_.cols(); ++i)
       wells_.col(i) = space_.zero_fixed(space_.load(wells.shape(i)));
+    wells_ /= 2 * std::numbers::pi * width * width;  // So that z is the volume that a well pumps.
     jacobian_.analyzePattern(space_.mass());
   }
 
@@ -72,7 +75,7 @@ inline auto problem(ml::Index cells = 16) {
   for (int j = 0; j < 7; ++j) {
     for (int i = 0; i < 7; ++i) centres.push_back({0.1 + 0.8 * i / 6, 0.1 + 0.8 * j / 6});
   }
-  const Wells wells(mesh, {.centres = centres, .width = 0.08, .lower = -4.0, .upper = 4.0});
+  const Wells wells(mesh, {.centres = centres, .width = width, .lower = -4.0, .upper = 4.0});
   return ml::Problem(wells, ml::matern(mesh, {.variance = 1, .smoothness = 1, .length = 0.3}),
                      [wells](int level) { return Solver(wells, level); }, {.cost = 1e-6});
 }

@@ -7,6 +7,7 @@ mlsgd_add_tests(own_pde SOURCES ${sources})
 target_include_directories(test_own_pde PRIVATE ${PROJECT_SOURCE_DIR}/examples)
 # Sparse solvers gain little from Eigen's vector code, which is slow to compile.
 target_compile_definitions(test_own_pde PRIVATE EIGEN_DONT_VECTORIZE)
+target_compile_options(test_own_pde PRIVATE -O1)
 if(MLSGD_BOOST_INCLUDE)
   target_include_directories(test_own_pde SYSTEM PRIVATE ${MLSGD_BOOST_INCLUDE})
 endif()

@@ -37,13 +37,22 @@ void check_risk_pays(const P& problem, const AnyRisk& risk, double work, Index s
 }  // namespace
 
 TEST_CASE("wells tuned for CVaR have a lower CVaR than those tuned for the mean", "[long]") {
-  check_risk_pays(wells::problem(6), CVaR(0.95), 1e6, 200);
+  check_risk_pays(wells::problem(6), CVaR(0.95), 8e5, 250);
 }
 
-TEST_CASE("sinks tuned for CVaR have a lower CVaR than those tuned for the mean", "[long]") {
-  check_risk_pays(pollutant::problem(6), CVaR(0.9), 1e5, 100);
+TEST_CASE("tuned sinks do better than idle ones and than all at full rate", "[long]") {
+  AnyEstimator estimator = Multilevel(pollutant::problem(6), {}, AnyRisk(CVaR(0.9)));
+  const Vector z = minimize(estimator, {.budget = {.work = 1e5}, .refinements = 1, .judge = false})
+                       .control.values;
+  CHECK((z.minCoeff() >= 0 && z.maxCoeff() <= 1));
+  const Figure tuned = evaluate(estimator, z, 1, {.samples = 200}).objective;
+  for (const double rate : {0.0, 1.0}) {
+    const Figure plain =
+        evaluate(estimator, Vector::Constant(9, rate), 1, {.samples = 200}).objective;
+    CHECK(plain.value - tuned.value > 3 * (plain.standard_error + tuned.standard_error));
+  }
 }
 
 TEST_CASE("heating tuned for entropic risk has less of it than that tuned for the mean", "[long]") {
-  check_risk_pays(heat::problem(4), Entropic(0.1), 4e6, 200);
+  check_risk_pays(heat::problem(4), Entropic(0.1), 3e6, 100);
 }

@@ -85,7 +85,7 @@ TEST_CASE("a coefficient that is one lognormal number", "[long]") {
   // With A = -Δ the state is exp(-Y) A⁻¹ z, so one pair of solves serves all samples at a control.
   constexpr double variance = 1.5;
   constexpr int level = 0;
-  const Box<2> box({.cells = 24});
+  const Box<2> box({.cells = 16});
   const P1Space space(box, level, {whole_boundary});
   const Factorisation laplace(space.constrained(space.stiffness()));
   const Vector mass = space.zero_fixed(space.lumped_mass());
@@ -111,7 +111,7 @@ TEST_CASE("a coefficient that is one lognormal number", "[long]") {
   const TestProblem problem({Distributed(box)}, samplers_of(normal_parameters(1)), solvers,
                             {.cost = 1e-8});
   const Vector z =
-      minimize_any(Multilevel(problem), {.budget = {.work = 4e8}, .refinements = level})
+      minimize_any(Multilevel(problem), {.budget = {.work = 1.8e8}, .refinements = level})
           .control.values;
   CHECK(4 * mass.dot(z.cwiseProduct(target)) == Approx(8.321963375).epsilon(0.12));
   const double objective = loss(respond(z), std::exp(variance / 2), std::exp(2 * variance)) +

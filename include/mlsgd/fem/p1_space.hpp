@@ -102,6 +102,7 @@ requires(Components >= 1) class P1Space {
 
   /// With the identity in the rows and columns of the fixed unknowns.
   [[nodiscard]] SparseMatrix constrained(const SparseMatrix& assembled) const {
+    // NOLINTNEXTLINE(performance-unnecessary-copy-initialization): the iterator writes to it
     SparseMatrix matrix = assembled;
     detail::require_entries(matrix.rows(), size(), level_);
     detail::require_entries(matrix.cols(), size(), level_);
