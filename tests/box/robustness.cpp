@@ -1,5 +1,7 @@
 #include <tbb/global_control.h>
 
+#include <mlsgd/fields/matern.hpp>
+
 #include "reference.hpp"
 #include "support/catch.hpp"
 
@@ -33,6 +35,28 @@ TEST_CASE("iteration counts stay flat under refinement") {
     }
     CHECK(iterations_on(cube, 2, options) <= iterations_on(cube, 0, options) + 2);
   }
+}
+
+TEST_CASE("in 3D, lanes take the iterations that each sample takes alone") {
+  const ml::Box<3> cube({.cells = 8});
+  const auto solvers = Case<3>{cube}.factory({});
+  auto sampler = ml::matern(cube, {.variance = 4, .length = 0.3}).make({0, ml::simd::width});
+  auto together = solvers.make({0, ml::simd::width});
+  auto alone = solvers.make({});
+  const Vector z = Vector::Ones(cube.nodes(0));
+  ml::Lanes fields;
+  std::array<double, ml::simd::width> losses{};
+  int differing = 0;
+  for (ml::Index first = 0; first < 1024; first += ml::simd::width) {
+    sampler.draw_lanes(ml::LaneNoise({}, first, ml::simd::width), fields);
+    together.solve_lanes(fields, z, losses);
+    for (int lane = 0; lane < ml::simd::width; ++lane) {
+      alone.solve(
+          Vector::NullaryExpr(z.size(), [&](ml::Index i) { return double{fields(i, lane)}; }), z);
+      differing += together.iterations(lane) != alone.iterations() ? 1 : 0;
+    }
+  }
+  CHECK(differing <= 2);  // Rounding can tip a stopping test.
 }
 
 TEST_CASE("stretched cells, thin plates and prime counts take few iterations") {

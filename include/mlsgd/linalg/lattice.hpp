@@ -69,7 +69,8 @@ class Lattice {
     Index floats = shape.lanes;
     Index gap = 0;
     for (int axis = 0; axis < shape.last(); ++axis) {
-      stride[axis] = gap = floats;
+      stride[axis] = floats;
+      gap += floats;  // Interpolation steps along two axes at once.
       floats *= shape.pairs(axis);
     }
     slot_length = round_up(floats, width);
