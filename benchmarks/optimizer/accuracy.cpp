@@ -141,7 +141,7 @@ void cvar(const Call& /*call*/) {
   ml::AnyEstimator levels = estimator_for({.sobol = true, .risk = risk});
   ml::AnyEstimator alone = estimator_for({.cells = 256, .sobol = true, .risk = risk});
   // CVaR on 256², by the same fresh samples for every control.
-  const auto judge = [&](ml::Iterate x) {
+  const auto judge = [&](const ml::Iterate& x) {
     ml::Batch batch{.purpose = fresh,
                     .counts = {16384, 2048, 512, 128, 32},
                     .quantity = ml::Quantity::loss,

@@ -10,8 +10,8 @@ class AnyEstimator {
  public:
   template <class E>
   requires(!std::same_as<std::remove_cvref_t<E>, AnyEstimator> && GradientEstimator<E>)
-      AnyEstimator(
-          E&& estimator)  // NOLINT(bugprone-forwarding-reference-overload): constrained above
+      // NOLINTNEXTLINE(bugprone-forwarding-reference-overload)
+      AnyEstimator(E&& estimator)
       : controls_(estimator.controls()) {
     using Plain = std::remove_reference_t<E>;
     std::shared_ptr<Plain> held;

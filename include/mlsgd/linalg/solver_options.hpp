@@ -23,7 +23,7 @@ struct SolverOptions {
   Criterion criterion = Criterion::energy;
   Smoother smoother = Smoother::red_black;
   int max_iterations = 1000;
-  /// On a box, with Criterion::energy: the tolerance is that of a grid with 512 cells along its
+  /// With Criterion::energy: the tolerance is that of a grid with 512 cells along its
   /// longest axis, and on others it is proportional to the spacing, but at most ten times as large.
   bool follow_level = tolerance == default_tolerance;
 };

@@ -106,7 +106,7 @@ class Optimizer {
         Vector direction(step.control().size());
         parts.direction(step, Out(direction));
         length = state.length_factor() * parts.rule(step, direction);
-        state.descend(step, std::move(direction), length);
+        state.descend(step, direction, length);
       } else if (verdict == Verdict::retreat) {
         parts.restart();
       }

@@ -124,7 +124,7 @@ class Run {
   }
 
   /// z ← π(z + length × direction)
-  void descend(const Step& step, Vector direction, double length) {
+  void descend(const Step& step, const Vector& direction, double length) {
     const double reach = std::abs(length) * step.norm(direction);
     require<ComputationFailed>(std::isfinite(reach), "step {} is not finite: its length is {}",
                                step.number() + 1, length);
