@@ -1,5 +1,7 @@
 #pragma once
 
+#include <tbb/spin_mutex.h>
+
 #include <bit>
 #include <functional>
 #include <mlsgd/estimate/difference.hpp>
@@ -30,7 +32,8 @@ namespace detail {
 
 /// Sums that several workers add to.
 struct SharedSums {
-  std::mutex mutex;
+  /// A thread that sleeps on a lock wakes late, often on the core of the thread that woke it.
+  tbb::spin_mutex mutex;
   VectorSum values;
   VectorSum squares;  ///< Only of the state.
   VectorSum coarse;   ///< The coarse gradients, where they are blended.

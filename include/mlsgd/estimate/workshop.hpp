@@ -32,7 +32,9 @@ class Workshop {
     caller_ = std::this_thread::get_id();
     halted_ = false;
     failure_ = nullptr;
-    for (Assignment& assignment : assignments) clear_sums(assignment.job);
+    const double spare = std::min(allowance / 200, 4e7);
+    for (Assignment& assignment : assignments) clear_sums(assignment.job, spare);
+    allowance -= spare * static_cast<double>(assignments.size());
     for (const Phase& phase : phases(assignments, allowance)) {
       if (halted_) break;
       make_room(phase, allowance);
@@ -154,12 +156,14 @@ class Workshop {
 #endif
   }
 
-  /// Small sums have a copy for each worker, as they are added to often. Large ones have one.
-  void clear_sums(const LevelJob& job) {
-    constexpr Index entries_in_all_copies = Index{1} << 16;
+  /// A sum that moves between the cores' caches is slow, so the workers get a copy each as far as
+  /// `spare` bytes reach.
+  void clear_sums(const LevelJob& job, double spare) {
     const Index size = job.fine_control->size();
     std::deque<SharedSums>& copies = sums_[job.level];
-    copies.resize(std::clamp<Index>(entries_in_all_copies / (size + 1), 1, threads()));
+    copies.resize(std::min<Index>(1 + std::max(spare, 0.0) / (1.5 * VectorSum::bytes_per_entry *
+                                                              static_cast<double>(size + 1)),
+                                  threads()));
     if (job.batch.quantity == Quantity::loss) return;
     for (SharedSums& copy : copies) {
       copy.values.reset(job.batch.quantity == Quantity::gradient ? size : 0);

@@ -183,7 +183,7 @@ class Judge {
       const double predicted = shrink * totals_[level].mean;
       const double doubt =
           shrink * shrink * squared_errors[level] + std::pow(0.3 * (finest - level) * predicted, 2);
-      if (level == finest && doubt == 0) return predicted / (ratio - 1);
+      if (level == finest && !random_) return predicted / (ratio - 1);
       if (doubt == 0) continue;
       sum += predicted / doubt;
       weights += 1 / doubt;

@@ -130,8 +130,12 @@ class Planned {
     const detail::Allocation levels = allocation(ledger, progress.level);
     const double noise = open_ended(ledger) ? 0.4 * std::pow(ledger.tolerance(), 2)
                                             : levels.error(levels.for_price(whole));
+    // A level needs a stronger reason if it comes late, or if its vectors would slow every step.
+    const double growth = ledger.nodes(finer) / ledger.nodes(progress.level);
+    const bool slow = 100 * growth * ledger.fixed_seconds() > 0.08 * ledger.budget().seconds;
+    const bool late = done >= 2 * warm_up;
     return !(ledger.statistics().squared_bias() <=
-             (done < 2 * warm_up || open_ended(ledger) ? 0.25 : 4) * noise);
+             ((slow || late) && !open_ended(ledger) ? 4 : 0.25) * noise);
   }
 
   static detail::Allocation allocation(const Ledger& ledger, int finest) {
