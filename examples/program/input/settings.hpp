@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <filesystem>
 #include <map>
-#include <mlsgd/controls/action.hpp>
+#include <mlsgd/fem/control_action.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
 #include <optional>
 #include <string>

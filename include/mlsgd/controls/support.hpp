@@ -1,7 +1,7 @@
 #pragma once
 
 #include <algorithm>
-#include <mlsgd/controls/action.hpp>
+#include <mlsgd/fem/control_action.hpp>
 #include <mlsgd/fem/nodal.hpp>
 
 namespace mlsgd::detail {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include <mlsgd/controls/action.hpp>
 #include <mlsgd/controls/euclidean.hpp>
+#include <mlsgd/fem/control_action.hpp>
 #include <mlsgd/mesh/hierarchy.hpp>
 
 namespace mlsgd {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include <mlsgd/controls/action.hpp>
 #include <mlsgd/fem/box_grid.hpp>
+#include <mlsgd/fem/control_action.hpp>
 #include <numbers>
 #include <vector>
 

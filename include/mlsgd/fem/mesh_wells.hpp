@@ -1,6 +1,6 @@
 #pragma once
 
-#include <mlsgd/controls/action.hpp>
+#include <mlsgd/fem/control_action.hpp>
 #include <mlsgd/fem/mesh_quadrature.hpp>
 #include <mlsgd/linalg/graph_lanes.hpp>
 

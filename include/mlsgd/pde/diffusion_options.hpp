@@ -1,7 +1,7 @@
 #pragma once
 
 #include <map>
-#include <mlsgd/controls/action.hpp>
+#include <mlsgd/fem/control_action.hpp>
 #include <string>
 
 namespace mlsgd {
