@@ -33,7 +33,8 @@ def errors(program: str, smoothness: float, length: float) -> tuple[float, float
     deviation = np.sqrt(covariance.diagonal())
     found = spatial.distance.squareform(covariance / np.outer(deviation, deviation), checks=False)
     r = np.sqrt(2 * smoothness) / length * spatial.distance.pdist(points)
-    exact = 2 ** (1 - smoothness) / special.gamma(smoothness) * r**smoothness * special.kv(smoothness, r)
+    scale = 2 ** (1 - smoothness) / special.gamma(smoothness)
+    exact = scale * r**smoothness * special.kv(smoothness, r)
     return np.abs(deviation**2 - 1).max(), np.abs(found - exact).max()
 
 

@@ -15,7 +15,11 @@ TEST_CASE("the FFT agrees with the direct sum") {
     std::vector<detail::ComplexLanes> data(size);
     for (Index k = 0; k < size; ++k) {
       detail::ComplexLanes& point = data[fft.slot(k)];
-      x.emplace_back(point.re[1] = uniform(), point.im[1] = uniform());
+      const float re = uniform();
+      const float im = uniform();
+      point.re[1] = re;
+      point.im[1] = im;
+      x.emplace_back(re, im);
     }
     fft.transform(data.data());
     double error = 0;
