@@ -62,10 +62,10 @@ TEST_CASE("a layout gives each task to one team, and splits only where samples a
   std::mt19937_64 bits(4);
   for (int trial = 0; trial < 300; ++trial) {
     const int ranks = 1 + static_cast<int>(bits() % 50);
-    std::vector<ml::detail::LevelDemand> demands;
+    std::vector<ml::detail::LevelDemand> demands(4);
     for (int level = 0; level < 4; ++level) {
-      demands.push_back({1 + static_cast<Index>(bits() % (2000 >> 3 * level)), std::exp2(2 * level),
-                         1, 1 << level});
+      demands[level] = {1 + static_cast<Index>(bits() % (2000 >> 3 * level)), std::exp2(2 * level),
+                        1, 1 << level};
     }
     const auto layouts = ml::detail::lay_out(demands, ranks);
     for (int level = 0; level < 4; ++level) {

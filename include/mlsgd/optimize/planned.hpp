@@ -125,17 +125,18 @@ class Planned {
     // The first steps go far, and the coarsest levels serve them best.
     const bool settled = done > 0.9 * warm_up || ledger.steps() > 30;
     if (progress.level > 0 && !(watched && settled)) return false;
-    if (allocation(ledger, finer).least_price() > 0.4 * whole / std::min(steps_, 150.0))
-      return false;
     const detail::Allocation levels = allocation(ledger, progress.level);
     const double noise = open_ended(ledger) ? 0.4 * std::pow(ledger.tolerance(), 2)
                                             : levels.error(levels.for_price(whole));
-    // A level needs a stronger reason if it comes late, or if its vectors would slow every step.
+    const double least = allocation(ledger, finer).least_price() / whole;
+    if (least > 1.0 / 40) return false;
+    // A level needs a stronger reason if it comes late, costs many steps, or slows every one.
+    const bool late = done >= 2 * warm_up && !open_ended(ledger);
+    const bool costly = least > 0.4 / std::min(steps_, 150.0);
     const double growth = ledger.nodes(finer) / ledger.nodes(progress.level);
     const bool slow = 100 * growth * ledger.fixed_seconds() > 0.08 * ledger.budget().seconds;
-    const bool late = done >= 2 * warm_up;
-    return !(ledger.statistics().squared_bias() <=
-             ((slow || late) && !open_ended(ledger) ? 4 : 0.25) * noise);
+    const bool wary = late || (!open_ended(ledger) && (slow || costly));
+    return !(ledger.statistics().squared_bias() <= (wary ? 4 : 0.25) * noise);
   }
 
   static detail::Allocation allocation(const Ledger& ledger, int finest) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/linalg/solver_options.hpp>
 #include <mlsgd/pde/mesh_tables.hpp>
 
 namespace mlsgd::detail::unstructured {
