@@ -173,6 +173,17 @@ TEST_CASE("a sample split over ranks agrees with the serial one", "[mpi]") {
             .isApprox(solve({.threads = 1}), 1e-4));
 }
 
+TEST_CASE("minimize finds a control region that the two coarsest meshes miss") {
+  const auto speck = [](ml::Point<2> x) {
+    return std::hypot(x[0] - 0.25, x[1] - 0.25) < 0.05 ? 1.0 : 0.0;
+  };
+  ml::AnyEstimator estimator =
+      ModelProblem{.variance = 0.1, .cells = 4, .region = speck}.estimator();
+  const ml::Result result = ml::minimize(estimator, {.budget = {.work = 1e6}, .refinements = 3});
+  CHECK(result.control.level >= 2);
+  CHECK(result.objective.value + 4 * result.objective.standard_error < 0.123);  // J(0) is 0.125.
+}
+
 TEST_CASE("a mesh that cannot fit is refused before it is built") {
   ml::AnyEstimator estimator = ModelProblem{}.estimator();
   CHECK_THROWS_AS(ml::mlsgd(estimator, {.refinements = 14}), ml::MemoryExceeded);

@@ -14,11 +14,12 @@ struct ModelProblem {
     return std::sin(2 * std::numbers::pi * x[0]) * std::sin(2 * std::numbers::pi * x[1]);
   };
   ml::SolverOptions solver{};
+  ml::Function<2> region = 1.0;
 
   [[nodiscard]] ml::AnyEstimator estimator(const ml::EstimatorOptions& options = {.threads = 1},
                                            const ml::AnyRisk& risk = {}) const {
     const ml::Box<2> mesh({.upper = side, .cells = cells});
-    const ml::Distributed controls(mesh, {.lower = -bound, .upper = bound});
+    const ml::Distributed controls(mesh, {.lower = -bound, .upper = bound, .region = region});
     const auto field =
         ml::matern(mesh, {.variance = variance, .length = 0.1 * side, .mean = field_mean});
     return ml::Multilevel(

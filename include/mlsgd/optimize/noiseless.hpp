@@ -68,9 +68,11 @@ class Noiseless {
 
 namespace detail {
 
-/// Whether any of a few samples differ, at the first guess or at a control that is not special.
+/// Whether any of a few samples differ, at the first guess or at a control that is not special. If
+/// the control has no effect on them they show nothing, and the problem is taken as random.
 inline bool looks_random(const AnyEstimator& estimator, const RunOptions& options) {
   const AnyControls& controls = estimator.controls();
+  bool seen_gradient = false;
   const auto differ = [&](int level, Index samples, double offset) {
     estimator.make_room(level);
     Iterate x{level, options.start
@@ -85,11 +87,13 @@ inline bool looks_random(const AnyEstimator& estimator, const RunOptions& option
                                                      .coarsest = level,
                                                      .keep_losses = samples,
                                                      .independent = true});
+    seen_gradient = seen_gradient || estimate.levels.front().squared_mean > 0;
     return estimate.sampling_error() > 0 || loss_moments(estimate.levels.front())[1] > 0;
   };
   const bool small = estimator.facts(0).nodes < 3e4;
   const bool has_finer = small && options.refinements.value_or(1) >= 1 && estimator.facts(1).fits();
-  return differ(0, 2, 0) || differ(0, small ? 30 : 2, 1e-3) || (has_finer && differ(1, 2, 1e-3));
+  return differ(0, 2, 0) || differ(0, small ? 30 : 2, 1e-3) || (has_finer && differ(1, 2, 1e-3)) ||
+         !seen_gradient;
 }
 
 }  // namespace detail

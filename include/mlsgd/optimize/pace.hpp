@@ -97,7 +97,7 @@ class PacedBall : public HeavyBall<Preconditioned<PacedMetric>> {
   /// The fewer entries the bounds leave free, the flatter the objective is along them.
   void operator()(const Step& step, Out direction) {
     const double whole = step.norm(Vector::Ones(direction.size()));
-    const double free_share = std::pow(step.norm(free_entries(step)) / whole, 2);
+    const double free_share = whole > 0 ? std::pow(step.norm(free_entries(step)) / whole, 2) : 1;
     roll(step, direction,
          1 - 1 / std::min(Pace(step).memory / (free_share * free_share), Pace::most_memory));
   }

@@ -130,6 +130,8 @@ class Planned {
                                             : levels.error(levels.for_price(whole));
     const double least = allocation(ledger, finer).least_price() / whole;
     if (least > 1.0 / 40) return false;
+    // A control region can be too small for the coarse meshes to see.
+    if (!(ledger.first_gradient_norm() > 0)) return true;
     // A level needs a stronger reason if it comes late, costs many steps, or slows every one.
     const bool late = done >= 2 * warm_up && !open_ended(ledger);
     const bool costly = least > 0.4 / std::min(steps_, 150.0);
