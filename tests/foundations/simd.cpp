@@ -1,5 +1,7 @@
 #include <mlsgd/simd/math.hpp>
-#include <mlsgd/simd/shuffle.hpp>
+#include <mlsgd/simd/rows.hpp>
+#include <numeric>
+#include <vector>
 
 #include "support/catch.hpp"
 
@@ -40,4 +42,26 @@ TEST_CASE("interleaving undoes deinterleaving") {
   CHECK_FALSE(simd::any((apart[0] != 2 * low) | (apart[1] != 2 * low + 1)));
   const auto together = simd::interleave(apart[0], apart[1]);
   CHECK_FALSE(simd::any((together[0] != low) | (together[1] != high)));
+}
+
+TEST_CASE("a row of any length is split and merged, and nothing beyond it is written") {
+  constexpr int longest = 5 * simd::width;
+  constexpr std::size_t room = std::size_t{longest + 2} * simd::width;
+  std::vector<float> row(room);
+  std::iota(row.begin(), row.end(), 1.F);
+  for (const int lanes : {1, simd::width}) {
+    for (int nodes = 0; nodes <= longest; ++nodes) {
+      std::array<std::vector<float>, 2> expected;
+      expected.fill(std::vector<float>(room));
+      std::array<std::vector<float>, 2> parts = expected;
+      std::vector<float> whole(room);
+      for (int i = 0; i < nodes * lanes; ++i)
+        expected[i / lanes % 2][i / lanes / 2 * lanes + i % lanes] = whole[i] = row[i];
+      simd::split_row(row.data(), parts[0].data(), parts[1].data(), nodes, lanes);
+      REQUIRE(parts == expected);
+      std::vector<float> merged(room);
+      simd::merge_row(parts[0].data(), parts[1].data(), merged.data(), nodes, lanes);
+      REQUIRE(merged == whole);
+    }
+  }
 }

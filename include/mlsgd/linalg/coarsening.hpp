@@ -249,16 +249,20 @@ class Coarsening {
 
   template <bool Down>
   void transfer(const Between& nodes, const float* from, float* to, Range layers) const {
-    const auto term = [nodes, from](int corner, Index i) MLSGD_INLINE_LAMBDA {
+    const auto term = [&nodes, from](int corner, Index i) MLSGD_INLINE_LAMBDA {
       const Index step = nodes.step[corner];
       return load(nodes.weight[corner] + (Down ? i - step : i)) *
              load(from + (Down ? i - step : i + step));
     };
-    for_slot(layers, [=, face = nodes.corners == 4](Index i) MLSGD_INLINE_LAMBDA {
-      Floats sum = term(0, i) + term(1, i);
-      if (face) sum += term(2, i) + term(3, i);
-      store(to + i, Down ? sum + load(to + i) : sum);
-    });
+    const auto keep = [to](Index i, Floats sum)
+                          MLSGD_INLINE_LAMBDA { store(to + i, Down ? sum + load(to + i) : sum); };
+    if (nodes.corners == 2) {
+      for_slot(layers, [=](Index i) MLSGD_INLINE_LAMBDA { keep(i, term(0, i) + term(1, i)); });
+    } else {
+      for_slot(layers, [=](Index i) MLSGD_INLINE_LAMBDA {
+        keep(i, (term(0, i) + term(1, i)) + (term(2, i) + term(3, i)));
+      });
+    }
   }
 
   const GridOperator* fine_;

@@ -17,6 +17,7 @@ class GridOperator {
     inverse_diagonal = fields_.pair(2 * dim);
     if (reactive) reaction = fields_.pair(2 * dim + 2);
     mark_free_nodes();
+    for (int parity = 0; parity < 1 << dim; ++parity) find_arms(parity);
   }
 
   /// For the nodes of one slot: positive where they are free. Null if none is.
@@ -36,9 +37,32 @@ class GridOperator {
   Pair reaction{};                ///< Null where there is none.
   Pair inverse_diagonal{};
 
+  /// What a Star holds, for each sub-lattice.
+  struct Arms {
+    std::array<Index, 6> reach;
+    std::array<const float*, 6> weight;
+    const float* inverse;
+    const float* reaction;
+  };
+  std::array<Arms, 8> arms{};
+
  private:
   static int field_count(const Lattice& lattice, bool reactive) {
     return 2 * lattice.shape.dim + (reactive ? 4 : 2);
+  }
+
+  void find_arms(int parity) {
+    const int colour = Lattice::colour(parity);
+    Arms& found = arms[parity];
+    for (int axis = 0; axis < lattice.shape.dim; ++axis) {
+      const Index across = lattice.offset(parity ^ (1 << axis)) - lattice.offset(parity);
+      found.reach[2 * axis + 1] = across + (parity >> axis & 1) * lattice.stride[axis];
+      found.reach[2 * axis] = found.reach[2 * axis + 1] - lattice.stride[axis];
+      found.weight[2 * axis] = weights[axis][1 - colour] + found.reach[2 * axis];
+      found.weight[2 * axis + 1] = weights[axis][colour];
+    }
+    found.inverse = inverse_diagonal[colour];
+    found.reaction = reaction[colour];
   }
 
   void mark_free_nodes() {
@@ -64,18 +88,14 @@ struct Star {
   static constexpr int arms = 2 * Dim;
 
   MLSGD_INLINE Star(const GridOperator& op, int parity) {
-    const Lattice& lattice = op.lattice;
-    const int colour = Lattice::colour(parity);
-#pragma GCC unroll 3
-    for (int axis = 0; axis < Dim; ++axis) {
-      const Index across = lattice.offset(parity ^ (1 << axis)) - lattice.offset(parity);
-      reach[2 * axis + 1] = across + (parity >> axis & 1) * lattice.stride[axis];
-      reach[2 * axis] = reach[2 * axis + 1] - lattice.stride[axis];
-      weight[2 * axis] = op.weights[axis][1 - colour] + reach[2 * axis];
-      weight[2 * axis + 1] = op.weights[axis][colour];
+    const GridOperator::Arms& found = op.arms[parity];
+#pragma GCC unroll 6
+    for (int arm = 0; arm < arms; ++arm) {
+      reach[arm] = found.reach[arm];
+      weight[arm] = found.weight[arm];
     }
-    inverse = op.inverse_diagonal[colour];
-    reaction = op.reaction[colour];
+    inverse = found.inverse;
+    reaction = found.reaction;
   }
 
   /// Σ term(weight, index of the neighbour) over the arms of the nodes at i.

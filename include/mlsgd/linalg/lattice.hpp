@@ -66,6 +66,7 @@ class Lattice {
   /// `owned` deals the layers out to the ranks.
   [[gnu::cold]] Lattice(const GridShape& grid, Team ranks, Partition owned)
       : shape(grid), team(std::move(ranks)), owners(std::move(owned)) {
+    for (int axis = 0; axis < 3; ++axis) stored_[axis] = 2 * shape.pairs(axis);
     Index floats = shape.lanes;
     Index gap = 0;
     for (int axis = 0; axis < shape.last(); ++axis) {
@@ -107,9 +108,9 @@ class Lattice {
   }
 
   [[nodiscard]] int slots() const { return 1 << shape.last(); }
-  static int colour(int parity) { return std::popcount(static_cast<unsigned>(parity)) % 2; }
+  static int colour(int parity) { return (parity ^ parity >> 1 ^ parity >> 2) & 1; }
   static int parity(int colour_of, int slot) { return 2 * slot + (colour(slot) ^ colour_of); }
-  [[nodiscard]] Index offset(int parity) const { return parity / 2 * slot_stride; }
+  [[nodiscard]] Index offset(int parity) const { return (parity >> 1) * slot_stride; }
   [[nodiscard]] float* sub(const Pair& pair, int parity) const {
     return pair[colour(parity)] + offset(parity);
   }
@@ -120,7 +121,7 @@ class Lattice {
   }
 
   [[nodiscard]] bool stores(const Position& at) const {
-    return at[0] / 2 < shape.pairs(0) && at[1] / 2 < shape.pairs(1) && at[2] / 2 < shape.pairs(2);
+    return at[0] < stored_[0] && at[1] < stored_[1] && at[2] < stored_[2];
   }
 
   [[nodiscard]] Place locate(const Position& at) const {
@@ -157,7 +158,7 @@ class Lattice {
   }
 
   [[nodiscard]] Index row_nodes() const { return shape.dim == 1 ? 1 : shape.cells[0] + 1; }
-  [[nodiscard]] Index stored_row() const { return std::min(row_nodes(), 2 * shape.pairs(0)); }
+  [[nodiscard]] Index stored_row() const { return std::min(row_nodes(), stored_[0]); }
 
   /// Fetches the sheet below and the sheet above this rank's nodes. Collective.
   template <class T>
@@ -190,6 +191,7 @@ class Lattice {
     near_sheets_[rank] = {own_sheets_[rank].begin - 1, own_sheets_[rank].end + 1};
   }
 
+  Position stored_{};  ///< The nodes along each axis that have a place.
   Partition own_sheets_;
   Partition near_sheets_;
   Partition near_layers_;

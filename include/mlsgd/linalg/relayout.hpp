@@ -105,19 +105,27 @@ class Relayout {
     const int lanes = shape.lanes;
     const bool split = shape.dim > 1 && (halved_ & 1) != 0;
     const Index nodes = shape.dim > 1 ? shape.pairs(0) : 1;
-    for (Index layer = layers.begin; layer < layers.end; ++layer) {
-      const Index coarse_layer = ((first + layer) >> shift_) * coarse_->pitch;
-      for (const Move& row : moves_[(first + layer) & shift_]) {
-        float* whole = fine[row.fine.colour] + (layer * fine_->pitch + row.fine.offset);
-        float* even = coarse[row.coarse.colour] + (coarse_layer + row.coarse.offset);
-        float* odd = coarse[1 - row.coarse.colour] + (coarse_layer + row.coarse.offset);
-        if (!Down && row.first) store(whole + row.to_padding, Floats{});  // It has fixed nodes.
-        if (!split) {
-          simd::copy_row(Down ? whole : even, Down ? even : whole, nodes * lanes);
-        } else if (Down) {
-          simd::split_row(whole, even, odd, nodes, lanes);
-        } else {
-          simd::merge_row(even, odd, whole, nodes, lanes);
+    // Every layer, or every other, has the same rows to move.
+    const Index fine_step = fine_->pitch << shift_;
+    const Index coarse_step = coarse_->pitch;
+    for (Index start = layers.begin; start <= std::min(layers.begin + shift_, layers.end - 1);
+         ++start) {
+      const Index count = (layers.end - start + shift_) >> shift_;
+      for (const Move& row : moves_[(first + start) & shift_]) {
+        const Index at = ((first + start) >> shift_) * coarse_step + row.coarse.offset;
+        float* whole = fine[row.fine.colour] + (start * fine_->pitch + row.fine.offset);
+        float* even = coarse[row.coarse.colour] + at;
+        float* odd = coarse[1 - row.coarse.colour] + at;
+        for (Index i = 0; i < count;
+             ++i, whole += fine_step, even += coarse_step, odd += coarse_step) {
+          if (!Down && row.first) store(whole + row.to_padding, Floats{});  // It has fixed nodes.
+          if (!split) {
+            simd::copy_row(Down ? whole : even, Down ? even : whole, nodes * lanes);
+          } else if (Down) {
+            simd::split_row(whole, even, odd, nodes, lanes);
+          } else {
+            simd::merge_row(even, odd, whole, nodes, lanes);
+          }
         }
       }
     }

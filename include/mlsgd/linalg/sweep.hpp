@@ -51,7 +51,8 @@ inline Index piece_count(Index floats) {
 /// Next to a cut between threads or ranks, stage s must leave out s layers; these wedges are filled
 /// in afterwards, stage by stage.
 inline void sweep(const Lattice& lattice, Stages first, Stages then = {}) {
-  constexpr Index chunk_floats = 4096;
+  // About what keeps the fields of all stages in the first cache.
+  constexpr Index chunk_floats = Index{128} * width;
   const Index count = std::ssize(first) + std::ssize(then);
   const auto stage = [&](Index s) -> const Stage& {
     return s < std::ssize(first) ? first.begin()[s] : then.begin()[s - std::ssize(first)];
@@ -63,8 +64,7 @@ inline void sweep(const Lattice& lattice, Stages first, Stages then = {}) {
   }
   const Index pieces = piece_count(layers * lattice.pitch);
   const auto piece = [&](Index i) { return Range{layers * i / pieces, layers * (i + 1) / pieces}; };
-  const auto core = [&](Index i, Index s) {
-    const Range all = piece(i);
+  const auto core = [&](Range all, Index s) {
     const bool cut_below = lattice.first + all.begin > 0;
     const bool cut_above = lattice.first + all.end < lattice.owners.back().end;
     const Index begin = std::min(all.begin + (cut_below ? s : 0), all.end);
@@ -77,7 +77,7 @@ inline void sweep(const Lattice& lattice, Stages first, Stages then = {}) {
     const Range all = piece(i);
     for (Index front = all.begin; front < all.end + count; front += chunk) {
       for (Index s = 0; s < count; ++s) {
-        stage(s)(core(i, s).overlap({front - s, front - s + chunk}));
+        stage(s)(core(all, s).overlap({front - s, front - s + chunk}));
       }
     }
   });
@@ -85,8 +85,9 @@ inline void sweep(const Lattice& lattice, Stages first, Stages then = {}) {
   for (Index s = 1; s < count; ++s) {
     stage(s).fetch_halos(lattice);
     parallel_for(pieces, [&](Index i) {
-      stage(s)({piece(i).begin, core(i, s).begin});
-      stage(s)({core(i, s).end, piece(i).end});
+      const Range all = piece(i);
+      stage(s)({all.begin, core(all, s).begin});
+      stage(s)({core(all, s).end, all.end});
     });
   }
 }

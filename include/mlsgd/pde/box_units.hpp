@@ -17,18 +17,19 @@ struct Extremes {
     const Index count = by_lane ? nodes * lanes : nodes;
     auto low = simd::broadcast(std::numeric_limits<T>::infinity());
     auto high = -low;
-    decltype(low) poison{};
+    simd::Words poison{};
     const auto see = [&](auto v) {
       low = v < low ? v : low;
       high = v > high ? v : high;
-      poison += v - v;  // NOLINT(misc-redundant-expression): NaN unless v is finite.
+      poison |= simd::as<simd::Words>(
+          v - v);  // NOLINT(misc-redundant-expression): NaN unless v is finite.
     };
     Index i = 0;
     for (; i + step <= count; i += step) see(load(values + i));
     for (; i < count; ++i) see(simd::broadcast(values[i]));
     for (int entry = 0; entry < step; ++entry) {
       lowest[entry] = low[entry];
-      highest[entry] = poison[entry] == 0 ? high[entry] : HUGE_VAL;
+      highest[entry] = simd::as<decltype(low)>(poison)[entry] == 0 ? high[entry] : HUGE_VAL;
     }
     if (by_lane) return;
     lowest.fill(double{*std::min_element(lowest.begin(), lowest.begin() + step)});

@@ -32,7 +32,14 @@ struct Alternate {
 
 /// The even and the odd entries of a followed by b.
 MLSGD_INLINE std::array<Floats, 2> deinterleave(Floats a, Floats b) {
+#if MLSGD_SIMD_WIDTH == 8 && defined(__AVX2__)
+  // GCC 12 would take four permutations across the halves, which are slow on AMD.
+  const Floats low = _mm256_permute2f128_ps(a, b, 0x20);
+  const Floats high = _mm256_permute2f128_ps(a, b, 0x31);
+  return {_mm256_shuffle_ps(low, high, 0x88), _mm256_shuffle_ps(low, high, 0xDD)};
+#else
   return {shuffle<detail::EveryOther<0>>(a, b), shuffle<detail::EveryOther<1>>(a, b)};
+#endif
 }
 
 /// The inverse of deinterleave.

@@ -3,8 +3,10 @@
 #include <cmath>
 #include <cstdint>
 
-#if defined(__SSE2__)
+#if defined(__AVX__)
 #include <immintrin.h>
+#elif defined(__SSE2__)
+#include <emmintrin.h>
 #endif
 
 /// The widest vectors that the compiler may use, as GCC and Clang vector extensions. Define
