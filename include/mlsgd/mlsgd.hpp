@@ -1,7 +1,7 @@
 #pragma once
 
 // All but the headers that need more than Eigen, oneTBB and fmt, or that few programs need:
-// parallel/mpi.hpp, random/sobol.hpp, the unstructured meshes and the rest of io/.
+// parallel/mpi.hpp, random/sobol.hpp, the unstructured meshes and io/.
 
 #include <mlsgd/controls/boundary_control.hpp>
 #include <mlsgd/controls/distributed.hpp>
@@ -11,9 +11,6 @@
 #include <mlsgd/estimate/multilevel.hpp>
 #include <mlsgd/fields/matern.hpp>
 #include <mlsgd/fields/parameters.hpp>
-#include <mlsgd/io/checkpoint.hpp>
-#include <mlsgd/io/npy.hpp>
-#include <mlsgd/io/vtu.hpp>
 #include <mlsgd/mesh/box.hpp>
 #include <mlsgd/optimize/minimize.hpp>
 #include <mlsgd/pde/diffusion.hpp>

@@ -1,1 +1,1 @@
-mlsgd_add_tests(foundations RANKS 3 SOURCES box.cpp noise.cpp simd.cpp team.cpp)
+mlsgd_add_tests(foundations RANKS 3 SOURCES box.cpp catalog.cpp noise.cpp simd.cpp team.cpp)

@@ -1,3 +1,5 @@
+#include <mlsgd/io/checkpoint.hpp>
+
 #include "optimizer/toys.hpp"
 
 namespace {

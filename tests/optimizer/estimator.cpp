@@ -1,3 +1,5 @@
+#include <filesystem>
+#include <fstream>
 #include <random>
 
 #include "optimizer/toys.hpp"

@@ -29,6 +29,16 @@ TEST_CASE("a user's estimator and step rule go through the one loop") {
   CHECK(result.control.values == ml::Vector::Constant(3, 0.875));
 }
 
+TEST_CASE("a gradient of the wrong size is refused") {
+  struct Mismatched : Bowl {
+    static ml::Estimate estimate(const ml::Iterate& x, const ml::Batch& batch) {
+      return Bowl::estimate({0, x.control.head(2)}, batch);
+    }
+  } estimator;
+  const ml::Optimizer optimizer(estimator, ml::Fixed({1}), ml::PaperStep(ml::ConstantStep(1)));
+  CHECK_THROWS_AS(optimizer.run({.budget = {.steps = 1}}), ml::ComputationFailed);
+}
+
 TEST_CASE("a decaying step follows its formula") {
   ml::AnyEstimator estimator = springs();
   const ml::Result result = ml::bsgd(estimator, {.budget = {.steps = 4}, .refinements = 1},
@@ -64,6 +74,23 @@ TEST_CASE("a step that blows up is taken back") {
   };
   CHECK(gap(false) > 1e6);
   CHECK(gap(true) < 0.5);
+}
+
+TEST_CASE("rare, large losses do not leave a control that is worse than none") {
+  // Half of the curvature comes from one sample in 1,500, and a run takes 37,500.
+  const Springs model{.sigma = 1.6};
+  ml::AnyEstimator estimator = springs(model);
+  const double possible =
+      model.objective(ml::Vector::Zero(Springs::size)) - model.objective(model.optimum());
+  bool warned = false;
+  for (std::uint64_t seed = 0; seed < 20; ++seed) {
+    const ml::Result result = ml::minimize(
+        estimator, {.budget = {.work = 3e5}, .seed = seed, .refinements = 0, .judge = false});
+    CHECK(springs_gap(result, model.sigma) < possible);
+    for (const std::string& warning : result.warnings)
+      warned |= warning.starts_with("Rare samples");
+  }
+  CHECK(warned);
 }
 
 TEST_CASE("without randomness, minimize is a deterministic optimiser") {

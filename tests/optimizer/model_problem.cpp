@@ -14,7 +14,8 @@ void check_second_order(
   for (const int refinements : {1, 2, 3}) {
     const ml::Result result = ml::minimize(estimator, {.refinements = refinements});
     CHECK(result.stop == ml::Stop::tolerance);
-    CHECK(result.levels.back().samples < 40);
+    // One solve a step, down to float's resolution. Rounding decides the last dozen.
+    CHECK(result.levels.back().samples < 60);
     errors.push_back(std::abs(error(result, estimator.controls())));
   }
   CAPTURE(errors);

@@ -2,6 +2,7 @@
 
 #include <mlsgd/controls/box_stencils.hpp>
 #include <mlsgd/controls/mesh_level.hpp>
+#include <mlsgd/core/dense.hpp>
 #include <mlsgd/mesh/box.hpp>
 #include <mlsgd/parallel/exact_sum.hpp>
 #include <mutex>
@@ -129,8 +130,9 @@ class ControlLevel<Box<Dim>> {
     const auto add_row = [&](Index y, Index z, double* sum) {
       if (!from.along[1].contains(y) || !from.along[2].contains(z)) return;
       const Index at = from.offset(y, z);
-      if (fetched.empty()) control_rows::multiply(weight_row(y, z), fine + at, product, count);
-      control_rows::add(fetched.empty() ? product : &fetched[at], sum, count);
+      if (fetched.empty())
+        dense::multiply({product, count}, {weight_row(y, z), count}, {fine + at, count});
+      dense::add({sum, count}, 1, {fetched.empty() ? product : &fetched[at], count});
     };
     double* const ahead = product + padded + 1;
     double* const behind = ahead + padded;
@@ -215,7 +217,8 @@ class ControlLevel<Box<Dim>> {
     std::vector<double> mine(static_cast<std::size_t>(owned().size()));
     own_.for_each_row([&](Index y, Index z) {
       const Index at = own_.offset(y, z);
-      control_rows::multiply(weight_row(y, z), fine + at, &mine[at], own_.row_size());
+      const Index count = own_.row_size();
+      dense::multiply({&mine[at], count}, {weight_row(y, z), count}, {fine + at, count});
     });
     std::vector<double> fetched(
         static_cast<std::size_t>(child_layers_[team_.rank()].size() * layer_));

@@ -2,7 +2,9 @@
 
 #include <initializer_list>
 #include <mlsgd/controls/bounds.hpp>
+#include <mlsgd/core/dense.hpp>
 #include <mlsgd/core/lanes.hpp>
+#include <numeric>
 #include <span>
 
 namespace mlsgd {
@@ -46,12 +48,12 @@ class Euclidean {
 
   [[nodiscard]] double dot(int /*level*/, In a, In b) const {
     check({a.size(), b.size()});
-    return a.dot(b);
+    return std::inner_product(a.data(), a.data() + a.size(), b.data(), 0.0);
   }
 
   void prolong(int /*level*/, In coarse, Out fine) const {
     check({coarse.size(), fine.size()});
-    fine = coarse;
+    detail::dense::copy(fine, coarse);
   }
 
   void coarsen(int level, In from, Out to) const { prolong(level, from, to); }

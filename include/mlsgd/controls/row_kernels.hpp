@@ -27,15 +27,6 @@ inline double weighted_dot(const double* w, const double* a, const double* b, In
   return total;
 }
 
-inline void multiply(const double* a, const double* b, double* product, Index count) {
-  Eigen::Map<Eigen::ArrayXd>(product, count) =
-      Eigen::Map<const Eigen::ArrayXd>(a, count) * Eigen::Map<const Eigen::ArrayXd>(b, count);
-}
-
-inline void add(const double* term, double* sum, Index count) {
-  Eigen::Map<Vector>(sum, count) += Eigen::Map<const Vector>(term, count);
-}
-
 template <int Count, int First>
 struct Zip {
   constexpr int operator()(int i) const { return First + i / 2 + (i % 2) * Count; }

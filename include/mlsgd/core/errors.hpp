@@ -45,14 +45,19 @@ class SolveFailed : public ComputationFailed {
 
 namespace detail {
 
-template <std::derived_from<Error> Failure = InvalidInput, class... Args>
-[[noreturn]] void fail(fmt::format_string<Args...> message, Args&&... args) {
-  throw Failure(fmt::format(message, std::forward<Args>(args)...));
+template <std::derived_from<Error> Failure>
+[[noreturn, gnu::noinline]] void throw_formatted(fmt::string_view message, fmt::format_args args) {
+  throw Failure(fmt::vformat(message, args));
 }
 
 template <std::derived_from<Error> Failure = InvalidInput, class... Args>
-void require(bool holds, fmt::format_string<Args...> message, Args&&... args) {
-  if (!holds) fail<Failure>(message, std::forward<Args>(args)...);
+[[noreturn]] void fail(fmt::format_string<const Args&...> message, const Args&... args) {
+  throw_formatted<Failure>(message, fmt::make_format_args(args...));
+}
+
+template <std::derived_from<Error> Failure = InvalidInput, class... Args>
+void require(bool holds, fmt::format_string<const Args&...> message, const Args&... args) {
+  if (!holds) throw_formatted<Failure>(message, fmt::make_format_args(args...));
 }
 
 }  // namespace detail

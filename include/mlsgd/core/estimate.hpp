@@ -40,8 +40,8 @@ enum class Quantity : std::uint8_t { gradient, loss, state };
 struct Blend {
   double gain = 0;
   double sharpening = 0;
-  double variance_factor =
-      1;  ///< What the caller expects all blends to do to this level's variance.
+  /// What the caller expects all blends to do to this level's variance.
+  double variance_factor = 1;
 };
 
 /// The inner products from which the best Blend follows, by least squares.

@@ -2,7 +2,6 @@
 
 #include <array>
 #include <atomic>
-#include <memory>
 #include <mlsgd/core/errors.hpp>
 #include <mlsgd/core/types.hpp>
 #include <mutex>
@@ -19,19 +18,21 @@ class LazyLevels {
     require(level >= 0 && level <= max_level, "the level must lie between 0 and {}, got {}",
             max_level, level);
     Slot& slot = slots_[level];
-    if (!slot.ready.load(std::memory_order_acquire)) {
+    if (slot.table.load(std::memory_order_acquire) == nullptr) {
       const std::lock_guard lock(slot.building);
-      if (!slot.table) slot.table.reset(new Table(build()));
-      slot.ready.store(true, std::memory_order_release);
+      if (slot.table == nullptr) slot.table = new Table(build());
     }
-    return *slot.table;
+    return *slot.table.load(std::memory_order_acquire);
+  }
+
+  ~LazyLevels() {
+    for (Slot& slot : slots_) delete slot.table.load();
   }
 
  private:
   struct Slot {
-    std::atomic<bool> ready = false;
     std::mutex building;
-    std::unique_ptr<const Table> table;
+    std::atomic<const Table*> table = nullptr;
   };
   std::array<Slot, max_level + 1> slots_;
 };

@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <memory>
+#include <mlsgd/core/dense.hpp>
 #include <mlsgd/estimate/concepts.hpp>
 
 namespace mlsgd {
@@ -21,10 +22,12 @@ class AnyControls {
   void project(int level, Out z) const { self_->project(level, z); }
 
   [[nodiscard]] double norm(int level, In a) const { return std::sqrt(dot(level, a, a)); }
-  [[nodiscard]] Vector zero(int level) const { return Vector::Zero(part(level).size()); }
+  [[nodiscard]] Vector zero(int level) const {
+    return detail::dense::filled(part(level).size(), 0);
+  }
 
   /// `z`, prolonged or coarsened from one level to another.
-  [[nodiscard]] Vector transfer(Vector z, int from, int to) const {
+  [[nodiscard, gnu::noinline]] Vector transfer(Vector z, int from, int to) const {
     while (from != to) {
       const int next = from < to ? from + 1 : from - 1;
       Vector moved = zero(next);
@@ -60,7 +63,7 @@ class AnyControls {
   /// The whole vector, on every rank.
   [[nodiscard]] Vector gather(int level, In own) const {
     Vector whole(size(level));
-    whole.segment(part(level).begin, own.size()) = own;
+    std::copy_n(own.data(), own.size(), whole.data() + part(level).begin);
     if (team_.size() > 1) team_.all_gather(whole.data(), partition(level, team_.size()));
     return whole;
   }
@@ -104,7 +107,7 @@ class AnyControls {
       if constexpr (HasExactNorm<Z>) {
         controls.mass(level, z, out);
       } else {
-        out = z;
+        detail::dense::copy(out, z);
       }
     }
     [[nodiscard]] bool can_spread() const override { return SpreadableControlSpace<Z>; }

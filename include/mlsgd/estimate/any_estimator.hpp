@@ -55,7 +55,7 @@ class AnyEstimator {
   /// The PDE's preconditioner (see OffersPreconditioner), or the identity if it has none.
   void precondition(int level, double damping, In g, Out out) const {
     if (!preconditions()) {
-      out = g;
+      detail::dense::copy(out, g);
       return;
     }
     engine_->on_threads(

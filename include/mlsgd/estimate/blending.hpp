@@ -11,13 +11,13 @@ namespace mlsgd::detail {
 inline BlendFit blend_in(const AnyControls& controls, int level, const Blend& blend, Vector excess,
                          Vector& difference) {
   const Vector smooth = controls.transfer(excess, level - 1, level);
-  excess -= controls.transfer(smooth, level, level - 1);
+  dense::add(excess, -1, controls.transfer(smooth, level, level - 1));
   const Vector rough = controls.transfer(std::move(excess), level - 1, level);
   const auto dot = [&](In a, In b) { return controls.dot(level, a, b); };
   const BlendFit fit{-dot(difference, smooth), -dot(difference, rough), dot(smooth, smooth),
                      dot(smooth, rough), dot(rough, rough)};
-  difference += blend.gain * smooth;
-  difference += blend.sharpening * rough;
+  dense::add(difference, blend.gain, smooth);
+  dense::add(difference, blend.sharpening, rough);
   return fit;
 }
 

@@ -44,13 +44,13 @@ class Difference {
     if (on_the_fly_) {
       sum.add(largest_, [this](Index i) { return row_entries(i); });
     } else {
-      sum.add(fine_.vector, fine_.vector.lpNorm<Eigen::Infinity>());
+      sum.add(fine_.vector, dense::largest_magnitude(fine_.vector));
     }
   }
 
   void add_to(Vector& sum) const {
     if (!on_the_fly_) {
-      sum += fine_.vector;
+      dense::add(sum, 1, fine_.vector);
       return;
     }
     for (Index i = 0; i < sum.size(); ++i)
@@ -62,11 +62,12 @@ class Difference {
 
   void measure_vector(const AnyControls& controls, int level, const Stage* coarse, double a,
                       double b) {
-    fine_.vector *= a;
-    if (coarse != nullptr) {
+    if (coarse == nullptr) {
+      dense::scale(fine_.vector, a, fine_.vector);
+    } else {
       fine_.prolonged.resize(fine_.vector.size());
       controls.prolong(level, coarse->vector, fine_.prolonged);
-      fine_.vector -= b * fine_.prolonged;
+      dense::combine(fine_.vector, a, fine_.vector, -b, fine_.prolonged);
     }
     squared_norms_[0] = controls.dot(level, fine_.vector, fine_.vector);
   }

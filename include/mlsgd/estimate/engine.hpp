@@ -2,31 +2,13 @@
 
 #include <tbb/global_control.h>
 
-#include <mlsgd/estimate/blending.hpp>
-#include <mlsgd/estimate/teams.hpp>
+#include <mlsgd/estimate/estimator_options.hpp>
+#include <mlsgd/estimate/telescope.hpp>
 #include <mlsgd/estimate/workshop.hpp>
 #include <mlsgd/parallel/layout.hpp>
-#include <mlsgd/parallel/machine.hpp>
 #include <optional>
-#include <set>
 
-namespace mlsgd {
-
-inline constexpr int max_threads = 4096;
-
-struct EstimatorOptions {
-  /// On each rank; 0 for this rank's share of the cores that it may use.
-  int threads = 0;
-  /// The ranks that share the samples. All of them make the same calls.
-  Team team{};
-  /// Bytes for all ranks together; 0 for what the machines have free.
-  double memory = 0;
-  /// Forced on every level; 0 to choose for each level and batch.
-  int ranks_per_sample = 0;
-  QuasiMonteCarlo quasi{};
-};
-
-namespace detail {
+namespace mlsgd::detail {
 
 /// Runs a batch over ranks and threads: the paper's MultiLevelEstimation.
 class Engine {
@@ -68,8 +50,7 @@ class Engine {
   void release() { workshop_.release(); }
 
   /// Runs `work` on this thread, with this estimator's threads to help.
-  template <std::invocable Work>
-  void on_threads(const Work& work) {
+  void on_threads(Callback<> work) {
     // Another thread could take over inside `execute` only if the arena were full, and it is
     // private.
     arena_.execute([&] {
@@ -86,27 +67,6 @@ class Engine {
   }
 
  private:
-  static EstimatorOptions settled(EstimatorOptions options, const Model& model) {
-    require(options.threads >= 0 && options.threads <= max_threads,
-            "estimator: threads must number between 0 and {}, got {}", max_threads,
-            options.threads);
-    require(options.memory >= 0, "estimator: memory must not be negative, got {}", options.memory);
-    require(options.ranks_per_sample >= 0 && options.ranks_per_sample <= options.team.size(),
-            "estimator: ranks_per_sample is {}, but the run has {} rank(s)",
-            options.ranks_per_sample, options.team.size());
-    require(options.ranks_per_sample <= 1 || model.abilities.decomposable,
-            "estimator: ranks_per_sample is {}, but this problem cannot split a sample over ranks",
-            options.ranks_per_sample);
-    const Team node = options.team.node();
-    const int share = default_threads(node);
-    if (options.threads == 0) options.threads = share;
-    // From here on `memory` is one rank's. A tenth of what is free stays with the system.
-    const double available = resident_memory() + 0.9 * free_memory() / node.size();
-    const double asked = options.memory > 0 ? options.memory / options.team.size() : unlimited;
-    options.memory = -options.team.max(-std::min(asked, available));
-    return options;
-  }
-
   [[nodiscard]] MemoryPlan::Setting memory_setting() const {
     // For code that is yet to be paged in, stacks, small allocations and message buffers.
     const double slack = 6e6 + 5e5 * options_.threads + (world().size() > 1 ? 4e6 : 0);
@@ -150,11 +110,7 @@ class Engine {
   }
 
   Teams& teams(int size) {
-    return teams_.try_emplace(size, world(), size, model_->controls, controls_).first->second;
-  }
-
-  [[nodiscard]] double sample_nodes(const Batch& batch, int level) const {
-    return model_->nodes(level) + (level > batch.coarsest ? model_->nodes(level - 1) : 0);
+    return teams_.get({size}, [&] { return Teams(world(), size, model_->controls, controls_); });
   }
 
   /// Decides who does what, and updates `shapes` to match.
@@ -162,18 +118,20 @@ class Engine {
                                  std::vector<SampleShape>& shapes) {
     const bool quasi =
         options_.quasi.dimensions > 0 && !batch.independent && batch.points_used.empty();
-    std::vector<TaskShape> cuts;
-    std::vector<LevelDemand> demands;
+    const auto cut_of = [&](int level) {
+      return TaskShape(batch.counts[level - batch.coarsest], shapes[level].lanes, quasi);
+    };
+    std::vector<LevelDemand> demands(batch.counts.size());
     for (int level = batch.coarsest; level <= batch.finest(); ++level) {
       const SampleShape shape = shapes[level];
-      const TaskShape& cut =
-          cuts.emplace_back(batch.counts[level - batch.coarsest], shape.lanes, quasi);
+      const TaskShape cut = cut_of(level);
       // Splitting for speed changes the last bits, and needs room for more tables.
       const bool free_to_split = batch.timed && model_->abilities.decomposable &&
                                  shape.lanes == 1 && options_.ranks_per_sample == 0 &&
                                  2 * plan_.least_bytes(shapes) < plan_.limit();
-      demands.push_back({cut.tasks(), static_cast<double>(cut.size) * sample_nodes(batch, level),
-                         shape.ranks, free_to_split ? model_->max_ranks(level) : 1});
+      demands[level - batch.coarsest] = {
+          cut.tasks(), static_cast<double>(cut.size) * model_->sample_nodes(batch, level),
+          shape.ranks, free_to_split ? model_->max_ranks(level) : 1};
     }
     const std::vector<LevelLayout> layouts = lay_out(demands, world().size());
     std::vector<Assignment> assignments;
@@ -181,8 +139,8 @@ class Engine {
       const int level = batch.coarsest + static_cast<int>(i);
       shapes[level].ranks = layouts[i].team_size;
       const Teams& split = teams(layouts[i].team_size);
-      assignments.push_back({LevelJob{batch, x, risk_, options_.quasi, level, cuts[i], split.team(),
-                                      split.controls()},
+      assignments.push_back({LevelJob{batch, x, risk_, options_.quasi, level, cut_of(level),
+                                      split.team(), split.controls()},
                              split.idle() ? Range{} : layouts[i].tasks[split.number()],
                              demands[i].task_cost});
       assignments.back().job.losses.resize(
@@ -193,8 +151,9 @@ class Engine {
 
   /// Points each job to the control on its levels, as its team needs it. `store` owns the copies.
   void hand_out(const Iterate& x, std::span<Assignment> assignments,
-                std::span<const SampleShape> shapes, std::map<std::array<int, 2>, Vector>& store) {
-    std::vector<const Vector*> held(static_cast<std::size_t>(x.level) + 1, &x.control);
+                std::span<const SampleShape> shapes, Catalog<Vector>& store) {
+    std::array<const Vector*, max_level + 1> held{};
+    held[x.level] = &x.control;
     for (int level = x.level; level > assignments.front().job.level; --level) {
       Vector& coarse = store[{level - 1, 0}] = controls_.zero(level - 1);
       controls_.coarsen(level, *held[level], coarse);
@@ -202,9 +161,7 @@ class Engine {
     }
     const auto for_team = [&](int level, int size) -> const Vector* {
       if (teams(size).same_layout()) return held[level];
-      const auto entry = store.try_emplace({level, size});
-      if (entry.second) entry.first->second = teams(size).hand_out(level, *held[level]);
-      return &entry.first->second;
+      return &store.get({level, size}, [&] { return teams(size).hand_out(level, *held[level]); });
     };
     for (Assignment& assignment : assignments) {
       LevelJob& job = assignment.job;
@@ -215,9 +172,8 @@ class Engine {
 
   void prepare(const LevelJob& job, int team_size) {
     for (int level = job.level - (job.paired() ? 1 : 0); level <= job.level; ++level) {
-      if (prepared_.contains({level, team_size})) continue;
+      if (plan_.has_tables(level, team_size)) continue;
       if (!teams(team_size).idle()) model_->prepare(level, job.team);
-      prepared_.insert({level, team_size});
       plan_.note_tables(level, team_size);
     }
   }
@@ -228,7 +184,7 @@ class Engine {
     std::vector<Assignment> assignments = assign(x, batch, shapes);
     const double allowance = plan_.limit() - plan_.lasting(shapes);
     workshop_.shrink_to(allowance);
-    std::map<std::array<int, 2>, Vector> controls;
+    Catalog<Vector> controls;
     hand_out(x, assignments, shapes, controls);
 
     std::array<double, 2> abandoned_and_setup{};
@@ -252,93 +208,21 @@ class Engine {
     controls.clear();
     Estimate result = add_up(x, batch, assignments, shapes);
     result.setup_seconds = abandoned_and_setup[1];
-    add_control_cost(x, batch, result);
     return result;
   }
 
-  /// The telescoping sum, from the coarsest level up.
   Estimate add_up(const Iterate& x, const Batch& batch, std::span<Assignment> assignments,
                   std::span<const SampleShape> shapes) {
-    std::vector<Tally> tallies;
-    for (const Assignment& assignment : assignments) tallies.push_back(assignment.tally);
+    std::vector<Tally> tallies(assignments.size());
+    for (std::size_t i = 0; i < tallies.size(); ++i) tallies[i] = assignments[i].tally;
     Tally::combine(world(), tallies);
-    const bool gradient = batch.quantity == Quantity::gradient;
-    Estimate result;
-    for (std::size_t i = 0; i < assignments.size(); ++i) {
+    Telescope sum(*model_, controls_, world(), batch);
+    for (std::size_t i = 0; i < tallies.size(); ++i) {
       LevelJob& job = assignments[i].job;
-      const SampleShape shape = shapes[job.level];
-      const auto samples = static_cast<double>(job.shape.samples);
-      LevelEstimate level{.level = job.level,
-                          .samples = job.shape.samples,
-                          .losses = std::move(job.losses),
-                          .ranks_per_sample = shape.ranks,
-                          .lanes = model_->abilities.in_lanes ? shape.lanes : 0};
-      // Each loss is known to one rank and zero on the others, so adding the bits copies it.
-      if (!level.losses.empty()) {
-        world().sum(std::span(reinterpret_cast<std::int64_t*>(level.losses.data()),
-                              2 * level.losses.size()));
-      }
-      if (gradient) {
-        SharedSums& sums = workshop_.merge_sums(job.level);
-        Vector mean = teams(shape.ranks).collect(job.level, sums.values, 1 / samples);
-        level.squared_mean = controls_.dot(job.level, mean, mean);
-        if (batch.blended()) level.variance_factor = batch.blends[i].variance_factor;
-        if (batch.blended() && job.paired()) {
-          level.fit = blend_in(
-              controls_, job.level, batch.blends[i],
-              result.gradient - teams(shape.ranks).collect(job.level - 1, sums.coarse, 1 / samples),
-              mean);
-        }
-        if (job.paired())
-          mean += controls_.transfer(std::move(result.gradient), job.level - 1, job.level);
-        result.gradient = std::move(mean);
-      }
-      if (batch.quantity == Quantity::state) result.state = state_statistics(job, shape.ranks);
-      tallies[i].finish(level);
-      result.objective += level.objective.mean;
-      result.work += (gradient ? 2 : 1) * samples * sample_nodes(batch, job.level);
-      result.levels.push_back(std::move(level));
+      sum.add_level(job, tallies[i], workshop_.merge_sums(job.level),
+                    teams(shapes[job.level].ranks));
     }
-    if (gradient)
-      result.gradient = controls_.transfer(std::move(result.gradient), batch.finest(), x.level);
-    return result;
-  }
-
-  StateStatistics state_statistics(const LevelJob& job, int team_size) {
-    SharedSums& sums = workshop_.merge_sums(job.level);
-    const auto mean_of = [&](VectorSum& sum) {
-      return teams(team_size).collect_whole(sum, 1 / static_cast<double>(job.shape.samples));
-    };
-    StateStatistics state{job.level, job.shape.samples, mean_of(sums.values),
-                          mean_of(sums.squares)};
-    const auto samples = static_cast<double>(state.samples);
-    const double rounding = 1e-10 * state.deviation.lpNorm<Eigen::Infinity>();
-    for (Index i = 0; i < state.mean.size(); ++i) {
-      const double spread = state.deviation[i] - state.mean[i] * state.mean[i];
-      state.deviation[i] = spread > rounding ? std::sqrt(spread * samples / (samples - 1)) : 0;
-    }
-    sums.values.reset(0);
-    sums.squares.reset(0);
-    return state;
-  }
-
-  void add_control_cost(const Iterate& x, const Batch& batch, Estimate& result) const {
-    const ProblemOptions& options = model_->options;
-    const bool gradient = batch.quantity == Quantity::gradient;
-    Vector slope = controls_.zero(x.level);
-    if (options.cost > 0) controls_.mass(x.level, x.control, slope);
-    result.control_cost = options.cost / 2 * controls_.dot(x.level, x.control, slope);
-    if (gradient) result.gradient += options.cost * slope;
-    if (options.extra_cost) {
-      slope.setConstant(unknown);
-      result.control_cost += options.extra_cost(x.level, x.control, slope);
-      require<ComputationFailed>(slope.allFinite(),
-                                 "the extra cost's gradient is not finite, or was not written");
-      if (gradient) result.gradient += slope;
-    }
-    require<ComputationFailed>(std::isfinite(result.control_cost),
-                               "the control's cost is not finite");
-    result.objective += result.control_cost;
+    return sum.finish(x);
   }
 
   std::unique_ptr<const Model> model_;
@@ -347,12 +231,10 @@ class Engine {
   AnyControls controls_;
   Faults faults_;
   MemoryPlan plan_;
-  std::map<int, Teams> teams_;
-  std::set<std::array<int, 2>> prepared_;
+  Catalog<Teams> teams_;
   Workshop workshop_;
   std::optional<tbb::global_control> oversubscription_;
   tbb::task_arena arena_;
 };
 
-}  // namespace detail
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

@@ -2,6 +2,7 @@
 
 #include <mlsgd/estimate/any_estimator.hpp>
 #include <mlsgd/estimate/threshold.hpp>
+#include <mlsgd/estimate/whole_control.hpp>
 #include <optional>
 
 namespace mlsgd {
@@ -70,15 +71,6 @@ inline Figure quantile_of(std::span<const double> sorted, double probability) {
   const double reach = std::sqrt(probability * (1 - probability) * (last + 1));
   const bool inside = position - reach >= 0 && position + reach <= last;
   return {at(position), inside ? (at(position + reach) - at(position - reach)) / 2 : unknown};
-}
-
-/// This rank's part of a whole control, on level `to`.
-inline Vector own_part(const AnyControls& controls, const Vector& whole, int level, int to) {
-  require(level >= 0 && level <= max_level && whole.size() == controls.size(level),
-          "the control has {} entries, which is not the size of level {}", whole.size(), level);
-  require(whole.allFinite(), "the control holds a value that is not finite");
-  const Range part = controls.part(level);
-  return controls.transfer(whole.segment(part.begin, part.size()), level, to);
 }
 
 }  // namespace detail

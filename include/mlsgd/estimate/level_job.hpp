@@ -89,7 +89,7 @@ struct LevelJob {
     const Range samples =
         Range{0, shape.samples}.overlap({task * shape.size, (task + 1) * shape.size});
     const bool grouped_gradient = shape.randomised && batch.quantity == Quantity::gradient;
-    if (grouped_gradient) place.fine.group_sum.setZero(fine_control->size());
+    if (grouped_gradient) place.fine.group_sum = dense::filled(fine_control->size(), 0);
     Observation group;
     for (Index first = samples.begin; first < samples.end; first += shape.lanes) {
       const auto count = static_cast<int>(std::min<Index>(shape.lanes, samples.end - first));
@@ -104,7 +104,7 @@ struct LevelJob {
       const Vector& sum = place.fine.group_sum;
       group.squared_norm = controls.dot(level, sum, sum);
       const std::lock_guard lock(place.sums.mutex);
-      place.sums.values.add(sum, sum.lpNorm<Eigen::Infinity>());
+      place.sums.values.add(sum, dense::largest_magnitude(sum));
     }
     if (shape.randomised) record(samples.size(), group, place);
   }
@@ -209,9 +209,9 @@ struct LevelJob {
         stage.vector.resize(stage.lanes.values.size());
         for (Index i = 0; i < stage.vector.size(); ++i) stage.vector[i] = stage.lanes(i, lane);
       }
-      stage.prolonged = stage.vector.cwiseAbs2();
-      if (!std::isfinite(stage.prolonged.sum())) fail_at(first + lane, "its state is not finite");
-      const double largest = stage.vector.lpNorm<Eigen::Infinity>();
+      stage.prolonged = dense::product(stage.vector, stage.vector);
+      if (!dense::all_finite(stage.prolonged)) fail_at(first + lane, "its state is not finite");
+      const double largest = dense::largest_magnitude(stage.vector);
       const std::lock_guard lock(place.sums.mutex);
       if (place.sums.values.size() == 0) {
         place.sums.values.reset(stage.vector.size());

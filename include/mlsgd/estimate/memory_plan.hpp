@@ -1,6 +1,6 @@
 #pragma once
 
-#include <map>
+#include <mlsgd/core/catalog.hpp>
 #include <mlsgd/estimate/model.hpp>
 #include <mlsgd/parallel/vector_sum.hpp>
 
@@ -33,6 +33,9 @@ class MemoryPlan {
 
   /// Tables stay with their factory once they are built.
   void note_tables(int level, int ranks) { tables_built_[{level, ranks}] = tables(level, ranks); }
+  [[nodiscard]] bool has_tables(int level, int ranks) const {
+    return tables_built_.find({level, ranks}) != nullptr;
+  }
 
   /// One worker's stage.
   [[nodiscard]] double stage(int level, SampleShape shape) const {
@@ -91,12 +94,11 @@ class MemoryPlan {
   /// All but the stages.
   [[nodiscard]] double lasting(std::span<const SampleShape> chosen) const {
     const int finest = static_cast<int>(chosen.size()) - 1;
-    auto all_tables = tables_built_;
     double bytes = 8.0 * (optimiser_vectors_ + estimator_vectors) * held(finest);
     for (int level = 0; level <= finest; ++level) {
       const int ranks = chosen[level].ranks;
-      all_tables[{level, ranks}] = tables(level, ranks);
-      if (level > 0) all_tables[{level - 1, ranks}] = tables(level - 1, ranks);
+      bytes += tables_to_build(level, ranks);
+      if (level > 0 && chosen[level - 1].ranks != ranks) bytes += tables_to_build(level - 1, ranks);
       // The sums, the control, and the control space's own weights and bounds.
       bytes +=
           VectorSum::bytes_per_entry * (part(level, ranks) + part(std::max(level - 1, 0), ranks)) +
@@ -104,7 +106,7 @@ class MemoryPlan {
       // The team's copies of the pair's controls, its weights, and the buffers of the reduction.
       if (setting_.ranks > 1) bytes += 8 * 5 * part(level, ranks);
     }
-    for (const auto& table : all_tables) bytes += table.second;
+    tables_built_.for_each([&](const CatalogKey& /*key*/, double built) { bytes += built; });
     return setting_.baseline + bytes;
   }
 
@@ -113,6 +115,10 @@ class MemoryPlan {
 
   [[nodiscard]] double tables(int level, int ranks) const {
     return model_->footprint(level, 1, ranks).shared;
+  }
+
+  [[nodiscard]] double tables_to_build(int level, int ranks) const {
+    return has_tables(level, ranks) ? 0 : tables(level, ranks);
   }
 
   /// The entries of a control that one rank of a team holds; parts are uneven by up to an eighth.
@@ -128,7 +134,7 @@ class MemoryPlan {
   const Model* model_;
   Setting setting_;
   int optimiser_vectors_ = 2;
-  std::map<std::pair<int, int>, double> tables_built_;
+  Catalog<double> tables_built_;
 };
 
 }  // namespace mlsgd::detail

@@ -31,6 +31,11 @@ class Model {
   [[nodiscard]] virtual std::unique_ptr<Stage> make_stage(const Placement& placement) const = 0;
   virtual void precondition(int level, const Team& team, double damping, In g, Out out) const = 0;
 
+  /// Of a batch's sample on this level, with its coarse partner if it has one.
+  [[nodiscard]] double sample_nodes(const Batch& batch, int level) const {
+    return nodes(level) + (level > batch.coarsest ? nodes(level - 1) : 0);
+  }
+
   AnyControls controls;
   ProblemOptions options;
   Abilities abilities;

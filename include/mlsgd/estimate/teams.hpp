@@ -19,6 +19,7 @@ class Teams {
         shared_(idle() ? whole : whole.spread(team_)),
         held_(std::move(held)) {}
 
+  [[nodiscard]] int size() const { return size_; }
   [[nodiscard]] bool idle() const { return number() >= count_; }
   [[nodiscard]] int number() const { return world_.rank() / size_; }
   [[nodiscard]] const Team& team() const { return team_; }
@@ -32,7 +33,7 @@ class Teams {
   /// The part of the optimiser's `z` that this rank needs in its team. Collective.
   [[nodiscard]] Vector hand_out(int level, const Vector& z) const {
     const Range own = idle() ? Range{} : shared_.part(level);
-    if (held_.team().size() == 1) return z.segment(own.begin, own.size());
+    if (held_.team().size() == 1) return dense::copy_of({z.data() + own.begin, own.size()});
     if (size_ == 1) return held_.gather(level, z);
     // Each rank fetches a piece and the teams complete each other's, so no rank sends to all teams.
     Vector part(own.size());
@@ -57,7 +58,7 @@ class Teams {
       redistribute(world_, all, held_.partition(level, world_.size()), piece.data(), total.data());
     } else {
       const Range own = all[world_.rank()];
-      total.segment(own.begin, own.size()) = piece.head(own.size());
+      std::copy_n(piece.data(), own.size(), total.data() + own.begin);
       world_.all_gather(total.data(), all);
     }
     return total;
@@ -80,8 +81,8 @@ class Teams {
     if (!idle()) {
       if (sum.size() == 0) sum.reset(parts[team_.rank()].size());
       const Range own = all[world_.rank()];
-      whole.segment(own.begin, own.size()) =
-          sum.total(across_, even_partition(sum.size(), count_), factor);
+      dense::copy({whole.data() + own.begin, own.size()},
+                  sum.total(across_, even_partition(sum.size(), count_), factor));
     }
     world_.all_gather(whole.data(), all);
     return whole;

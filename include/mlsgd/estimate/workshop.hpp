@@ -1,6 +1,5 @@
 #pragma once
 
-#include <deque>
 #include <mlsgd/estimate/level_job.hpp>
 #include <mlsgd/estimate/memory_plan.hpp>
 #include <mlsgd/parallel/threads.hpp>
@@ -32,10 +31,11 @@ class Workshop {
     caller_ = std::this_thread::get_id();
     halted_ = false;
     failure_ = nullptr;
+    assignments_ = assignments;
     const double spare = std::min(allowance / 200, 4e7);
     for (Assignment& assignment : assignments) clear_sums(assignment.job, spare);
     allowance -= spare * static_cast<double>(assignments.size());
-    for (const Phase& phase : phases(assignments, allowance)) {
+    for (const Phase& phase : phases(allowance)) {
       if (halted_) break;
       make_room(phase, allowance);
       run(phase);
@@ -46,15 +46,16 @@ class Workshop {
 
   /// The level's sums over all of this rank's tasks. Once for each batch.
   SharedSums& merge_sums(int level) {
-    std::deque<SharedSums>& copies = sums_[level];
-    for (std::size_t i = 1; i < copies.size(); ++i) {
+    SharedSums& total = workers_[0].sums[{level}];
+    for (int w = 1; w < sum_copies_[level]; ++w) {
+      SharedSums& part = workers_[w].sums[{level}];
       for (VectorSum SharedSums::*sum :
            {&SharedSums::values, &SharedSums::squares, &SharedSums::coarse}) {
-        if ((copies[0].*sum).size() == 0) std::swap(copies[0].*sum, copies[i].*sum);
-        (copies[0].*sum).add(copies[i].*sum);
+        if ((total.*sum).size() == 0) std::swap(total.*sum, part.*sum);
+        (total.*sum).add(part.*sum);
       }
     }
-    return copies.front();
+    return total;
   }
 
   /// The wall time that went into building stages, since the last call.
@@ -69,25 +70,32 @@ class Workshop {
   void shrink_to(double allowance) { make_room({}, allowance); }
 
   void release() {
-    sums_.clear();
+    for (Worker& worker : workers_) worker.sums.clear();
     shrink_to(0);
   }
 
  private:
-  using StageKey = std::array<int, 3>;  // Level, lanes and ranks.
+  using StageKey = CatalogKey;  // Level, lanes and ranks.
 
   struct Worker {
-    std::map<StageKey, std::unique_ptr<Stage>> stages;
+    Catalog<std::unique_ptr<Stage>> stages;
+    Catalog<SharedSums> sums;  ///< By level. Later workers may use them too.
     std::vector<float> leading_normals;
     double setup_seconds = 0;
   };
 
   /// Levels whose tasks the workers take from one queue, the largest first.
   struct Phase {
-    std::vector<Assignment*> levels;
+    std::array<Assignment*, max_level + 2> levels{};  ///< Null for those of other phases.
     int workers = 0;
-    std::map<StageKey, double> stages;
     double bytes_each = 0;
+
+    [[nodiscard]] bool needs(const StageKey& stage) const {
+      const Assignment* own = levels[stage[0]];
+      const Assignment* finer = levels[stage[0] + 1];
+      return (own != nullptr && key(own->job, stage[0]) == stage) ||
+             (finer != nullptr && finer->job.paired() && key(finer->job, stage[0]) == stage);
+    }
   };
 
   [[nodiscard]] int threads() const { return static_cast<int>(workers_.size()); }
@@ -101,56 +109,55 @@ class Workshop {
 
   [[nodiscard]] Phase with(Phase phase, Assignment& assignment) const {
     const LevelJob& job = assignment.job;
-    phase.levels.push_back(&assignment);
     for (int level = job.level - (job.paired() ? 1 : 0); level <= job.level; ++level) {
-      const StageKey stage = key(job, level);
-      if (phase.stages.emplace(stage, bytes(stage)).second) phase.bytes_each += bytes(stage);
+      if (!phase.needs(key(job, level))) phase.bytes_each += bytes(key(job, level));
     }
+    phase.levels[job.level] = &assignment;
     return phase;
   }
 
   /// A level gets a phase of its own if a team shares its samples, if there is no room for it on
   /// every thread, or if its few tasks would leave threads idle.
-  [[nodiscard]] std::vector<Phase> phases(std::span<Assignment> assignments,
-                                          double allowance) const {
+  [[nodiscard]] std::vector<Phase> phases(double allowance) const {
     constexpr double nodes_worth_splitting = 3e4;
     double cost_left = 0;
-    for (const Assignment& a : assignments)
+    for (const Assignment& a : assignments_)
       cost_left += static_cast<double>(a.tasks.size()) * a.task_cost;
     std::vector<Phase> found;
-    Phase pool{.levels = {}, .workers = threads(), .stages = {}};
-    for (auto a = assignments.rbegin(); a != assignments.rend(); ++a) {
-      if (a->tasks.empty()) continue;
-      const bool lonely = a->tasks.size() < threads() &&
-                          a->task_cost * threads() > 1.25 * cost_left &&
-                          model_.nodes(a->job.level) >= nodes_worth_splitting;
-      Phase larger = with(pool, *a);
-      if (a->job.team.size() == 1 && !lonely && larger.bytes_each * threads() <= allowance) {
-        pool = std::move(larger);
+    Phase pool{.workers = threads()};
+    for (Index i = std::ssize(assignments_) - 1; i >= 0; --i) {
+      Assignment& a = assignments_[i];
+      if (a.tasks.empty()) continue;
+      const bool lonely = a.tasks.size() < threads() &&
+                          a.task_cost * threads() > 1.25 * cost_left &&
+                          model_.nodes(a.job.level) >= nodes_worth_splitting;
+      const Phase larger = with(pool, a);
+      if (a.job.team.size() == 1 && !lonely && larger.bytes_each * threads() <= allowance) {
+        pool = larger;
         continue;
       }
-      Phase& alone = found.emplace_back(with({}, *a));
-      const double most = a->job.team.size() > 1 ? 1 : std::min<double>(a->tasks.size(), threads());
+      Phase& alone = found.emplace_back(with({}, a));
+      const double most = a.job.team.size() > 1 ? 1 : std::min<double>(a.tasks.size(), threads());
       alone.workers = static_cast<int>(std::clamp(allowance / alone.bytes_each, 1.0, most));
-      cost_left -= static_cast<double>(a->tasks.size()) * a->task_cost;
+      cost_left -= static_cast<double>(a.tasks.size()) * a.task_cost;
     }
-    if (!pool.levels.empty()) found.push_back(std::move(pool));
+    if (pool.bytes_each > 0) found.push_back(pool);
     return found;
   }
 
   void make_room(const Phase& phase, double allowance) {
     const auto idle = [&](int worker, const StageKey& stage) {
-      return worker >= phase.workers || !phase.stages.contains(stage);
+      return worker >= phase.workers || !phase.needs(stage);
     };
     double total = phase.workers * phase.bytes_each;
     for (int w = 0; w < threads(); ++w) {
-      for (const auto& stage : workers_[w].stages)
-        total += idle(w, stage.first) ? bytes(stage.first) : 0;
+      workers_[w].stages.for_each([&](const StageKey& stage, const auto& /*held*/) {
+        total += idle(w, stage) ? bytes(stage) : 0;
+      });
     }
     if (total <= allowance) return;
-    for (int w = 0; w < threads(); ++w) {
-      std::erase_if(workers_[w].stages, [&](const auto& stage) { return idle(w, stage.first); });
-    }
+    for (int w = 0; w < threads(); ++w)
+      workers_[w].stages.erase_if([&](const StageKey& stage) { return idle(w, stage); });
 #ifdef __GLIBC__
     malloc_trim(0);
 #endif
@@ -160,25 +167,28 @@ class Workshop {
   /// `spare` bytes reach.
   void clear_sums(const LevelJob& job, double spare) {
     const Index size = job.fine_control->size();
-    std::deque<SharedSums>& copies = sums_[job.level];
-    copies.resize(std::min<Index>(1 + std::max(spare, 0.0) / (1.5 * VectorSum::bytes_per_entry *
-                                                              static_cast<double>(size + 1)),
-                                  threads()));
-    if (job.batch.quantity == Quantity::loss) return;
-    for (SharedSums& copy : copies) {
-      copy.values.reset(job.batch.quantity == Quantity::gradient ? size : 0);
-      copy.squares.reset(0);
-      copy.coarse.reset(job.paired() && job.batch.blended() ? job.coarse_control->size() : 0);
+    const double each = 1.5 * VectorSum::bytes_per_entry * static_cast<double>(size + 1);
+    const int copies = sum_copies_[job.level] =
+        static_cast<int>(std::clamp<double>(1 + spare / each, 1, threads()));
+    for (int w = copies; w < threads(); ++w)
+      workers_[w].sums.erase_if([&](const CatalogKey& level) { return level[0] == job.level; });
+    for (int w = 0; w < copies; ++w) {
+      SharedSums& sums = workers_[w].sums[{job.level}];
+      if (job.batch.quantity == Quantity::loss) continue;
+      sums.values.reset(job.batch.quantity == Quantity::gradient ? size : 0);
+      sums.squares.reset(0);
+      sums.coarse.reset(job.paired() && job.batch.blended() ? job.coarse_control->size() : 0);
     }
   }
 
   void run(const Phase& phase) {
-    std::vector<std::atomic<Index>> taken(phase.levels.size());
+    std::array<std::atomic<Index>, max_level + 1> taken{};
     parallel_for(phase.workers, [&](Index w) {
       const ThreadShare share(threads() / phase.workers);
       try {
-        for (std::size_t i = 0; i < phase.levels.size(); ++i)
-          work_on(*phase.levels[i], taken[i], w);
+        for (int level = max_level; level >= 0; --level) {
+          if (phase.levels[level] != nullptr) work_on(*phase.levels[level], taken[level], w);
+        }
       } catch (...) {
         const std::lock_guard lock(mutex_);
         if (!failure_) failure_ = std::current_exception();
@@ -190,13 +200,13 @@ class Workshop {
   void work_on(Assignment& assignment, std::atomic<Index>& taken, Index w) {
     LevelJob& job = assignment.job;
     Worker& worker = workers_[w];
-    std::deque<SharedSums>& copies = sums_.find(job.level)->second;
+    SharedSums& sums = *workers_[w % sum_copies_[job.level]].sums.find({job.level});
     Tally tally;
     for (Index task = 0; (task = assignment.tasks.begin + taken++) < assignment.tasks.end;) {
       if (must_halt(job)) return;
       const Workplace place{stage(worker, job, job.level),
-                            job.paired() ? &stage(worker, job, job.level - 1) : nullptr,
-                            copies[w % copies.size()], tally, worker.leading_normals};
+                            job.paired() ? &stage(worker, job, job.level - 1) : nullptr, sums,
+                            tally, worker.leading_normals};
       const Clock::time_point begin = Clock::now();
       job.run(task, place);
       const Index solved = round_up(
@@ -218,19 +228,20 @@ class Workshop {
   }
 
   Stage& stage(Worker& worker, const LevelJob& job, int level) {
-    const auto found = worker.stages.find(key(job, level));
-    if (found != worker.stages.end()) return *found->second;
-    const Clock::time_point begin = Clock::now();
-    auto made = model_.make_stage({level, job.shape.lanes, job.team});
-    worker.setup_seconds += seconds_since(begin);
-    return *worker.stages.emplace(key(job, level), std::move(made)).first->second;
+    return *worker.stages.get(key(job, level), [&] {
+      const Clock::time_point begin = Clock::now();
+      auto made = model_.make_stage({level, job.shape.lanes, job.team});
+      worker.setup_seconds += seconds_since(begin);
+      return made;
+    });
   }
 
   const Model& model_;
   const MemoryPlan& plan_;
   Faults& faults_;
   std::vector<Worker> workers_;
-  std::map<int, std::deque<SharedSums>> sums_;
+  std::span<Assignment> assignments_;  ///< Of the batch that is running.
+  std::array<int, max_level + 1> sum_copies_{};
   Clock::time_point start_;
   std::thread::id caller_;
   std::atomic<bool> halted_ = false;

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <map>
+#include <mlsgd/core/catalog.hpp>
 #include <mlsgd/fields/box_sampler.hpp>
 #include <mutex>
 
@@ -82,7 +82,7 @@ class BoxMatern {
 
   struct Cache {
     std::mutex building;
-    std::map<std::array<int, 3>, Spectrum> spectra;
+    detail::Catalog<Spectrum> spectra;
   };
 
   Spectrum spectrum(int level, const Team& team) const {

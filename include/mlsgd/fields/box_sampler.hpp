@@ -23,7 +23,8 @@ class BoxMaternSampler {
 
   void draw(const Noise& noise, Vector& y) {
     draw_any(detail::FieldNoise(noise), single_);
-    y = Eigen::Map<const Eigen::VectorXf>(single_.data(), single_.size()).cast<double>();
+    y.resize(single_.size());
+    std::copy_n(single_.data(), single_.size(), y.data());
   }
 
   void draw_lanes(const LaneNoise& noise, Lanes& y) {
@@ -85,8 +86,8 @@ class BoxMaternSampler {
     share_out(1, 0, [&](Index, Scratch& scratch) {
       detail::ComplexLanes* const line = scratch.line.data();
       detail::pass_along_line(spectrum, noise, line);
-      for (Index i = 0; i < y.size();
-           ++i) {  // With one lane, each store overwrites the last one's excess.
+      // With one lane, each store overwrites the last one's excess.
+      for (Index i = 0; i < y.size(); ++i) {
         simd::store(&y(i, 0), line[spectrum.nodes.begin + i].re * spectrum.deviation +
                                   spectrum.constant_mean);
       }
@@ -234,8 +235,10 @@ class BoxMaternSampler {
     const std::vector<float>& mean = spectrum_->varying_mean;
     if (mean.empty()) return;
     if (y.lanes() == 1) {
-      Eigen::Map<Eigen::VectorXf>(y.data(), y.size()) +=
-          Eigen::Map<const Eigen::VectorXf>(mean.data(), y.size());
+      Index i = 0;
+      for (; i + simd::width <= y.size(); i += simd::width)
+        simd::store(&y(i, 0), simd::load(&y(i, 0)) + simd::load(&mean[i]));
+      for (; i < y.size(); ++i) y(i, 0) += mean[i];
       return;
     }
     for (Index i = 0; i < y.size(); ++i) simd::store(&y(i, 0), simd::load(&y(i, 0)) + mean[i]);

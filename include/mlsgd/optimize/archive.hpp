@@ -1,9 +1,12 @@
 #pragma once
 
 #include <concepts>
+#include <mlsgd/core/callback.hpp>
+#include <mlsgd/core/errors.hpp>
 #include <mlsgd/core/types.hpp>
 #include <span>
 #include <string>
+#include <string_view>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -26,34 +29,33 @@ class Archive {
   /// A number, a flag or an enumerator. Integers are exact up to 2^53.
   template <class T>
   requires std::is_arithmetic_v<T> || std::is_enum_v<T>
-  void operator()(const std::string& name, T& value) {
-    std::vector<double> held = {static_cast<double>(value)};
-    on_numbers(scope_ + name, held);
-    if (!held.empty()) value = static_cast<T>(held.front());
+  void operator()(std::string_view name, T& value) {
+    value = static_cast<T>(number(name, static_cast<double>(value)));
   }
 
-  void operator()(const std::string& name, std::vector<double>& values) {
-    on_numbers(scope_ + name, values);
-  }
-
-  template <Stateful T>
-  void operator()(const std::string& name, T& part) {
-    const std::string outer = std::exchange(scope_, scope_ + name + ".");
-    part.visit(*this);
-    scope_ = outer;
+  [[gnu::noinline]] void operator()(std::string_view name, std::vector<double>& values) {
+    on_numbers(in_scope(name), values);
   }
 
   template <Stateful T>
-  void operator()(const std::string& name, std::vector<T>& parts) {
+  void operator()(std::string_view name, T& part) {
+    within(name, [&] { part.visit(*this); });
+  }
+
+  template <Stateful T>
+  void operator()(std::string_view name, std::vector<T>& parts) {
     std::size_t count = parts.size();
     (*this)(name, count);
     parts.resize(std::min(count, most_parts));
-    for (std::size_t i = 0; i < parts.size(); ++i)
-      (*this)(name + "." + std::to_string(i), parts[i]);
+    within(name, [&] {
+      for (std::size_t i = 0; i < parts.size(); ++i) (*this)(fmt::format("{}", i), parts[i]);
+    });
   }
 
   /// A control or a gradient on the iterate's level. It may still be empty.
-  void control(const std::string& name, Vector& values) { on_control(scope_ + name, values); }
+  [[gnu::noinline]] void control(std::string_view name, Vector& values) {
+    on_control(in_scope(name), values);
+  }
 
  private:
   static constexpr std::size_t most_parts = 4096;
@@ -61,26 +63,45 @@ class Archive {
   virtual void on_numbers(const std::string& name, std::vector<double>& values) = 0;
   virtual void on_control(const std::string& name, Vector& values) = 0;
 
+  [[nodiscard, gnu::noinline]] std::string in_scope(std::string_view name) const {
+    return std::string(scope_).append(name);
+  }
+
+  [[gnu::noinline]] double number(std::string_view name, double value) {
+    std::vector<double> held(1, value);
+    (*this)(name, held);
+    return held.empty() ? value : held.front();
+  }
+
+  [[gnu::noinline]] void within(std::string_view name, detail::Callback<> visit) {
+    const std::size_t outer = scope_.size();
+    scope_.append(name).append(".");
+    visit();
+    scope_.resize(outer);
+  }
+
   std::string scope_;
 };
 
 namespace detail {
 
 /// Looks at the controls alone.
-template <std::invocable<Vector&> Action>
-class ControlVisitor final : public Archive {
- public:
-  explicit ControlVisitor(Action action) : action_(std::move(action)) {}
+inline void for_each_control(Callback<Archive&> visit, Callback<Vector&> action) {
+  class Visitor final : public Archive {
+   public:
+    explicit Visitor(Callback<Vector&> each) : each_(each) {}
 
- private:
-  void on_numbers(const std::string& /*name*/, std::vector<double>& /*values*/) override {}
-  void on_control(const std::string& /*name*/, Vector& values) override { action_(values); }
+   private:
+    void on_numbers(const std::string& /*name*/, std::vector<double>& /*values*/) override {}
+    void on_control(const std::string& /*name*/, Vector& values) override { each_(values); }
 
-  Action action_;
-};
+    Callback<Vector&> each_;
+  } visitor(action);
+  visit(visitor);
+}
 
 template <std::destructible T>
-void visit_if_stateful(Archive& archive, const std::string& name, T& part) {
+void visit_if_stateful(Archive& archive, std::string_view name, T& part) {
   if constexpr (Stateful<T>) archive(name, part);
 }
 

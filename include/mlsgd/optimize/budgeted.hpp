@@ -7,8 +7,7 @@ namespace mlsgd {
 /// The departures from the printed Algorithm 3 (docs/method.md). Each can be turned off to see why
 /// it is there. Two more are in AdaptiveStep, and one in Statistics::variance.
 struct Repairs {
-  bool two_samples = true;  ///< At least two samples on a level, in whole SIMD batches.
-
+  bool two_samples = true;       ///< At least two samples on a level, in whole SIMD batches.
   bool steady_bias = true;       ///< α stays within [1, 2], and the means lose their noise.
   bool use_whole_budget = true;  ///< A batch or a level that does not fit is made to, or left out.
   bool projected_gradient = true;  ///< The target follows the projected gradient.

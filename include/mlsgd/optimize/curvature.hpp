@@ -31,10 +31,11 @@ inline double natural_distance(const Step& step) {
 inline Secant secant_along(const Step& step, Vector direction, double distance, const Batch& batch,
                            In here) {
   const double size = step.norm(direction);
-  if (size > 0) direction *= distance / size;
-  Secant secant{step.projected(step.control() + direction), {}};
-  secant.change = step.at(secant.move, batch).gradient - here;
-  secant.move -= step.control();
+  dense::combine(direction, 1, step.control(), size > 0 ? distance / size : 0, direction);
+  Secant secant{step.projected(std::move(direction)), {}};
+  secant.change = step.at(secant.move, batch).gradient;
+  dense::add(secant.change, -1, here);
+  dense::add(secant.move, -1, step.control());
   return secant;
 }
 
@@ -76,8 +77,7 @@ class InverseCurvature {
     const Batch probe = step.probe(step.estimator().risk().is_mean() ? 16 : 96, 0.25);
     if (step.ledger().price(probe) * (first ? 6 : 3) > 1 && step.ledger().finite()) return;
     const Vector here = step.at(step.control(), probe).gradient;
-    const Vector free = detail::free_entries(step);
-    if (first) stiffest_ = -here;
+    if (first) stiffest_ = detail::dense::scaled(-1, here);
     double largest = 0;
     for (int round = 0; round < (first ? 3 : 1); ++round) {
       const double distance = largest > 0 ? std::max(step.norm(step.gradient()) / largest,
@@ -86,14 +86,14 @@ class InverseCurvature {
       const detail::Secant secant =
           detail::secant_along(step, std::move(stiffest_), distance, probe, here);
       stiffest_.resize(here.size());
-      detail::apply_within_bounds(metric_, step, free, secant.change, stiffest_);
+      detail::apply_within_bounds(metric_, step, secant.change, stiffest_);
       // This quotient is nearer to the largest eigenvalue than Rayleigh's, and needs no inverse
       // metric.
       const double bend = step.dot(secant.move, secant.change);
       const double quotient = step.dot(secant.change, stiffest_) / bend;
       const double by_norms = step.norm(stiffest_) / step.norm(secant.move);
       if (bend > 0 && std::isfinite(quotient)) largest = std::min(quotient, 2 * by_norms);
-      if (!(by_norms > 0)) stiffest_ = -step.gradient();
+      if (!(by_norms > 0)) stiffest_ = detail::dense::scaled(-1, step.gradient());
     }
     if (largest > 0) curvature_.add(largest, 1, largest > 2 * curvature_.value() ? 0.5 : 0.8);
     spent_ += step.ledger().work() - before;

@@ -16,15 +16,18 @@ class Lbfgs {
   }
 
   void operator()(const Step& step, Out direction) {
+    namespace dense = detail::dense;
     learn(step);
-    const Vector free = detail::free_entries(step);
-    const auto free_dot = [&](In a, In b) { return step.dot(a.cwiseProduct(free), b); };
+    const Vector& free = step.free_entries();
+    const auto free_dot = [&](const Vector& a, In b) {
+      return step.dot(dense::product(a, free), b);
+    };
 
     // The two loops of Nocedal's recursion, newest pair first.
     std::vector<double> bends(count_);
     std::vector<double> shares(count_);
     const detail::Secant* newest = nullptr;
-    Vector rest = step.gradient().cwiseProduct(free);
+    Vector rest = dense::product(step.gradient(), free);
     for (std::size_t i = 0; i < count_; ++i) {
       const detail::Secant& pair = pairs_[i];
       bends[i] = free_dot(pair.move, pair.change);
@@ -32,19 +35,20 @@ class Lbfgs {
       if (bends[i] == 0) continue;
       if (newest == nullptr) newest = &pair;
       shares[i] = step.dot(pair.move, rest) / bends[i];
-      rest -= shares[i] * pair.change.cwiseProduct(free);
+      dense::add(rest, -shares[i], dense::product(pair.change, free));
     }
     if (newest != nullptr) {
-      detail::apply_within_bounds(metric_, step, free, newest->change, direction);
+      detail::apply_within_bounds(metric_, step, newest->change, direction);
       scale_ = free_dot(newest->move, newest->change) / free_dot(newest->change, direction);
     } else if (const double slope = step.norm(step.gradient()); scale_ == 0 && slope > 0) {
       scale_ = detail::natural_distance(step) / slope;
     }
-    detail::apply_within_bounds(metric_, step, free, rest, direction);
-    direction *= scale_;
+    detail::apply_within_bounds(metric_, step, rest, direction);
+    dense::scale(direction, scale_, direction);
     for (std::size_t i = count_; i-- > 0;) {
       if (bends[i] == 0) continue;
-      direction += (shares[i] - free_dot(pairs_[i].change, direction) / bends[i]) * pairs_[i].move;
+      const double back = free_dot(pairs_[i].change, direction) / bends[i];
+      dense::add(direction, shares[i] - back, pairs_[i].move);
     }
     for (Index i = 0; i < free.size(); ++i)
       direction[i] = free[i] > 0 ? -direction[i] : -scale_ * step.gradient()[i];
@@ -67,22 +71,22 @@ class Lbfgs {
 
  private:
   void learn(const Step& step) {
+    namespace dense = detail::dense;
     const bool exact = step.estimate().sampling_error() == 0 &&
                        !(step.ledger().statistics().variance(step.level()) > 0);
     detail::Secant pair;
     if (level_ < 0) {
-      pair = detail::secant_along(step, -step.gradient(), detail::natural_distance(step),
-                                  step.batch(), step.gradient());
+      pair = detail::secant_along(step, dense::scaled(-1, step.gradient()),
+                                  detail::natural_distance(step), step.batch(), step.gradient());
     } else {
-      pair.move = step.control() - last_.move;
+      pair.move = dense::plus(step.control(), -1, last_.move);
       // The last step's gradient serves where it is of the same function.
       const bool same = exact && exact_ && level_ == step.level();
       if (!same) last_.change = step.at(last_.move, step.batch()).gradient;
-      pair.change = step.gradient() - last_.change;
+      pair.change = dense::plus(step.gradient(), -1, last_.change);
     }
     if (step.dot(pair.move, pair.change) > 0) {
-      std::rotate(pairs_.begin(), pairs_.end() - 1, pairs_.end());
-      pairs_.front() = std::move(pair);
+      for (detail::Secant& older : pairs_) std::swap(older, pair);
       count_ = std::min(count_ + 1, pairs_.size());
     } else if (level_ >= 0 && step.norm(pair.move) == 0) {
       count_ = 0;  // The line search found nothing along the last direction.
@@ -118,8 +122,9 @@ class Backtracking {
     double length = first_;
     for (int trial = 0; trial < most_trials; ++trial) {
       if (trial > 0 && step.ledger().finite() && step.ledger().price(batch) > 1) break;
-      Vector there = step.projected(step.control() + length * direction);
-      const double slope = step.dot(step.gradient(), there - step.control());
+      Vector there = step.projected(detail::dense::plus(step.control(), length, direction));
+      const double slope =
+          step.dot(step.gradient(), detail::dense::plus(there, -1, step.control()));
       const double rise = objective_at(step, std::move(there), batch) - objective;
       // The slack keeps a solver's rounding from refusing a good step.
       if (rise <= 1e-4 * std::min(slope, 0.0) + 1e-6 * std::abs(objective)) return length;

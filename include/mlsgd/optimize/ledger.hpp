@@ -194,9 +194,10 @@ class Ledger {
   }
 
   double book(const Estimate& estimate) {
+    const double core_seconds = core_seconds_of(estimate);
     work_ += estimate.work;
-    sample_seconds_ += core_seconds_of(estimate);
-    return core_seconds_of(estimate);
+    sample_seconds_ += core_seconds;
+    return core_seconds;
   }
 
   AnyEstimator estimator_;

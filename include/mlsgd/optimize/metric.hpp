@@ -9,7 +9,7 @@ template <class M>
 concept Metric = std::invocable<const M&, const Step&, In, Out>;
 
 struct Identity {
-  void operator()(const Step& /*step*/, In g, Out out) const { out = g; }
+  void operator()(const Step& /*step*/, In g, Out out) const { detail::dense::copy(out, g); }
 };
 
 /// The preconditioner that the PDE offers, or the identity if it offers none. A small damping makes
@@ -31,23 +31,12 @@ class Preconditioner {
 
 namespace detail {
 
-/// 1 where a step against the gradient is free to go, and 0 where a bound stops it within `reach`
-/// times the control's norm.
-inline Vector free_entries(const Step& step, double reach = 1e-6) {
-  const double slope = step.norm(step.gradient());
-  const double size = step.norm(step.control());
-  const double length = slope > 0 && size > 0 ? reach * size / slope : 1e-100;
-  const Vector wanted = step.control() - length * step.gradient();
-  Vector free = step.projected(wanted);
-  for (Index i = 0; i < free.size(); ++i) free[i] = free[i] == wanted[i] ? 1 : 0;
-  return free;
-}
-
 /// The metric on the free entries alone. Applied to all, it would mix the push against a bound into
 /// the free entries, and the projected step would no longer stand still at the optimum.
 template <Metric M>
-void apply_within_bounds(const M& metric, const Step& step, const Vector& free, In g, Out out) {
-  metric(step, g.cwiseProduct(free), out);
+void apply_within_bounds(const M& metric, const Step& step, In g, Out out) {
+  const Vector& free = step.free_entries();
+  metric(step, dense::product(g, free), out);
   for (Index i = 0; i < free.size(); ++i) out[i] = free[i] > 0 ? out[i] : g[i];
 }
 
@@ -59,9 +48,8 @@ struct Preconditioned {
   M metric{};
 
   void operator()(const Step& step, Out direction) const {
-    detail::apply_within_bounds(metric, step, detail::free_entries(step), step.gradient(),
-                                direction);
-    direction = -direction;
+    detail::apply_within_bounds(metric, step, step.gradient(), direction);
+    detail::dense::scale(direction, -1, direction);
   }
 };
 

@@ -25,12 +25,12 @@ class HeavyBall {
   /// The same with another momentum, for this step.
   void roll(const Step& step, Out direction, double momentum) {
     inner_(step, direction);
-    if (velocity_.size() > 0) direction += momentum * velocity_;
-    velocity_ = direction;
+    if (velocity_.size() > 0) detail::dense::add(direction, momentum, velocity_);
+    velocity_ = detail::dense::copy_of(direction);
   }
 
   void restart() {
-    velocity_.setZero();
+    velocity_ = Vector();
     if constexpr (requires { inner_.restart(); }) inner_.restart();
   }
 
@@ -64,8 +64,8 @@ class Adam {
   void operator()(const Step& step, Out direction) {
     const Vector& g = step.gradient();
     if (count_ == 0) {
-      mean_.setZero(g.size());
-      square_.setZero(g.size());
+      mean_ = detail::dense::filled(g.size(), 0);
+      square_ = mean_;
     }
     count_ += 1;
     // These shares hold Adam's correction for starting at zero.
@@ -78,7 +78,8 @@ class Adam {
       square_[i] += square_share * (g[i] * g[i] - square_[i]);
       direction[i] = std::sqrt(std::max(square_[i], 0.0));
     }
-    const double floor = options_.floor * step.norm(direction) / step.norm(Vector::Ones(g.size()));
+    const double floor =
+        options_.floor * step.norm(direction) / step.norm(detail::dense::filled(g.size(), 1));
     for (Index i = 0; i < g.size(); ++i)
       direction[i] = direction[i] + floor > 0 ? -mean_[i] / (direction[i] + floor) : 0;
   }

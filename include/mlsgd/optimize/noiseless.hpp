@@ -1,6 +1,6 @@
 #pragma once
 
-#include <mlsgd/estimate/evaluate.hpp>
+#include <mlsgd/estimate/threshold.hpp>
 #include <mlsgd/optimize/schedule.hpp>
 
 namespace mlsgd {
@@ -75,10 +75,8 @@ inline bool looks_random(const AnyEstimator& estimator, const RunOptions& option
   bool seen_gradient = false;
   const auto differ = [&](int level, Index samples, double offset) {
     estimator.make_room(level);
-    Iterate x{level, options.start
-                         ? own_part(controls, options.start->values, options.start->level, level)
-                         : controls.zero(level)};
-    x.control.array() += offset;
+    Iterate x{level, first_guess(controls, options, level)};
+    for (Index i = 0; i < x.control.size(); ++i) x.control[i] += offset;
     controls.project(level, x.control);
     const Estimate estimate = estimator.estimate(x, {.seed = options.seed,
                                                      .step = -2,

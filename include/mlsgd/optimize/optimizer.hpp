@@ -52,11 +52,12 @@ class Optimizer {
       const AnyEstimator estimator(estimator_);
       return estimator.guard([&] {
         Parts parts = parts_;
-        detail::Run state(estimator, options, loop_,
-                          [&](Archive& archive) { parts.visit(archive); });
-        return state.finish(descend(state, parts, [&]([[maybe_unused]] const Report& report) {
-          return (true & ... & detail::lets_go_on(observers, report)) != 0;
-        }));
+        const auto visit_parts = [&](Archive& archive) { parts.visit(archive); };
+        const auto observe = [&]([[maybe_unused]] const Report& report, bool& go_on) {
+          go_on = (true & ... & detail::lets_go_on(observers, report)) != 0;
+        };
+        detail::Run state(estimator, options, loop_, visit_parts);
+        return state.finish(descend(state, parts, observe));
       });
     } else {
       return {};
@@ -88,12 +89,13 @@ class Optimizer {
   };
 
   Stop descend(detail::Run& state, Parts& parts,
-               const std::function<bool(const Report&)>& observe) const {
+               detail::Callback<const Report&, bool&> observe) const {
     using Verdict = detail::Run::Verdict;
     while (true) {
       if (const std::optional<Stop> stop = state.reason_to_stop()) return *stop;
+      const Batch* unfinished = state.unfinished();
       const Next next =
-          state.unfinished() ? *state.unfinished() : parts.schedule.next(state.progress());
+          unfinished != nullptr ? Next(*unfinished) : parts.schedule.next(state.progress());
       if (const Stop* stop = std::get_if<Stop>(&next)) return *stop;
       const Batch batch = state.prepare(std::get<Batch>(next));
 
@@ -112,7 +114,9 @@ class Optimizer {
       }
 
       const StepRecord& record = state.record(estimate, length);
-      if (!state.agreed(observe(state.report(record, estimate)))) return Stop::observer;
+      bool go_on = true;
+      observe(state.report(record, estimate), go_on);
+      if (!state.agreed(go_on)) return Stop::observer;
     }
   }
 

@@ -4,7 +4,7 @@
 #include <memory>
 #include <mlsgd/core/errors.hpp>
 #include <mlsgd/core/estimate.hpp>
-#include <mlsgd/estimate/any_controls.hpp>
+#include <mlsgd/estimate/whole_control.hpp>
 #include <mlsgd/optimize/archive.hpp>
 #include <optional>
 
@@ -64,6 +64,14 @@ struct RunOptions {
 };
 
 namespace detail {
+
+/// This rank's part of the first guess, on a level.
+inline Vector first_guess(const AnyControls& controls, const RunOptions& options, int level) {
+  Vector z = options.start ? own_part(controls, options.start->values, options.start->level, level)
+                           : controls.zero(level);
+  controls.project(level, z);
+  return z;
+}
 
 inline Budget settled(Budget budget) {
   require(budget.seconds > 0, "budget: the time must be positive, got {}", budget.seconds);

@@ -9,7 +9,8 @@ namespace mlsgd::detail {
 /// damped less than its share of the whole. The first gradient and objective show that whole.
 inline double least_damping(const Step& step) {
   const Ledger& ledger = step.ledger();
-  const double slope = known_or(ledger.first_gradient_norm(), step.norm(step.gradient()));
+  const double first = ledger.first_gradient_norm();
+  const double slope = std::isnan(first) ? step.norm(step.gradient()) : first;
   const double objective = known_or(ledger.first_objective(), step.estimate().objective);
   return std::max(known_or(step.estimator().cost() * std::abs(objective) / (slope * slope), 1),
                   1e-5);
@@ -44,17 +45,23 @@ struct Pace {
         std::pow(step.ledger().first_gradient_norm(), 2) * steps / step.sampling_error();
     const double fine_rate = std::min(known_or(0.035 * signal_to_noise, 0), 100 / least) / steps;
     const double coarse_rate = std::clamp(130 / steps, 0.4, 4.0);
+    const double free = step.free_share();
+    // A preconditioner knows nothing of bounds, and kicks the entries that belong on them inwards.
+    const double by_bounds = 0.5 * (1 - free) * (1 - free);
     if (step.estimator().preconditions())
-      damping = usable_damping(std::max(coarse_rate / fine_rate, least));
+      damping = usable_damping(std::max({coarse_rate / fine_rate, least, by_bounds}));
     const double rate = damping > 0 ? coarse_rate : std::max(coarse_rate, fine_rate);
     length = std::min(rate / 2, 0.7);
     memory = std::min(rate / length, most_memory);
+    // The fewer entries the bounds leave free, the flatter the objective is along them.
+    memory_within_bounds = std::min(memory / (free * free), most_memory);
   }
 
   static constexpr double most_memory = 15;
 
   double length = 0;
-  double memory = 1;   ///< 1 / (1 - momentum)
+  double memory = 1;  ///< 1 / (1 - momentum)
+  double memory_within_bounds = 1;
   double damping = 0;  ///< 0 for no preconditioner.
 };
 
@@ -94,12 +101,8 @@ class PacedBall : public HeavyBall<Preconditioned<PacedMetric>> {
  public:
   PacedBall() : HeavyBall(0) {}
 
-  /// The fewer entries the bounds leave free, the flatter the objective is along them.
   void operator()(const Step& step, Out direction) {
-    const double whole = step.norm(Vector::Ones(direction.size()));
-    const double free_share = whole > 0 ? std::pow(step.norm(free_entries(step)) / whole, 2) : 1;
-    roll(step, direction,
-         1 - 1 / std::min(Pace(step).memory / (free_share * free_share), Pace::most_memory));
+    roll(step, direction, 1 - 1 / Pace(step).memory_within_bounds);
   }
 };
 

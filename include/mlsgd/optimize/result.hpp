@@ -102,8 +102,8 @@ struct Result {
   double gradient_norm = unknown;
   GradientErrors errors{};
   Limit limit = Limit::steps;
-  std::string
-      advice{};  ///< What limits the answer, and what more budget would buy, in plain words.
+  /// What limits the answer, and what more budget would buy, in plain words.
+  std::string advice{};
   std::vector<std::string> warnings{};
   std::vector<LevelSummary> levels{};
   Rates rates{};

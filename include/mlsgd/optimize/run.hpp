@@ -1,7 +1,7 @@
 #pragma once
 
-#include <mlsgd/estimate/evaluate.hpp>
-#include <mlsgd/optimize/averaging.hpp>
+#include <mlsgd/estimate/whole_control.hpp>
+#include <mlsgd/optimize/accuracy.hpp>
 #include <mlsgd/optimize/judge.hpp>
 #include <mlsgd/optimize/safeguard.hpp>
 #include <mlsgd/optimize/stored.hpp>
@@ -14,7 +14,8 @@ namespace mlsgd {
 struct LoopOptions {
   /// Return the mean of the iterates after this share of the run, rather than the last iterate.
   std::optional<double> average_from{};
-  /// Take back a step that blows up, and go on with shorter ones.
+  /// Take back a step that blows up, and go on with shorter ones. Take back part of the mean of the
+  /// iterates too, if rare samples show that it went too far.
   bool back_off = false;
 };
 
@@ -23,22 +24,23 @@ namespace detail {
 /// The state of one run, and the bookkeeping that the optimiser's loop leaves to it.
 class Run {
  public:
+  /// It refers to `options` and `visit_parts`.
   Run(AnyEstimator estimator, const RunOptions& options, const LoopOptions& loop,
-      std::function<void(Archive&)> visit_parts)
+      Callback<Archive&> visit_parts)
       : estimator_(std::move(estimator)),
         options_(options),
         loop_(loop),
-        visit_parts_(std::move(visit_parts)),
+        visit_parts_(visit_parts),
         team_(estimator_.team()),
-        ledger_(estimator_, options) {
+        ledger_(estimator_, options),
+        accuracy_(loop.average_from) {
     require(options.refinements.value_or(0) >= 0 && options.refinements.value_or(0) <= max_level,
             "refinements must lie between 0 and {}, got {}", max_level,
             options.refinements.value_or(0));
     require(loop.average_from.value_or(0) >= 0 && loop.average_from.value_or(0) < 1,
             "average_from must lie in [0, 1), got {}", loop.average_from.value_or(0));
     int vectors = scratch_vectors;
-    ControlVisitor counter([&](Vector& /*control*/) { ++vectors; });
-    visit(counter);
+    for_each_control([&](Vector& /*control*/) { ++vectors; });
     estimator_.reserve(vectors);
     estimator_.make_room(0);
     if (options.checkpoints && options.checkpoints->load(stored_state())) {
@@ -62,14 +64,14 @@ class Run {
             options_.refinements,
             x.level,
             history_.empty() ? nullptr : &history_.back(),
-            plain_gradient_norm_,
-            errors_};
+            accuracy_.plain_gradient_norm(),
+            accuracy_.errors()};
   }
 
   /// Why the run must end before the schedule is asked, if it must.
   [[nodiscard]] std::optional<Stop> reason_to_stop() const {
     if (interrupted()) return Stop::signal;
-    if (meets_tolerance()) return Stop::tolerance;
+    if (accuracy_.meets_tolerance(progress())) return Stop::tolerance;
     if (ledger_.steps_left() <= 0) return Stop::steps;
     if (ledger_.steps() > 0 && ledger_.seconds_left() <= 0) return Stop::time;
     return std::nullopt;
@@ -81,10 +83,10 @@ class Run {
 
   /// The batch that was planned when an earlier run was cut off, if it still fits. Planning it
   /// again could give another.
-  [[nodiscard]] std::optional<Next> unfinished() const {
-    if (planned_.counts.empty() || (ledger_.finite() && ledger_.price(planned_) > 1))
-      return std::nullopt;
-    return planned_;
+  [[nodiscard]] const Batch* unfinished() const {
+    const bool fits =
+        !planned_.counts.empty() && !(ledger_.finite() && ledger_.price(planned_) > 1);
+    return fits ? &planned_ : nullptr;
   }
 
   /// Completes a schedule's batch, and moves all that is stored to its finest level.
@@ -114,6 +116,9 @@ class Run {
 
   /// Books an estimate, and says whether its gradient may be followed.
   Verdict review(const Estimate& estimate) {
+    require<ComputationFailed>(estimate.gradient.size() == x.control.size(),
+                               "the estimator's gradient has {} entries where the control has {}",
+                               estimate.gradient.size(), x.control.size());
     const Verdict verdict = verdict_on(estimate);
     ledger_.book_batch(estimate, verdict == Verdict::descend);
     return verdict;
@@ -128,9 +133,9 @@ class Run {
     const double reach = std::abs(length) * step.norm(direction);
     require<ComputationFailed>(std::isfinite(reach), "step {} is not finite: its length is {}",
                                step.number() + 1, length);
-    plain_gradient_norm_ = step.norm(step.gradient());
-    measure_errors(step, reach / plain_gradient_norm_);
-    x.control += length * direction;
+    accuracy_.measure(step, x, reach);
+    ledger_.note_start(step.estimate().objective, accuracy_.gradient_norm());
+    dense::add(x.control, length, direction);
     estimator_.controls().project(x.level, x.control);
   }
 
@@ -140,9 +145,9 @@ class Run {
     planned_.counts.clear();
     history_.push_back({ledger_.steps(), ledger_.seconds(), ledger_.work(), estimate.objective,
                         std::sqrt(estimate.objective_error()),
-                        std::isnan(gradient_norm_)
+                        std::isnan(accuracy_.gradient_norm())
                             ? estimator_.controls().norm(x.level, estimate.gradient)
-                            : gradient_norm_,
+                            : accuracy_.gradient_norm(),
                         std::sqrt(estimate.sampling_error()), length, x.level});
     if (options_.checkpoints && ledger_.seconds() - saved_at_ >= options_.checkpoints->interval())
       save();
@@ -162,25 +167,24 @@ class Run {
     move_to(x.level);
     ledger_.read_clock();
     if (options_.checkpoints) save();
-    Result result{.stop = stop, .steps = ledger_.steps(), .errors = errors_};
-    result.gradient_norm =
-        average_.empty() ? gradient_norm_ : std::hypot(errors_.steps, errors_.samples);
-    result.limit = largest_error(errors_);
+    Result result{.stop = stop, .steps = ledger_.steps(), .errors = accuracy_.errors()};
+    result.gradient_norm = accuracy_.returned_gradient_norm();
+    result.limit = largest_error(result.errors);
     result.advice = advice(result.limit, progress());
     add_warnings(result);
-    if (!average_.empty()) average_.move_into(x);
+    if (accuracy_.averaged()) take_average(result);
     // A mean, or a prolonged mean, can lie outside bounds that are curved.
     estimator_.controls().project(x.level, x.control);
-    ControlVisitor discard([&](Vector& control) {
+    for_each_control([&](Vector& control) {
       if (&control != &x.control) control = Vector();
     });
-    visit(discard);
     if (options_.judge && stop != Stop::signal)
       Judge(estimator_, ledger_, options_, x, result).run();
     if (interrupted()) result.stop = Stop::signal;
     estimator_.release();
 
-    result.control = {x.level, whole_control()};
+    result.control = {x.level, whole_of(estimator_.controls(), std::move(x.control), x.level,
+                                        ledger_.facts(x.level).memory)};
     result.threshold = x.threshold;
     result.levels = summarize_levels(ledger_, x.level);
     result.rates = fit_rates(ledger_, history_);
@@ -214,60 +218,36 @@ class Run {
     if (placed_ && level <= x.level) return;
     estimator_.make_room(level);
     if (!placed_) {
-      x.control = options_.start
-                      ? own_part(controls, options_.start->values, options_.start->level, level)
-                      : controls.zero(level);
+      x.control = first_guess(controls, options_, level);
     } else {
-      ControlVisitor refine([&](Vector& control) {
+      for_each_control([&](Vector& control) {
         if (team_.any(control.size() > 0))
           control = controls.transfer(std::move(control), x.level, level);
       });
-      visit(refine);
     }
     x.level = level;
     placed_ = true;
     controls.project(level, x.control);
   }
 
-  void measure_errors(const Step& step, double length) {
-    gradient_norm_ = step.projected_gradient_norm(x.control, step.gradient(), length);
-    ledger_.note_start(step.estimate().objective, gradient_norm_);
-    const double squared_error = step.sampling_error();
-    if (loop_.average_from && step.outlook().done >= *loop_.average_from && squared_error > 0) {
-      average_.add(step, x, squared_error);
-      errors_ = average_.errors(step, length);
-    } else {
-      average_.clear();
-      errors_ = {std::sqrt(std::max(gradient_norm_ * gradient_norm_ - squared_error, 0.0)),
-                 std::sqrt(squared_error)};
+  void take_average(Result& result) {
+    const AnyControls& controls = estimator_.controls();
+    if (loop_.back_off && result.stop != Stop::tolerance) {
+      const double share = accuracy_.average().pull_back(
+          {x.level, first_guess(controls, options_, x.level)}, controls, ledger_);
+      if (share > 0.2) {
+        result.warnings.push_back(fmt::format(
+            "Rare samples with large losses dominate this problem, and the run saw few of them. "
+            "To allow for them, the control was taken {:.0f}% of the way back to the first guess. "
+            "A larger budget would give a better one.",
+            100 * share));
+      }
     }
-    errors_.mesh = std::sqrt(ledger_.statistics().squared_bias());
-  }
-
-  [[nodiscard]] double tolerance() const { return ledger_.tolerance(); }
-  [[nodiscard]] bool on_last_level() const {
-    return !progress().allows(x.level + 1) ||
-           (ledger_.statistics().finest() > 0 && std::isnan(errors_.mesh));
-  }
-
-  /// The sampling error counts twice, so that the claim holds in 19 runs of 20. A bias
-  /// that no allowed mesh can remove is left out, with a warning.
-  [[nodiscard]] bool meets_tolerance() const {
-    if (!(tolerance() >= 0) || ledger_.budget().tolerance == 0) return false;
-    const double bias = errors_.mesh < tolerance() / 2 || !on_last_level() ? errors_.mesh : 0;
-    return std::hypot(errors_.steps, 2 * errors_.samples) + bias <= tolerance();
+    accuracy_.average().move_into(x);
   }
 
   void add_warnings(Result& result) const {
-    if (result.stop == Stop::tolerance && ledger_.budget().tolerance > 0 &&
-        errors_.mesh >= tolerance() / 2 && on_last_level()) {
-      result.warnings.push_back(
-          fmt::format("The tolerance is met on the finest mesh that was allowed, but that mesh's "
-                      "own bias is about {:.2g} of "
-                      "the first gradient.",
-                      errors_.mesh / ledger_.first_gradient_norm()));
-      if (x.level < options_.refinements.value_or(max_level)) result.stop = Stop::memory;
-    }
+    if (result.stop == Stop::tolerance) accuracy_.warn_of_bias(progress(), result);
     if (failures_ > 0) {
       result.warnings.push_back(fmt::format(
           "{} step(s) led to a control at which a solve failed. Each was taken back, and its "
@@ -276,27 +256,14 @@ class Run {
     }
     if (result.steps == 0 && result.stop == Stop::time)
       result.warnings.emplace_back("The time ran out before the first step.");
-    if (history_.size() > 1 && average_.empty() &&
-        history_.back().objective - history_.front().objective >
-            3 * (history_.back().objective_error + history_.front().objective_error) +
-                0.1 * std::abs(history_.front().objective)) {
+    if (!accuracy_.averaged() && objective_rose(history_)) {
       result.warnings.emplace_back(
           "The objective rose during the run. The steps are probably too long.");
     }
   }
 
-  [[nodiscard]] Vector whole_control() {
-    const AnyControls& controls = estimator_.controls();
-    if (controls.team().size() == 1) return std::move(x.control);
-    const Index size = controls.size(x.level);
-    if (8 * 8.0 * static_cast<double>(size) <= ledger_.facts(x.level).memory)
-      return controls.gather(x.level, x.control);
-    Partition only_first(static_cast<std::size_t>(team_.size()));
-    only_first[0] = {0, size};
-    Vector whole(only_first[team_.rank()].size());
-    redistribute(team_, controls.partition(x.level, team_.size()), only_first, x.control.data(),
-                 whole.data());
-    return whole;
+  void for_each_control(Callback<Vector&> action) {
+    detail::for_each_control([this](Archive& archive) { visit(archive); }, action);
   }
 
   void visit(Archive& archive) {
@@ -305,15 +272,9 @@ class Run {
     archive("smoothing", x.smoothing);
     archive.control("control", x.control);
     archive("ledger", ledger_);
-    archive("gradient_norm", gradient_norm_);
-    archive("plain_gradient_norm", plain_gradient_norm_);
-
-    archive("errors.steps", errors_.steps);
-    archive("errors.samples", errors_.samples);
-    archive("errors.mesh", errors_.mesh);
+    accuracy_.visit(archive);
     archive("failures", failures_);
     archive("tracker", tracker_);
-    if (loop_.average_from) archive("average", average_);
     if (loop_.back_off) archive("safeguard", safeguard_);
     visit_parts_(archive);
   }
@@ -338,16 +299,12 @@ class Run {
   AnyEstimator estimator_;
   const RunOptions& options_;
   LoopOptions loop_;
-  std::function<void(Archive&)> visit_parts_;
+  Callback<Archive&> visit_parts_;
   Team team_;
   Ledger ledger_;
   ThresholdTracker tracker_;
-  Averaging average_;
+  Accuracy accuracy_;
   Safeguard safeguard_;
-  GradientErrors errors_;
-  double gradient_norm_ = unknown;
-  double plain_gradient_norm_ = unknown;
-
   Batch planned_;  ///< Of the step that is under way.
   std::vector<StepRecord> history_;
   Index failures_ = 0;

@@ -12,8 +12,7 @@ struct Progress {
   int level;                       ///< The iterate's.
   const StepRecord* last;          ///< Null before the first step.
   double plain_gradient_norm;      ///< Of the last gradient, not projected.
-
-  GradientErrors errors;  ///< Of the control that the run would return now.
+  GradientErrors errors;           ///< Of the control that the run would return now.
 
   /// Whether the user and the memory allow this level.
   [[nodiscard]] bool allows(int finer) const {

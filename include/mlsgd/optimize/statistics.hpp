@@ -71,7 +71,6 @@ struct LevelStatistics {
   FadingMean objective_variance;
   FadingMean squared_mean;  ///< ‖E p‖², with the sampling noise taken out; so it can be negative.
   double last_squared_mean = unknown;  ///< As the last batch had it.
-
   PooledFit fit;
   FadingMean seconds;
   int ranks_per_sample = 1;

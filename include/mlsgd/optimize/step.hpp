@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/dense.hpp>
 #include <mlsgd/estimate/threshold.hpp>
 #include <mlsgd/optimize/ledger.hpp>
 
@@ -46,7 +47,9 @@ class Step {
     return sum;
   }
 
-  [[nodiscard]] double dot(In a, In b) const { return estimator_.controls().dot(level(), a, b); }
+  [[nodiscard, gnu::noinline]] double dot(In a, In b) const {
+    return estimator_.controls().dot(level(), a, b);
+  }
   [[nodiscard]] double norm(In a) const { return std::sqrt(dot(a, a)); }
 
   [[nodiscard]] Vector projected(Vector z) const {
@@ -57,11 +60,35 @@ class Step {
   /// The norm of (z - π(z - length g)) / length. Unlike ‖g‖ it vanishes at an optimum on the
   /// bounds.
   [[nodiscard]] double projected_gradient_norm(In z, In g, double length) const {
-    if (!(length > 0 && length < unlimited)) return norm(g);
-    Vector cut = projected(z - length * g);
+    if (!(length > 0 && length < unlimited && 1 / length < unlimited)) return norm(g);
+    namespace dense = detail::dense;
+    Vector cut = projected(dense::plus(z, -length, g));
+    dense::add(cut, -1, dense::plus(z, -length, g));
     // Where nothing was cut off this is exactly g, however short the step.
-    cut = g - (cut - (z - length * g)) / length;
+    dense::combine(cut, 1, g, -1 / length, cut);
     return norm(cut);
+  }
+
+  /// 1 where a step against the gradient is free to go, and 0 where a bound stops it at once.
+  [[nodiscard]] const Vector& free_entries() const {
+    if (free_) return *free_;
+    constexpr double reach = 1e-6;
+    const double slope = norm(gradient());
+    const double size = norm(control());
+    const double length = slope > 0 && size > 0 ? reach * size / slope : 1e-100;
+    const Vector wanted = detail::dense::plus(control(), -length, gradient());
+    Vector& free = free_.emplace(projected(wanted));
+    for (Index i = 0; i < free.size(); ++i) free[i] = free[i] == wanted[i] ? 1 : 0;
+    return free;
+  }
+
+  /// The share of the control's domain that those entries take.
+  [[nodiscard]] double free_share() const {
+    if (std::isnan(free_share_)) {
+      const double whole = norm(detail::dense::filled(control().size(), 1));
+      free_share_ = whole > 0 ? std::pow(norm(free_entries()) / whole, 2) : 1;
+    }
+    return free_share_;
   }
 
   /// A small batch on one level: the finest on which `samples` take at most `share` of this step's
@@ -113,6 +140,8 @@ class Step {
   const Batch& batch_;
   const Estimate& estimate_;
   Outlook outlook_;
+  mutable std::optional<Vector> free_;
+  mutable double free_share_ = unknown;
 };
 
 /// Says how far to go: the next iterate is the projection of z + length × direction.
@@ -128,7 +157,9 @@ concept Direction = std::invocable<D&, const Step&, Out>;
 
 /// The negative gradient.
 struct Steepest {
-  void operator()(const Step& step, Out direction) const { direction = -step.gradient(); }
+  void operator()(const Step& step, Out direction) const {
+    detail::dense::scale(direction, -1, step.gradient());
+  }
 };
 
 }  // namespace mlsgd

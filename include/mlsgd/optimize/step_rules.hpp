@@ -55,8 +55,8 @@ class PrintedAdaptiveStep {
 
   double operator()(const Step& step, In /*direction*/) {
     if (started_) {
-      const double lipschitz =
-          step.norm(step.gradient() - gradient_) / (std::abs(length_) * step.norm(gradient_));
+      const double lipschitz = step.norm(detail::dense::plus(step.gradient(), -1, gradient_)) /
+                               (std::abs(length_) * step.norm(gradient_));
       if (lipschitz > 0 && lipschitz < unlimited) length_ = detail::signal_share(step) / lipschitz;
     }
     started_ = true;
@@ -99,12 +99,12 @@ class AdaptiveStep {
 
  private:
   void measure(const Step& step) {
-    const double distance = step.norm(step.control() - control_);
+    const double distance = step.norm(detail::dense::plus(step.control(), -1, control_));
     // Below this, the difference of two gradients is the solver's rounding.
     if (!(distance > 1e-4 * step.norm(control_))) return;
     const Batch probe = step.probe(step.estimator().risk().is_mean() ? 16 : 128, 0.02);
     Vector change = step.at(std::move(control_), probe).gradient;
-    change -= step.at(step.control(), probe).gradient;
+    detail::dense::add(change, -1, step.at(step.control(), probe).gradient);
     // One secant can miss the stiffest direction, so a larger estimate fades only slowly.
     lipschitz_ = std::max(step.norm(change) / distance, 0.9 * lipschitz_);
   }

@@ -4,6 +4,7 @@
 #include <tbb/task_arena.h>
 
 #include <concepts>
+#include <mlsgd/core/callback.hpp>
 #include <mlsgd/core/types.hpp>
 #include <utility>
 
@@ -28,16 +29,6 @@ class ThreadShare {
   int outer_;
 };
 
-/// Erases the body's type, so that TBB's templates are compiled once.
-inline void run_tasks(Index count, const void* body, void (*call)(const void*, Index)) {
-  tbb::this_task_arena::isolate([&] {
-    tbb::parallel_for(Index{0}, count, [&](Index i) {
-      const ThreadShare alone(1);
-      call(body, i);
-    });
-  });
-}
-
 }  // namespace detail
 
 /// How many threads the calling sample may use: 1 while there are enough samples for all threads.
@@ -47,15 +38,28 @@ inline int available_threads() {
   return share > 0 ? share : tbb::this_task_arena::max_concurrency();
 }
 
-/// Calls `body(i)` for each i below `count`: in order if one thread is available, else at once.
-template <std::invocable<Index> Body>
-void parallel_for(Index count, const Body& body) {
+namespace detail {
+
+/// The body's type is erased, so that it and TBB's templates are compiled once.
+[[gnu::noinline]] inline void run_tasks(Index count, Callback<Index> body) {
   if (count < 2 || available_threads() == 1) {
     for (Index i = 0; i < count; ++i) body(i);
     return;
   }
-  detail::run_tasks(count, &body,
-                    [](const void* erased, Index i) { (*static_cast<const Body*>(erased))(i); });
+  tbb::this_task_arena::isolate([&] {
+    tbb::parallel_for(Index{0}, count, [&](Index i) {
+      const ThreadShare alone(1);
+      body(i);
+    });
+  });
+}
+
+}  // namespace detail
+
+/// Calls `body(i)` for each i below `count`: in order if one thread is available, else at once.
+template <std::invocable<Index> Body>
+void parallel_for(Index count, const Body& body) {
+  detail::run_tasks(count, body);
 }
 
 }  // namespace mlsgd

@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <mlsgd/core/buffer.hpp>
+#include <mlsgd/core/dense.hpp>
 #include <mlsgd/parallel/team.hpp>
 #include <mlsgd/simd/vector.hpp>
 
@@ -75,7 +76,7 @@ class VectorSum {
   [[nodiscard]] Vector total(const Team& team, const Partition& pieces, double factor) {
     raise_to(static_cast<int>(team.max(bin_)));
     const Index count = pieces[team.rank()].size();
-    Vector sum = Vector::Zero(count);
+    Vector sum = dense::filled(count, 0);
     if (bin_ == empty) return sum;
     Buffer<std::int64_t> piece(team.size() > 1 ? count : 0);
     for (const std::int64_t* digits : {low(), high()}) {
@@ -85,7 +86,7 @@ class VectorSum {
       }
       for (Index i = 0; i < count; ++i) sum[i] = sum[i] / bin_size + static_cast<double>(digits[i]);
     }
-    sum *= std::ldexp(factor, bin_ * bin_bits);
+    dense::scale(sum, std::ldexp(factor, bin_ * bin_bits), sum);
     return sum;
   }
 

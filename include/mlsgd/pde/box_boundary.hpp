@@ -1,6 +1,5 @@
 #pragma once
 
-#include <map>
 #include <mlsgd/fem/box_grid.hpp>
 #include <mlsgd/pde/box_problem.hpp>
 #include <span>
@@ -29,42 +28,30 @@ class BoxBoundary {
   };
 
   [[gnu::cold]] BoxBoundary(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid) {
-    std::map<Index, Node> found;
-    std::map<std::array<Index, 2>, double> entries;
+    list_nodes(problem, grid);
     if (problem.lifted()) {
       // Where sides meet, the last has its way.
       for (const int precedence : {0, 1, 2}) {
         for (int side = 2 * Dim - 1; side >= 0; --side) {
           const auto& rule = problem.sides[side];
           if (problem.fixed[side] && precedence == (rule.controlled ? 2 : int{rule.named})) {
-            add_values(problem, grid, side, found);
+            add_values(problem, grid, side);
           }
         }
       }
     }
     for (int side = 0; side < 2 * Dim; ++side) {
-      if (problem.sides[side].controlled) add_control(grid, side, found, entries);
+      if (problem.sides[side].controlled) add_masses(grid, side);
     }
-    const GridShape shape = grid.shape(problem.fixed, 1);
-    for (auto& entry : found) {
-      Node& node = nodes.emplace_back(entry.second);
-      node.number = entry.first;
-      node.at = grid.position(entry.first);
-      largest_value = std::max(largest_value, std::abs(node.value));
-      find_free_neighbour(shape, node);
-    }
-    for (const auto& entry : entries) {
-      if (problem.controls(Condition::flux)) {
-        couplings.push_back({index_of(entry.first[0]), index_of(entry.first[1]), entry.second});
-      }
-    }
+    if (problem.controls(Condition::flux)) list_couplings(problem, grid);
+    for (const Node& node : nodes) largest_value = std::max(largest_value, std::abs(node.value));
   }
 
-  /// With the maps that build it.
+  /// With what building it takes.
   static double bytes(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid) {
     double count = 0;
     for (int side = 0; side < 2 * Dim; ++side) {
-      if (!(problem.fixed[side] && problem.lifted()) && !problem.sides[side].controlled) continue;
+      if (!has_nodes(problem, side)) continue;
       const Index across = grid.box.cells(grid.level, side / 2) + 1;
       count +=
           static_cast<double>(side / 2 == Dim - 1 ? grid.sheet_nodes() : grid.own_nodes() / across);
@@ -92,8 +79,8 @@ class BoxBoundary {
     }
   }
 
-  std::vector<Node> nodes;  ///< By number.
-  std::vector<Coupling> couplings;
+  std::vector<Node> nodes;          ///< By number.
+  std::vector<Coupling> couplings;  ///< By row.
   double largest_value = 0;
 
  private:
@@ -102,8 +89,8 @@ class BoxBoundary {
   }
 
   /// Each facet's share of each mass entry in the rows of this rank.
-  template <class Visit>
-  static void for_couplings(const BoxGrid<Dim>& grid, int side, const Visit& visit) {
+  static void for_couplings(const BoxGrid<Dim>& grid, int side,
+                            Callback<Index, Index, double> visit) {
     for (const auto& facet : grid.box.facets(grid.level, std::string(box_sides[side]))) {
       const double share = measure_of(grid.box, grid.level, facet) / (Dim * (Dim + 1));
       for (const Index row : facet) {
@@ -113,29 +100,63 @@ class BoxBoundary {
     }
   }
 
-  static void add_values(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid, int side,
-                         std::map<Index, Node>& found) {
-    const auto& rule = problem.sides[side];
-    for (const auto& facet : grid.box.facets(grid.level, std::string(box_sides[side]))) {
-      for (const Index node : facet) {
-        if (!within(grid, grid.near(), node)) continue;
-        found[node].value =
-            rule.condition.data.finite_at(grid.box.point(grid.level, node), rule.name);
+  static bool has_nodes(const BoxProblem<Dim>& problem, int side) {
+    return problem.sides[side].controlled || (problem.fixed[side] && problem.lifted());
+  }
+
+  void list_nodes(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid) {
+    const GridShape shape = grid.shape(problem.fixed, 1);
+    std::array<bool, std::size_t{2} * Dim> listed{};
+    for (int side = 0; side < 2 * Dim; ++side) listed[side] = has_nodes(problem, side);
+    const Range near = grid.near();
+    for (Index row = near.begin * grid.rows; row < near.end * grid.rows; ++row) {
+      Position at = grid.row_start(row / grid.rows, row % grid.rows);
+      for (Index x = 0; x < grid.row_nodes; ++x, ++at[0]) {
+        bool wanted = false;
+        for (int side = 0; side < 2 * Dim; ++side)
+          wanted |= listed[side] && at[side / 2] == side % 2 * shape.cells[side / 2];
+        if (!wanted) continue;
+        nodes.push_back({.number = row * grid.row_nodes + x, .at = at});
+        find_free_neighbour(shape, nodes.back());
       }
     }
   }
 
-  static void add_control(const BoxGrid<Dim>& grid, int side, std::map<Index, Node>& found,
-                          std::map<std::array<Index, 2>, double>& entries) {
+  void add_values(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid, int side) {
+    const auto& rule = problem.sides[side];
+    const Index place = side % 2 * grid.box.cells(grid.level, side / 2);
+    for (Node& node : nodes) {
+      if (node.at[side / 2] != place) continue;
+      node.value =
+          rule.condition.data.finite_at(grid.box.point(grid.level, node.number), rule.name);
+    }
+  }
+
+  void add_masses(const BoxGrid<Dim>& grid, int side) {
     for (const auto& facet : grid.box.facets(grid.level, std::string(box_sides[side]))) {
       for (const Index node : facet) {
         if (!within(grid, grid.near(), node)) continue;
-        found[node].mass += measure_of(grid.box, grid.level, facet) / Dim;
+        nodes[index_of(node)].mass += measure_of(grid.box, grid.level, facet) / Dim;
       }
     }
-    for_couplings(grid, side, [&](Index row, Index column, double mass) {
-      entries[{row, column}] += mass;
-    });
+  }
+
+  void list_couplings(const BoxProblem<Dim>& problem, const BoxGrid<Dim>& grid) {
+    constexpr Index most_in_a_row = (2 << Dim) - 1;
+    Buffer<Coupling> rows(std::ssize(nodes) * most_in_a_row);
+    for (int side = 0; side < 2 * Dim; ++side) {
+      if (!problem.sides[side].controlled) continue;
+      for_couplings(grid, side, [&](Index row_node, Index column_node, double mass) {
+        const Index row = index_of(row_node);
+        const Index column = index_of(column_node);
+        Coupling* entry = &rows[row * most_in_a_row];
+        while (entry->mass > 0 && entry->column != column) ++entry;
+        *entry = {row, column, entry->mass + mass};
+      });
+    }
+    for (Index i = 0; i < rows.size(); ++i) {
+      if (rows[i].mass > 0) couplings.push_back(rows[i]);
+    }
   }
 
   static void find_free_neighbour(const GridShape& shape, Node& node) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/catalog.hpp>
 #include <mlsgd/core/lazy_levels.hpp>
 #include <mlsgd/pde/box_preconditioner.hpp>
 #include <mlsgd/pde/box_solver.hpp>
@@ -72,7 +73,7 @@ class BoxDiffusion {
                     "precondition: the damping must be finite and positive, got {}", damping);
     detail::require_entries(out.size(), g.size(), level);
     if (!has_model()) {
-      out = g / (1 + damping);
+      detail::dense::scale(out, 1 / (1 + damping), g);
       return;
     }
     const Grid grid(problem().box, level, team.rank(), team.size());
@@ -112,7 +113,7 @@ class BoxDiffusion {
     Problem problem;
     double mean_reaction = 0;
     std::mutex mutex;
-    std::map<std::array<int, 2>, detail::LazyLevels<Tables>> tables;  ///< By rank and team size.
+    detail::Catalog<detail::LazyLevels<Tables>> tables;  ///< By rank and team size.
     Cached preconditioner;
   };
 

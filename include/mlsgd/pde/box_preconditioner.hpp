@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/dense.hpp>
 #include <mlsgd/linalg/grid_solver.hpp>
 #include <mlsgd/pde/box_units.hpp>
 
@@ -31,7 +32,7 @@ class BoxPreconditioner {
   /// Collective.
   void apply(double damping, In g, Out out) {
     if (damping != damping_) set_up(damping);
-    out = g / damping;
+    dense::scale(out, 1 / damping, g);
     for (int pass = 0; pass < 2; ++pass) filter(out.data());
   }
 
