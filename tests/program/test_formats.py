@@ -1,7 +1,8 @@
 """Files of format 1 stay readable, the schema fits the program, and results can be drawn.
 
-format_1/ holds what `mlsgd solve format_1/problem.json --out format_1` wrote. Its files are never
-made again: a change that fails these tests needs a new format.
+format_1/ holds what `mlsgd solve format_1/problem.json --out format_1` wrote, and its folders hold
+the checkpoints of other methods. These files are never made again: a change that fails these
+tests needs a new format.
 """
 
 import re
@@ -47,6 +48,16 @@ def test_the_stored_checkpoint_resumes(mlsgd):
     resumed = mlsgd("solve", "--resume", out=out, **longer)
     assert (out / "history.csv").read_text().startswith((STORED / "history.csv").read_text())
     assert np.allclose(resumed.control, mlsgd("solve", **longer).control, atol=1e-2)
+
+
+@pytest.mark.parametrize("method", ["auto", "auto_without_noise", "bmlsgd"])
+def test_a_stored_checkpoint_of_each_method_resumes(mlsgd, method):
+    out = shutil.copytree(STORED / method, mlsgd.folder / "stored")
+    problem = STORED / method / "problem.json"
+    same = mlsgd("solve", "--resume", problem=problem, out=out)
+    assert np.allclose(same.control, np.load(STORED / method / "control.npy"), atol=1e-9)
+    longer = mlsgd("solve", "--resume", problem=problem, out=out, settings={"budget.steps": 14})
+    assert longer.result["steps"] == 14
 
 
 def sections(schema, path=()):
