@@ -12,30 +12,27 @@
 #include <mlsgd/pde/diffusion.hpp>
 #include <mlsgd/pde/mesh_diffusion.hpp>
 
+#include "../paper_target.hpp"
+
 namespace {
 
 namespace ml = mlsgd;
 constexpr int dimension = DIMENSION;
-
-double target(const ml::Point<dimension>& x) {
-  double product = 1;
-  for (const double along : x) product *= std::sin(2 * std::numbers::pi * along);
-  return product;
-}
 
 /// Each call runs one batch of the paper's problem, and returns its nanoseconds a node and sample.
 template <ml::MeshHierarchy M>
 auto timer(const M& mesh, int level) {
   const ml::Distributed controls(mesh);
   const ml::Problem problem(controls, ml::matern(mesh, {.variance = 1.5, .length = 0.1}),
-                            ml::lognormal_diffusion(controls, {.target = target}), {.cost = 1e-8});
+                            ml::lognormal_diffusion(controls, {.target = paper_target<dimension>}),
+                            {.cost = 1e-8});
   ml::Multilevel estimator(problem, {.threads = 1});
   const ml::Index nodes = mesh.nodes(level);
   const ml::Index samples =
       ml::detail::round_up(4'000'000 / nodes + 1, estimator.facts(level).grain);
   ml::Batch batch{.counts = {samples}, .coarsest = std::max(level - 1, 0)};
   if (level > 0) batch.counts = {1, samples};
-  const ml::Iterate x{level, 50 * ml::nodal_values(mesh, level, target)};
+  const ml::Iterate x{level, 50 * ml::nodal_values(mesh, level, paper_target<dimension>)};
   return [=, estimator = std::move(estimator)]() mutable {
     ++batch.step;
     return 1e9 * estimator.estimate(x, batch).levels.back().seconds_per_sample /

@@ -3,15 +3,10 @@
 #include <mlsgd/mlsgd.hpp>
 #include <mlsgd/random/sobol.hpp>
 
+#include "../paper_target.hpp"
+
 namespace study {
 namespace {
-
-template <int Dim>
-double waves(const ml::Point<Dim>& x) {
-  double product = 1;
-  for (const double coordinate : x) product *= std::sin(2 * std::numbers::pi * coordinate);
-  return product;
-}
 
 template <int Dim>
 ml::Box<Dim> box_of(const Variant& variant) {
@@ -30,7 +25,7 @@ auto problem_of(const Variant& variant) {
                      ml::matern(mesh, {.variance = variant.variance,
                                        .smoothness = variant.smoothness,
                                        .length = variant.length}),
-                     ml::lognormal_diffusion(controls, {.target = waves<Dim>}),
+                     ml::lognormal_diffusion(controls, {.target = paper_target<Dim>}),
                      {.cost = variant.cost});
 }
 
@@ -39,7 +34,7 @@ ml::Iterate typical_on(const ml::Box<Dim>& mesh, const ml::AnyControls& controls
   ml::Iterate x{level, controls.zero(level)};
   const ml::Index first = controls.part(level).begin;
   for (ml::Index i = 0; i < x.control.size(); ++i)
-    x.control[i] = 50 * waves<Dim>(mesh.point(level, first + i));
+    x.control[i] = 50 * paper_target<Dim>(mesh.point(level, first + i));
   return x;
 }
 

@@ -3,17 +3,17 @@
 #include <mlsgd/mlsgd.hpp>
 #include <nlohmann/json.hpp>
 
+#include "../paper_target.hpp"
+
 namespace paper {
 namespace ml = mlsgd;
 using Json = nlohmann::json;
 
 inline ml::AnyEstimator model_problem(const ml::EstimatorOptions& options) {
-  constexpr double w = 2 * std::numbers::pi;
-  const auto target = [](ml::Point<2> x) { return std::sin(w * x[0]) * std::sin(w * x[1]); };
   const ml::Box<2> mesh({.cells = 16});
   const ml::Distributed controls(mesh, {.lower = -1000.0, .upper = 1000.0});
   const auto field = ml::matern(mesh, {.variance = 1.5, .smoothness = 1, .length = 0.1});
-  const auto pde = ml::lognormal_diffusion(controls, {.target = target});
+  const auto pde = ml::lognormal_diffusion(controls, {.target = paper_target<2>});
   return ml::Multilevel(ml::Problem(controls, field, pde, {.cost = 1e-8}), options);
 }
 

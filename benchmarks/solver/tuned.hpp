@@ -3,6 +3,7 @@
 #include <mlsgd/fields/matern.hpp>
 #include <mlsgd/pde/diffusion.hpp>
 
+#include "../paper_target.hpp"
 #include "system.hpp"
 
 namespace bench {
@@ -10,23 +11,16 @@ namespace bench {
 namespace ml = mlsgd;
 namespace boxes = ml::detail::boxes;
 
-template <int Dim>
-double sines(const ml::Point<Dim>& x) {
-  double product = 1;
-  for (const double coordinate : x) product *= std::sin(2 * std::numbers::pi * coordinate);
-  return product;
-}
-
 /// The paper's field, and its problem with a control near the optimum.
 template <int Dim>
 struct PaperProblem {
   explicit PaperProblem(const ml::PerAxis<Index, Dim>& cells)
       : box({.cells = cells}),
-        solvers(box, ml::InRegion<Dim>{}, {.target = sines<Dim>}),
+        solvers(box, ml::InRegion<Dim>{}, {.target = paper_target<Dim>}),
         fields(ml::matern(box, {.variance = 1.5, .smoothness = 1, .length = 0.1})) {}
 
   [[nodiscard]] Vector control() const {
-    return 25 * Dim * ml::nodal_values(box, 0, ml::Function<Dim>(sines<Dim>));
+    return 25 * Dim * ml::nodal_values(box, 0, ml::Function<Dim>(paper_target<Dim>));
   }
 
   /// Enough to average over the iteration counts, and whole batches of lanes.
@@ -62,8 +56,8 @@ Systems make_systems(Index cells) {
   // The second load is like a misfit: the target, less something smoother.
   for (Index node = 0; node < box.nodes(0); ++node) {
     const ml::Point<Dim> x = box.point(0, node);
-    systems.loads[0].push_back(static_cast<float>(sines<Dim>(x)));
-    systems.loads[1].push_back(static_cast<float>(sines<Dim>(x) - x[0] * (1 - x[0]) * x[1]));
+    systems.loads[0].push_back(static_cast<float>(paper_target<Dim>(x)));
+    systems.loads[1].push_back(static_cast<float>(paper_target<Dim>(x) - x[0] * (1 - x[0]) * x[1]));
   }
   return systems;
 }
