@@ -61,7 +61,7 @@ void race(const Call& call) {
     ml::AnyEstimator estimator = estimator_for(variant);
     const auto objective = [&](const ml::Iterate& x) {
       ml::Batch batch{.purpose = ml::Purpose::evaluation,
-                      .counts = {4096, 512, 128},
+                      .counts = {8192, 4096, 4096},
                       .quantity = ml::Quantity::loss,
                       .points_used = {0, 0, 0}};
       if (variant.variance == 0) batch.counts = {1, 1, 1};

@@ -45,6 +45,27 @@ TEST_CASE("repair 2: curvature comes from one batch") {
   CHECK(algorithm_3({}, {}).history.back().step_size > 50);
 }
 
+TEST_CASE("repair 2: a coarse mesh that shows too little curvature does no harm") {
+  // The loss is ½ (a z - 1)². Its curvature is 1, but the probes see only level 0 and so a quarter.
+  struct Stiffening {
+    double stiffness = 1;
+    double slope = 0;
+    double solve(double y, ml::In z) {
+      const double a = stiffness * std::exp(0.01 * y);
+      slope = a * (a * z[0] - 1);
+      return std::pow(a * z[0] - 1, 2) / 2;
+    }
+    void gradient(ml::Out g) const { g[0] = slope; }
+  };
+  ml::AnyEstimator estimator =
+      ml::Multilevel(ml::Problem(ml::Euclidean(1), ml::standard_normal(),
+                                 [](int level) { return Stiffening{level == 0 ? 0.5 : 1}; }));
+  const ml::Result result = ml::mlsgd(estimator, {.budget = {.steps = 60}, .judge = false},
+                                      {.batch = {64, 16}, .step = ml::AdaptiveStep(0.5)});
+  // A batch's gradient has a standard error of 0.002.
+  CHECK(result.control.values[0] == Approx(1).margin(10 * 0.002));
+}
+
 TEST_CASE("repair 3: the step stays positive") {
   CHECK(least_step(algorithm_3({}, {}, ml::AdaptiveStep(200, -ml::unlimited))) < 0);
   CHECK(least_step(algorithm_3({}, {})) > 0);

@@ -164,12 +164,14 @@ class Workshop {
   }
 
   /// A sum that moves between the cores' caches is slow, so the workers get a copy each as far as
-  /// `spare` bytes reach.
+  /// `spare` bytes reach. One that is too large for a cache only needs enough copies for no worker
+  /// to wait.
   void clear_sums(const LevelJob& job, double spare) {
     const Index size = job.fine_control->size();
     const double each = 1.5 * VectorSum::bytes_per_entry * static_cast<double>(size + 1);
+    const auto most = static_cast<double>(divide_up(threads(), size < Index{1} << 16 ? 1 : 4));
     const int copies = sum_copies_[job.level] =
-        static_cast<int>(std::clamp<double>(1 + spare / each, 1, threads()));
+        static_cast<int>(std::clamp(1 + spare / each, 1.0, most));
     for (int w = copies; w < threads(); ++w)
       workers_[w].sums.erase_if([&](const CatalogKey& level) { return level[0] == job.level; });
     for (int w = 0; w < copies; ++w) {

@@ -259,6 +259,8 @@ class Run {
     if (!accuracy_.averaged() && objective_rose(history_)) {
       result.warnings.emplace_back(
           "The objective rose during the run. The steps are probably too long.");
+      result.advice =
+          "The length of the steps limits this answer, so more budget would buy little.";
     }
   }
 

@@ -99,12 +99,17 @@ class AdaptiveStep {
 
  private:
   void measure(const Step& step) {
-    const double distance = step.norm(detail::dense::plus(step.control(), -1, control_));
+    const Vector move = detail::dense::plus(step.control(), -1, control_);
+    const double distance = step.norm(move);
     // Below this, the difference of two gradients is the solver's rounding.
     if (!(distance > 1e-4 * step.norm(control_))) return;
     const Batch probe = step.probe(step.estimator().risk().is_mean() ? 16 : 128, 0.02);
     Vector change = step.at(std::move(control_), probe).gradient;
     detail::dense::add(change, -1, step.at(step.control(), probe).gradient);
+    // The probe's mesh can be too coarse to show all of the curvature. A gradient that points back
+    // along the last move, by more than its noise, shows how much was missing.
+    const double overshoot = step.dot(step.gradient(), move) / distance;
+    if (overshoot > 2 * std::sqrt(step.sampling_error())) lipschitz_ += overshoot / distance;
     // One secant can miss the stiffest direction, so a larger estimate fades only slowly.
     lipschitz_ = std::max(step.norm(change) / distance, 0.9 * lipschitz_);
   }
