@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/controls/bounds.hpp>
 #include <mlsgd/controls/box_level.hpp>
 #include <mlsgd/core/lanes.hpp>

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/estimate/engine.hpp>
 
 namespace mlsgd {

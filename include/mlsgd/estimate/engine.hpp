@@ -2,6 +2,7 @@
 
 #include <tbb/global_control.h>
 
+#include <memory>
 #include <mlsgd/estimate/estimator_options.hpp>
 #include <mlsgd/estimate/telescope.hpp>
 #include <mlsgd/estimate/workshop.hpp>

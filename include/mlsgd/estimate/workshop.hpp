@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/estimate/level_job.hpp>
 #include <mlsgd/estimate/memory_plan.hpp>
 #include <mlsgd/parallel/threads.hpp>

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/core/catalog.hpp>
 #include <mlsgd/fields/box_sampler.hpp>
 #include <mutex>

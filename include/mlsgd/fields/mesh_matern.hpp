@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/fields/box_matern.hpp>
 #include <mlsgd/fields/mesh_grid.hpp>
 #include <mlsgd/linalg/graph_lanes.hpp>

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/io/checkpoint_format.hpp>
 #include <mlsgd/io/text_file.hpp>
 #include <mlsgd/optimize/options.hpp>

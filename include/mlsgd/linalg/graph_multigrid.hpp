@@ -1,6 +1,7 @@
 #pragma once
 
 #include <bit>
+#include <memory>
 #include <mlsgd/linalg/graph_stage.hpp>
 
 namespace mlsgd::detail::unstructured {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/core/lazy_levels.hpp>
 #include <mlsgd/mesh/mesh_input.hpp>
 #include <span>

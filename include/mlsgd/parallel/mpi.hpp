@@ -4,6 +4,7 @@
 
 #include <chrono>
 #include <cstdio>
+#include <memory>
 #include <mlsgd/core/errors.hpp>
 #include <mlsgd/parallel/team.hpp>
 #include <thread>

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <mlsgd/parallel/transport.hpp>
 #include <type_traits>
 #include <utility>

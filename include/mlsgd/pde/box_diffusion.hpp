@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/core/catalog.hpp>
 #include <mlsgd/core/lazy_levels.hpp>
 #include <mlsgd/pde/box_preconditioner.hpp>

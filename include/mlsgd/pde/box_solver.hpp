@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/core/lanes.hpp>
 #include <mlsgd/parallel/placement.hpp>
 #include <mlsgd/pde/box_sample.hpp>

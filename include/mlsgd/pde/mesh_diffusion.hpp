@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/linalg/solver_options.hpp>
 #include <mlsgd/parallel/placement.hpp>
 #include <mlsgd/pde/mesh_preconditioner.hpp>

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/controls/support.hpp>
 #include <mlsgd/fem/mesh_wells.hpp>
 #include <mlsgd/linalg/graph_solver.hpp>
