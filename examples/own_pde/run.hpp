@@ -5,6 +5,7 @@
 #include "elasticity.hpp"
 #include "heat.hpp"
 #include "pollutant.hpp"
+#include "reaction.hpp"
 #include "rod.hpp"
 #include "wells.hpp"
 
@@ -22,16 +23,31 @@ inline int check_and_solve(ml::AnyEstimator estimator) {
   return 0;
 }
 
-/// Checks and then solves one of the example PDEs, and gives the exit status.
+/// Writes its files into the present folder, unless that would replace any.
+inline int solve_reaction() {
+  if (std::filesystem::exists("control.npy") || std::filesystem::exists("control.vtu")) {
+    fmt::print(stderr, "own_pde: this folder holds a control.npy or control.vtu already\n");
+    return 2;
+  }
+  const ml::Box<2> mesh({.cells = 8});
+  ml::AnyEstimator estimator = ml::Multilevel(reaction::problem(mesh));
+  const ml::Result result = ml::minimize(estimator, {.budget = {.seconds = 5}});
+  const ml::Figure judged = reaction::judge_and_save(estimator, mesh, result, ".");
+  fmt::print("J = {:.5g} ± {:.1g}\n", judged.value, judged.standard_error);
+  return 0;
+}
+
+/// Solves one of the example PDEs, and gives the exit status.
 inline int run(std::string_view name) {
   if (name == "rod") return check_and_solve(ml::Multilevel(rod::problem()));
+  if (name == "reaction") return solve_reaction();
   if (name == "pollutant")
     return check_and_solve(ml::Multilevel(pollutant::problem(), {}, ml::CVaR(0.9)));
   if (name == "wells") return check_and_solve(ml::Multilevel(wells::problem(), {}, ml::CVaR(0.95)));
   if (name == "heat")
     return check_and_solve(ml::Multilevel(heat::problem(), {}, ml::Entropic(0.1)));
   if (name == "elasticity") return check_and_solve(ml::Multilevel(elasticity::problem()));
-  fmt::print(stderr, "usage: own_pde rod|pollutant|wells|heat|elasticity\n");
+  fmt::print(stderr, "usage: own_pde rod|reaction|pollutant|wells|heat|elasticity\n");
   return 2;
 }
 

@@ -39,8 +39,8 @@ class Solver {
     const ml::SparseMatrix diffusion = space_.constrained(
         space_.stiffness([&](const ml::P1Cell<2>& cell) { return std::exp(cell.mean(y)); }));
     const ml::Vector load = wells_ * z;
-    u_.setZero(
-        space_.size());  // Never the last sample's state: results must not depend on the order.
+    // Never the last sample's state: results must not depend on the order.
+    u_.setZero(space_.size());
     for (int iteration = 0; iteration < 50; ++iteration) {
       ml::SparseMatrix jacobian = diffusion;
       jacobian.diagonal().array() += 3 * mass_.array() * u_.array().square();

@@ -1,4 +1,4 @@
-// Must not compile: each of four types misses one requirement, and gets one message that names it.
+// Must not compile: each of five types misses one requirement, and gets one message that names it.
 
 #include <mlsgd/controls/euclidean.hpp>
 #include <mlsgd/estimate/multilevel.hpp>
@@ -20,6 +20,10 @@ struct Solver : SolverWithoutGradient {
   static void gradient(ml::Out g) { g.setOnes(); }
 };
 
+struct SolverWithFixedState : Solver {
+  static void state(ml::Out u) { u.setOnes(); }
+};
+
 template <class Sampler, class TheSolver>
 auto estimator_of() {
   return ml::Multilevel(ml::Problem(
@@ -29,6 +33,7 @@ auto estimator_of() {
 int main() {
   auto without_draw = estimator_of<CoinWithoutDraw, Solver>();
   auto without_gradient = estimator_of<Coin, SolverWithoutGradient>();
+  auto with_fixed_state = estimator_of<Coin, SolverWithFixedState>();
   auto estimator = estimator_of<Coin, Solver>();
   int no_estimator = 0;
   ml::Optimizer(estimator, ml::Fixed({1}), 0.5).run({});

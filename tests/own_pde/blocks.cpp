@@ -44,6 +44,12 @@ TEST_CASE("the matrices integrate linear functions exactly") {
   CHECK(x.dot(space.mass() * x) == Approx(8));
   CHECK(x.dot(space.load([](Point<2> p) { return p[0]; })) == Approx(8));
   CHECK(y.dot(space.boundary_load("right", [](Point<2> p) { return p[1]; })) == Approx(9));
+  CHECK(y.dot(space.boundary_mass("right", 2.0) * y) == Approx(18));
+  CHECK(x.dot(space.mass([](const P1Cell<2>& cell) { return cell.centroid[1] < 1.5 ? 1.0 : 0.0; }) *
+              x) == Approx(4));
+  CHECK(
+      refined_nodal(box, x, 1, 3).isApprox(nodal_values(box, 3, [](Point<2> p) { return p[0]; })));
+  CHECK_THROWS_WITH(refined_nodal(box, x, 1, 0), mentions("no refinement"));
   CHECK((x + y).dot(space.stiffness() * x) == Approx(6));
   CHECK(y.dot(space.advection([](const P1Cell<2>&) { return Eigen::Vector2d(5, 7); }) * x) ==
         Approx(45));

@@ -55,6 +55,7 @@ TEST_CASE("every example passes its diagnosis") {
     CHECK(diagnosis.passed());
   };
   check(Multilevel(rod::problem()));
+  check(Multilevel(reaction::problem(Box<2>({.cells = 4}))));
   check(Multilevel(pollutant::problem(8), {}, CVaR(0.9)));
   check(Multilevel(wells::problem(8), {}, CVaR(0.95)));
   check(Multilevel(heat::problem(4), {}, Entropic(0.1)));
@@ -79,6 +80,37 @@ TEST_CASE("the diagnosis names a wrong sign, a lost factor and a gradient of zer
   CHECK_THAT(diagnosis_of(pointwise_problem(1e-4)).verdict, mentions("is 0.0001 times"));
   CHECK_THAT(diagnosis_of(pointwise_problem(0)).verdict, mentions("gradient is zero"));
   CHECK(failed_checks(diagnosis_of(pointwise_problem(1.02))) == "taylor");
+}
+
+TEST_CASE("the diagnosis names a derivative that was not divided by the weights") {
+  const reaction::Controls controls = reaction::problem(Box<2>({.cells = 8})).controls;
+  const auto solvers = [=](int level) {
+    const TestSolver right = erased(std::make_shared<reaction::Solver>(controls, level));
+    return TestSolver{[=](const Vector& y, In z, Vector& gradient) {
+      const double loss = right.loss(y, z, gradient);
+      for (Index i = 0; i < z.size(); ++i) gradient[i] *= controls.weights(level)[i];
+      return loss;
+    }};
+  };
+  const Diagnosis diagnosis =
+      diagnosis_of({{controls}, samplers_of(normal_parameters(controls.size(0))), solvers},
+                   {.finest = 0, .samples = 2});
+  CHECK_THAT(diagnosis.verdict, mentions("not divided by the weights"));
+}
+
+TEST_CASE("the tutorial's result is judged and saved") {
+  const Box<2> mesh({.cells = {4, 2}});
+  AnyEstimator estimator = Multilevel(reaction::problem(mesh));
+  const Result result = minimize(estimator, {.budget = {.work = 2e5}, .refinements = 1});
+  const std::filesystem::path folder =
+      std::filesystem::temp_directory_path() / fmt::format("mlsgd-tutorial-{}", getpid());
+  std::filesystem::create_directory(folder);
+  const Figure judged = reaction::judge_and_save(estimator, mesh, result, folder);
+  CHECK(judged.value ==
+        Approx(result.objective.value)
+            .margin(4 * std::hypot(judged.standard_error, result.objective.standard_error)));
+  CHECK(read_npy(folder / "control.npy").shape == Shape{5, 9});
+  std::filesystem::remove_all(folder);
 }
 
 TEST_CASE("the diagnosis names an adjoint that is not transposed") {

@@ -51,22 +51,10 @@ class ModelOn final : public Model {
   [[nodiscard]] Index nodes(int level) const override { return mesh_.nodes(level); }
   [[nodiscard]] Index cells(int level) const override { return mesh_.cells(level); }
 
-  [[nodiscard]] Shape shape(int level) const override {
-    if constexpr (std::same_as<M, Box<dim>>) {
-      Shape extents;
-      for (int axis = dim - 1; axis >= 0; --axis) extents.push_back(mesh_.cells(level, axis) + 1);
-      return extents;
-    }
-    return {mesh_.nodes(level)};
-  }
+  [[nodiscard]] Shape shape(int level) const override { return nodal_shape(mesh_, level); }
 
   [[nodiscard]] Vector refined(Vector values, int from, int to) const override {
-    for (int level = from + 1; level <= to; ++level) {
-      Vector fine(mesh_.nodes(level));
-      prolong_nodal(mesh_, level, values, fine);
-      values = std::move(fine);
-    }
-    return values;
+    return refined_nodal(mesh_, std::move(values), from, to);
   }
 
   void write_vtu(AtomicFile& file, int level,

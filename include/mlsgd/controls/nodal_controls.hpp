@@ -27,6 +27,13 @@ class NodalControls {
   /// The diagonal of the inner product.
   [[nodiscard]] std::span<const double> weights(int level) const { return at(level).weights(); }
 
+  /// Turns the partial derivatives by the nodal values into the gradient under `dot`.
+  void to_gradient(int level, Out derivatives) const {
+    const std::span<const double> diagonal = holding(level, derivatives.size()).weights();
+    for (Index i = 0; i < derivatives.size(); ++i)
+      derivatives[i] = diagonal[i] > 0 ? derivatives[i] / diagonal[i] : 0;
+  }
+
   [[nodiscard]] double dot(int level, In a, In b) const {
     detail::require_entries(b.size(), a.size(), level);
     return holding(level, a.size()).dot(a.data(), b.data());

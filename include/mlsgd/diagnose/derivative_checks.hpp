@@ -68,11 +68,11 @@ inline DiagnosisCheck check_taylor(const Probe& probe, double tolerance) {
     check.finding =
         "The gradient has the wrong sign: the loss falls where the gradient says that it rises. "
         "Look at the sign of the adjoint's right-hand side, and of the control in the equation.";
-  } else if (one_factor && std::abs(std::log(std::abs(factor))) > 0.2) {
+  } else if (std::abs(std::log(std::abs(factor))) > (one_factor ? 0.2 : 1.5)) {
     check.finding = fmt::format(
-        "The gradient is {:.3g} times the loss's slope. Look for a lost factor, such as the ½ of a "
-        "square, or for a derivative that was not divided by the weights of the control's inner "
-        "product.",
+        "The gradient is {:.3g} times the loss's slope. Look for a derivative that was not divided "
+        "by the weights of the control's inner product (`to_gradient` does that), or for a lost "
+        "factor, such as the ½ of a square.",
         factor);
   } else {
     check.finding = fmt::format(
@@ -113,9 +113,10 @@ inline DiagnosisCheck check_adjoint(const Probe& probe, double tolerance) {
   DiagnosisCheck check{"adjoint", probe.level(), seen.error, tolerance};
   if (!check.passed()) {
     check.finding = fmt::format(
-        "The adjoint is not the transpose of the state equation: <H v, w> and <v, H w> differ by "
-        "{:.2g}%. Solve it with the transposed matrix (and backwards in time), and give the "
-        "gradient in the control's inner product.",
+        "<H v, w> and <v, H w> differ by {:.2g}%. Either the gradient is not in the control's "
+        "inner "
+        "product, or the adjoint is not the transpose of the state equation: solve it with the "
+        "transposed matrix, and backwards in time.",
         100 * check.error);
   }
   return check;

@@ -148,7 +148,7 @@ struct LevelJob {
     for (int lane = 0; lane < count; ++lane) {
       seen[lane].squared_norm = difference.squared_norms()[lane];
       if (!std::isfinite(seen[lane].squared_norm)) {
-        fail_at(first + lane, "its gradient is not finite, or was not written");
+        fail_at(first + lane, "its gradient is not finite, or was not written to an `Out`");
       }
     }
     if (shape.randomised) {

@@ -56,7 +56,10 @@ constexpr bool check_solver() {
                 "mlsgd: a PDESolver needs `double solve(const Input& y, In z)`, where Input is the "
                 "sampler's");
   static_assert(!solves || PDESolver<P, Input>, "mlsgd: a PDESolver needs `void gradient(Out g)`");
-  return PDESolver<P, Input>;
+  constexpr bool cannot_size_state = requires(P solver) { solver.state(std::declval<Out>()); };
+  static_assert(!cannot_size_state,
+                "mlsgd: a PDESolver shows its state as `void state(Vector& u)`");
+  return PDESolver<P, Input> && !cannot_size_state;
 }
 
 template <class Z, class Samplers, class Solvers>

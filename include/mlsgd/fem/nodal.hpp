@@ -91,6 +91,20 @@ void prolong_nodal(const M& mesh, int level, In coarse, Out fine, Index componen
   }
 }
 
+/// The function that has `values` on level `from`, at the nodes of a level that is no coarser.
+template <MeshHierarchy M>
+Vector refined_nodal(const M& mesh, Vector values, int from, int to, Index components = 1) {
+  detail::require(0 <= from && from <= to && to <= max_level,
+                  "level {} is no refinement of level {}", to, from);
+  detail::require_entries(values.size(), components * mesh.nodes(from), from);
+  for (int level = from + 1; level <= to; ++level) {
+    Vector fine(components * mesh.nodes(level));
+    prolong_nodal(mesh, level, values, fine, components);
+    values = std::move(fine);
+  }
+  return values;
+}
+
 /// coarse = Pᵀ fine, which carries a load or a residual from `level` to level - 1. A control
 /// space's `coarsen` needs the mass matrices around it: M_coarse⁻¹ Pᵀ M_fine.
 template <MeshHierarchy M>

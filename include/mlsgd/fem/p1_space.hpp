@@ -59,9 +59,34 @@ requires(Components >= 1) class P1Space {
     return matrix;
   }
 
-  /// ∫ u · v
+  /// ∫ coefficient(cell) u · v
+  template <std::invocable<const Cell&> Coefficient>
+  [[nodiscard]] SparseMatrix mass(const Coefficient& coefficient) const {
+    return weighted(coefficient, [](const Cell& cell, int i, int j) { return cell.mass(i, j); });
+  }
+
   [[nodiscard]] SparseMatrix mass() const {
-    return assemble([](const Cell& cell, int i, int j) { return cell.mass(i, j); });
+    return mass([](const Cell&) { return 1.0; });
+  }
+
+  /// ∫ coefficient u · v over a part of the boundary, as a Robin condition needs it. The
+  /// coefficient is taken at each facet's centroid.
+  [[nodiscard]] SparseMatrix boundary_mass(const std::string& part,
+                                           const Function<dimension>& coefficient = 1.0) const {
+    SparseMatrix matrix = pattern_;
+    for (const auto& facet : facets(level_, part)) {
+      const double share =
+          coefficient.finite_at(centroid_of(mesh_, level_, facet), "P1Space: the coefficient") *
+          measure_of(mesh_, level_, facet) / (dimension * (dimension + 1));
+      for (const Index row : facet) {
+        for (const Index column : facet) {
+          for (int c = 0; c < Components; ++c)
+            matrix.coeffRef(Components * row + c, Components * column + c) +=
+                row == column ? 2 * share : share;
+        }
+      }
+    }
+    return matrix;
   }
 
   /// The row sums of the mass matrix: the inner product of a Distributed control.

@@ -7,6 +7,7 @@
 #include <mlsgd/io/atomic_file.hpp>
 #include <mlsgd/io/text_file.hpp>
 #include <mlsgd/io/words.hpp>
+#include <mlsgd/mesh/hierarchy.hpp>
 
 namespace mlsgd {
 
@@ -205,6 +206,19 @@ inline void write_npy(const std::filesystem::path& path, const Shape& shape, In 
   AtomicFile file(path);
   write_npy(file, shape, values);
   file.commit();
+}
+
+/// The shape of an array of nodal values: on a box, one extent for each axis with x last.
+template <MeshHierarchy M>
+Shape nodal_shape(const M& mesh, int level) {
+  if constexpr (requires { mesh.cells(level, 0); }) {
+    Shape extents;
+    for (int axis = M::dimension - 1; axis >= 0; --axis)
+      extents.push_back(mesh.cells(level, axis) + 1);
+    return extents;
+  } else {
+    return {mesh.nodes(level)};
+  }
 }
 
 }  // namespace mlsgd
