@@ -6,6 +6,9 @@ int run_catch(int argc, char** argv) {
   Catch::Session session;
 #if CATCH_VERSION_MAJOR < 3
   session.configData().warnings = Catch::WarnAbout::NoTests;
+#else
+  // By default each rank would shuffle the cases in its own way, and wait for the others for ever.
+  session.configData().runOrder = Catch::TestRunOrder::Declared;
 #endif
   return session.run(argc, argv);
 }
