@@ -2,5 +2,6 @@ mlsgd_add_tests(optimizer RANKS 2 3 4 8 SOURCES checkpoints.cpp estimator.cpp me
                 model_problem.cpp ranks.cpp repairs.cpp risk.cpp)
 
 add_test(NAME misuse COMMAND ${CMAKE_COMMAND} -DCOMPILER=${CMAKE_CXX_COMPILER}
+  "-DFLAGS=${CMAKE_CXX_FLAGS}"
   "-DINCLUDES=$<TARGET_PROPERTY:test_optimizer,INCLUDE_DIRECTORIES>"
   -P ${CMAKE_CURRENT_SOURCE_DIR}/misuse.cmake)

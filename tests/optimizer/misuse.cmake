@@ -1,6 +1,7 @@
 # Checks the compiler's messages for misuse.cpp.
 list(TRANSFORM INCLUDES PREPEND -I)
-execute_process(COMMAND ${COMPILER} -std=c++20 -fsyntax-only -w ${INCLUDES}
+separate_arguments(FLAGS)
+execute_process(COMMAND ${COMPILER} ${FLAGS} -std=c++20 -fsyntax-only -w ${INCLUDES}
                         ${CMAKE_CURRENT_LIST_DIR}/misuse.cpp
                 ERROR_VARIABLE messages)
 foreach(expected "a Sampler needs `draw" "a PDESolver needs `void gradient" "a StepRule needs"

@@ -114,9 +114,8 @@ inline DiagnosisCheck check_adjoint(const Probe& probe, double tolerance) {
   if (!check.passed()) {
     check.finding = fmt::format(
         "<H v, w> and <v, H w> differ by {:.2g}%. Either the gradient is not in the control's "
-        "inner "
-        "product, or the adjoint is not the transpose of the state equation: solve it with the "
-        "transposed matrix, and backwards in time.",
+        "inner product, or the adjoint is not the transpose of the state equation: solve it with "
+        "the transposed matrix, and backwards in time.",
         100 * check.error);
   }
   return check;

@@ -105,8 +105,8 @@ class Sobol {
   }
 
   int dimensions_ = 0;
-  std::vector<simd::Words>
-      directions_;  ///< Bit-reversed; all digits of a vector of dimensions together.
+  /// Bit-reversed; all digits of a vector of dimensions together.
+  std::vector<simd::Words> directions_;
 };
 
 }  // namespace mlsgd
