@@ -220,8 +220,7 @@ class Engine {
     Telescope sum(*model_, controls_, world(), batch);
     for (std::size_t i = 0; i < tallies.size(); ++i) {
       LevelJob& job = assignments[i].job;
-      sum.add_level(job, tallies[i], workshop_.merge_sums(job.level),
-                    teams(shapes[job.level].ranks));
+      sum.add_level(job, tallies[i], workshop_.merge_sums(job), teams(shapes[job.level].ranks));
     }
     return sum.finish(x);
   }

@@ -89,7 +89,10 @@ struct LevelJob {
     const Range samples =
         Range{0, shape.samples}.overlap({task * shape.size, (task + 1) * shape.size});
     const bool grouped_gradient = shape.randomised && batch.quantity == Quantity::gradient;
-    if (grouped_gradient) place.fine.group_sum = dense::filled(fine_control->size(), 0);
+    if (grouped_gradient) {
+      place.fine.group_sum.resize(fine_control->size());
+      std::fill_n(place.fine.group_sum.data(), fine_control->size(), 0.0);
+    }
     Observation group;
     for (Index first = samples.begin; first < samples.end; first += shape.lanes) {
       const auto count = static_cast<int>(std::min<Index>(shape.lanes, samples.end - first));
@@ -209,7 +212,8 @@ struct LevelJob {
         stage.vector.resize(stage.lanes.values.size());
         for (Index i = 0; i < stage.vector.size(); ++i) stage.vector[i] = stage.lanes(i, lane);
       }
-      stage.prolonged = dense::product(stage.vector, stage.vector);
+      stage.prolonged.resize(stage.vector.size());
+      dense::multiply(stage.prolonged, stage.vector, stage.vector);
       if (!dense::all_finite(stage.prolonged)) fail_at(first + lane, "its state is not finite");
       const double largest = dense::largest_magnitude(stage.vector);
       const std::lock_guard lock(place.sums.mutex);

@@ -32,11 +32,10 @@ class Workshop {
     caller_ = std::this_thread::get_id();
     halted_ = false;
     failure_ = nullptr;
-    assignments_ = assignments;
     const double spare = std::min(allowance / 200, 4e7);
     for (Assignment& assignment : assignments) clear_sums(assignment.job, spare);
     allowance -= spare * static_cast<double>(assignments.size());
-    for (const Phase& phase : phases(allowance)) {
+    for (const Phase& phase : phases(assignments, allowance)) {
       if (halted_) break;
       make_room(phase, allowance);
       run(phase);
@@ -46,8 +45,10 @@ class Workshop {
   }
 
   /// The level's sums over all of this rank's tasks. Once for each batch.
-  SharedSums& merge_sums(int level) {
+  SharedSums& merge_sums(const LevelJob& job) {
+    const int level = job.level;
     SharedSums& total = workers_[0].sums[{level}];
+    if (job.batch.quantity == Quantity::loss) return total;
     for (int w = 1; w < sum_copies_[level]; ++w) {
       SharedSums& part = workers_[w].sums[{level}];
       for (VectorSum SharedSums::*sum :
@@ -119,15 +120,16 @@ class Workshop {
 
   /// A level gets a phase of its own if a team shares its samples, if there is no room for it on
   /// every thread, or if its few tasks would leave threads idle.
-  [[nodiscard]] std::vector<Phase> phases(double allowance) const {
+  [[nodiscard]] std::vector<Phase> phases(std::span<Assignment> assignments,
+                                          double allowance) const {
     constexpr double nodes_worth_splitting = 3e4;
     double cost_left = 0;
-    for (const Assignment& a : assignments_)
+    for (const Assignment& a : assignments)
       cost_left += static_cast<double>(a.tasks.size()) * a.task_cost;
     std::vector<Phase> found;
     Phase pool{.workers = threads()};
-    for (Index i = std::ssize(assignments_) - 1; i >= 0; --i) {
-      Assignment& a = assignments_[i];
+    for (Index i = std::ssize(assignments) - 1; i >= 0; --i) {
+      Assignment& a = assignments[i];
       if (a.tasks.empty()) continue;
       const bool lonely = a.tasks.size() < threads() &&
                           a.task_cost * threads() > 1.25 * cost_left &&
@@ -243,7 +245,6 @@ class Workshop {
   const MemoryPlan& plan_;
   Faults& faults_;
   std::vector<Worker> workers_;
-  std::span<Assignment> assignments_;  ///< Of the batch that is running.
   std::array<int, max_level + 1> sum_copies_{};
   Clock::time_point start_;
   std::thread::id caller_;

@@ -26,7 +26,8 @@ class HeavyBall {
   void roll(const Step& step, Out direction, double momentum) {
     inner_(step, direction);
     if (velocity_.size() > 0) detail::dense::add(direction, momentum, velocity_);
-    velocity_ = detail::dense::copy_of(direction);
+    velocity_.resize(direction.size());
+    detail::dense::copy(velocity_, direction);
   }
 
   void restart() {

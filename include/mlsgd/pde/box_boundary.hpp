@@ -108,6 +108,7 @@ class BoxBoundary {
     const GridShape shape = grid.shape(problem.fixed, 1);
     std::array<bool, std::size_t{2} * Dim> listed{};
     for (int side = 0; side < 2 * Dim; ++side) listed[side] = has_nodes(problem, side);
+    if (listed == decltype(listed){}) return;
     const Range near = grid.near();
     for (Index row = near.begin * grid.rows; row < near.end * grid.rows; ++row) {
       Position at = grid.row_start(row / grid.rows, row % grid.rows);

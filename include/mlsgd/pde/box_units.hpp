@@ -21,8 +21,8 @@ struct Extremes {
     const auto see = [&](auto v) {
       low = v < low ? v : low;
       high = v > high ? v : high;
-      poison |= simd::as<simd::Words>(
-          v - v);  // NOLINT(misc-redundant-expression): NaN unless v is finite.
+      // NOLINTNEXTLINE(misc-redundant-expression): NaN unless v is finite.
+      poison |= simd::as<simd::Words>(v - v);
     };
     Index i = 0;
     for (; i + step <= count; i += step) see(load(values + i));
