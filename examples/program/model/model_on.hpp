@@ -92,14 +92,7 @@ class ModelOn final : public Model {
   }
 
   [[nodiscard]] Vector control_at_nodes(int level, Vector control) const override {
-    if (!wells_) return control;
-    Vector source = Vector::Zero(mesh_.nodes(level));
-    for (Index well = 0; well < control.size(); ++well) {
-      const Function<dim> bell = wells_->shape(well);
-      for (Index i = 0; i < source.size(); ++i)
-        source[i] += control[well] * bell(mesh_.point(level, i));
-    }
-    return source;
+    return wells_ ? wells_->source(level, control) : control;
   }
 
  private:

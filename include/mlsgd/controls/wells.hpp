@@ -35,16 +35,44 @@ class Wells : public Euclidean {
     detail::require(well >= 0 && well < size(0), "control: there is no well {} among {}", well,
                     size(0));
     return [centre = wells.centres[well], width = wells.width](const Point<dimension>& x) {
-      double square = 0;
-      for (int axis = 0; axis < dimension; ++axis) {
-        const double distance = (x[axis] - centre[axis]) / width;
-        square += distance * distance;
-      }
-      return std::exp(-square / 2);
+      return std::exp(-squared_widths(x, centre, width) / 2);
     };
   }
 
+  /// The source of all wells at these rates, at the nodes of a level.
+  [[nodiscard]] Vector source(int level, In rates) const {
+    constexpr double reach = 9;  // In widths. Beyond it a well is below a double's rounding.
+    const auto& wells = std::get<AtWells<dimension>>(action_);
+    detail::require(rates.size() == size(0), "the control has {} entries, got {}", size(0),
+                    rates.size());
+    std::vector<std::pair<double, Index>> along;
+    along.reserve(wells.centres.size());
+    for (Index well = 0; well < size(0); ++well) along.emplace_back(wells.centres[well][0], well);
+    std::sort(along.begin(), along.end());
+    Vector sum = detail::dense::filled(mesh_.nodes(level), 0);
+    for (Index node = 0; node < sum.size(); ++node) {
+      const Point<dimension> x = mesh_.point(level, node);
+      auto near = std::lower_bound(along.begin(), along.end(),
+                                   std::pair(x[0] - reach * wells.width, Index{0}));
+      for (; near != along.end() && near->first <= x[0] + reach * wells.width; ++near) {
+        const double square = squared_widths(x, wells.centres[near->second], wells.width);
+        if (square < reach * reach) sum[node] += rates[near->second] * std::exp(-square / 2);
+      }
+    }
+    return sum;
+  }
+
  private:
+  static double squared_widths(const Point<dimension>& x, const Point<dimension>& centre,
+                               double width) {
+    double square = 0;
+    for (int axis = 0; axis < dimension; ++axis) {
+      const double distance = (x[axis] - centre[axis]) / width;
+      square += distance * distance;
+    }
+    return square;
+  }
+
   static EuclideanOptions bounds_at_centres(const WellsOptions<dimension>& options) {
     detail::require(!options.centres.empty(), "control: wells need at least one centre");
     detail::require(std::isfinite(options.width) && options.width > 0,

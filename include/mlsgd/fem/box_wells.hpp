@@ -12,54 +12,93 @@ namespace mlsgd::detail::boxes {
 template <int Dim>
 class WellLoads {
  public:
-  /// A well's load on one row of nodes is `factor` times `profile`, which is zero outside `nodes`.
+  /// A well's load on one row of nodes is `factor` times `profile` on `nodes`, and zero elsewhere.
+  /// Zeros follow the profile, to the end of a vector.
   struct OnRow {
+    Index well;
     float factor;
     const float* profile;
     Range nodes;
   };
 
-  [[gnu::cold]] WellLoads(const BoxGrid<Dim>& grid, const AtWells<Dim>& wells) {
+  [[gnu::cold]] WellLoads(const BoxGrid<Dim>& grid, const AtWells<Dim>& wells)
+      : on_sheet_(static_cast<std::size_t>(grid.sheets.end)) {
     for (const Point<Dim>& centre : wells.centres) {
-      Well& well = wells_.emplace_back();
+      std::array<ScaledFloats, Dim> profiles;
+      double& unit = units_.emplace_back(1);
       for (int axis = 0; axis < Dim; ++axis) {
-        well.profiles[axis] = ScaledFloats(integrals(grid, axis, centre[axis], wells.width));
-        well.unit *= well.profiles[axis].unit;
+        profiles[axis] = ScaledFloats(integrals(grid, axis, centre[axis], wells.width));
+        unit *= profiles[axis].unit;
       }
-      for (Index i = 0; Dim > 1 && well.unit > 0 && i < grid.row_nodes; ++i) {
-        if (well.profiles[0].values[i] == 0) continue;
-        well.nodes = {well.nodes.empty() ? i / width * width : well.nodes.begin, i + 1};
-      }
+      if (unit > 0) add(profiles, grid);
     }
   }
 
   static double bytes(const BoxGrid<Dim>& grid, const AtWells<Dim>& wells) {
-    const Index nodes = grid.row_nodes + grid.rows + grid.sheets.end + 128;
-    return 4.0 * static_cast<double>(nodes * std::ssize(wells.centres));
+    double each = 8;
+    for (int axis = 0; axis < Dim; ++axis) {
+      const double nodes =
+          std::min(2 * reach * wells.width / grid.box.spacing(grid.level, axis) + 3,
+                   static_cast<double>(grid.box.cells(grid.level, axis) + 1));
+      // Growing vectors hold up to twice their entries.
+      each += 2 * (axis == Dim - 1 ? sizeof(Crossing) * nodes : sizeof(float) * (nodes + width));
+    }
+    return each * static_cast<double>(wells.centres.size());
   }
 
-  [[nodiscard]] Index count() const { return std::ssize(wells_); }
-  [[nodiscard]] double unit(Index well) const { return wells_[well].unit; }
+  [[nodiscard]] Index count() const { return std::ssize(units_); }
+  [[nodiscard]] double unit(Index well) const { return units_[well]; }
 
-  [[nodiscard]] OnRow on_row(Index number, const Position& start) const {
-    static constexpr std::array<float, width> single = {1};
-    const Well& well = wells_[number];
-    if (well.unit == 0) return {0, nullptr, {}};
-    float factor = 1;
-    for (int axis = Dim > 1 ? 1 : 0; axis < Dim; ++axis) {
-      factor *= well.profiles[axis].values[start[axis]];
+  /// Calls `visit(OnRow)` for the wells that reach a row, so that many narrow ones cost little.
+  template <class Visit>
+  void for_wells_on_row(const Position& start, const Visit& visit) const {
+    for (const Crossing& at : on_sheet_[start[Dim - 1]]) {
+      float factor = at.factor;
+      if constexpr (Dim == 3) {
+        const Span& rows = at.spans[1];
+        if (start[1] < rows.begin || start[1] >= rows.end) continue;
+        factor *= values_[rows.offset + start[1] - rows.begin];
+      }
+      const Span& row = at.spans[0];
+      visit(OnRow{at.well, factor, values_.data() + row.offset, {row.begin, row.end}});
     }
-    if (factor == 0) return {0, nullptr, {}};
-    if (Dim == 1) return {factor, single.data(), {0, 1}};
-    return {factor, well.profiles[0].values.data() + well.nodes.begin, well.nodes};
   }
 
  private:
-  struct Well {
-    std::array<ScaledFloats, Dim> profiles;
-    Range nodes;
-    double unit = 1;
+  /// In widths. Beyond it a load is below a billionth of the largest.
+  static constexpr double reach = 7;
+
+  /// The nodes along an axis where a profile is not zero, and where its values are kept.
+  struct Span {
+    std::int32_t begin = 0;
+    std::int32_t end = 1;
+    Index offset = 0;
   };
+
+  /// A well on one sheet.
+  struct Crossing {
+    std::int32_t well;
+    float factor;
+    std::array<Span, Dim == 3 ? 2 : 1> spans;
+  };
+
+  void add(const std::array<ScaledFloats, Dim>& profiles, const BoxGrid<Dim>& grid) {
+    Crossing crossing{static_cast<std::int32_t>(count() - 1), 0, {}};
+    for (int axis = 0; axis < Dim - 1; ++axis) {
+      const float* values = profiles[axis].values.data();
+      Span& span = crossing.spans[axis];
+      span = {0, static_cast<std::int32_t>(grid.box.cells(grid.level, axis) + 1),
+              std::ssize(values_)};
+      while (values[span.begin] == 0) ++span.begin;
+      while (values[span.end - 1] == 0) --span.end;
+      values_.insert(values_.end(), values + span.begin, values + span.end);
+      values_.resize(values_.size() + width);
+    }
+    for (Index sheet = grid.own.begin; sheet < grid.own.end; ++sheet) {
+      crossing.factor = profiles[Dim - 1].values[sheet];
+      if (crossing.factor != 0) on_sheet_[sheet].push_back(crossing);
+    }
+  }
 
   static Buffer<double> integrals(const BoxGrid<Dim>& grid, int axis, double centre,
                                   double spread) {
@@ -69,9 +108,13 @@ class WellLoads {
     const double h = grid.box.spacing(grid.level, axis) / scale;
     Buffer<double> loads(cells + 1);
     double largest = 0;
+    const double outside = std::max({grid.box.lower(axis) - centre,
+                                     centre - grid.box.coordinate(grid.level, axis, cells), 0.0});
+    const double far = (outside + reach * spread) / scale;
     for (Index i = 0; i < cells; ++i) {
       const double a = (grid.box.coordinate(grid.level, axis, i) - centre) / scale;
       const double b = a + h;
+      if (a > far || b < -far) continue;
       const double tails = a > 0 ? std::erfc(a) - std::erfc(b) : std::erfc(-b) - std::erfc(-a);
       // On short cells the closed forms cancel, and Simpson's rule is as good.
       const bool fine = h < 1e-2;
@@ -90,7 +133,14 @@ class WellLoads {
     return loads;
   }
 
-  std::vector<Well> wells_;
+  std::vector<double> units_;
+  std::vector<std::vector<Crossing>> on_sheet_;
+  /// It starts with the profile of a row that is a single node.
+  std::vector<float> values_ = [] {
+    std::vector<float> single(width + 1);
+    single[0] = 1;
+    return single;
+  }();
 };
 
 }  // namespace mlsgd::detail::boxes

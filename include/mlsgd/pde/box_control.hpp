@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstring>
 #include <mlsgd/linalg/grid_solver.hpp>
 #include <mlsgd/pde/box_units.hpp>
 
@@ -18,6 +19,7 @@ struct Destination {
   }
 
   void write(Index node, Floats values) const {
+    if (floats != nullptr && lanes == width) return store(floats + node * width, values);
     std::array<float, width> row{};
     store(row.data(), values);
     write(node, row.data(), 1);
@@ -46,7 +48,8 @@ class BoxControl {
         as_value_(problem.controls(Condition::value)),
         values_(problem.lifted() ? tables.boundary.nodes.size() : 0),
         slopes_(as_value_ ? std::ssize(values_) * width : 0),
-        well_sums_(tables.wells ? tables.wells->count() : 0) {}
+        well_load_(tables.wells ? grid_.own_nodes() + width : 0),
+        well_sums_(tables.wells ? tables.wells->count() * width : 0) {}
 
   /// The entries of the control on this rank.
   [[nodiscard]] Index size() const {
@@ -55,20 +58,15 @@ class BoxControl {
 
   /// Returns the sizes of the control's load and of its boundary values, for Units.
   std::array<double, 2> take(const double* z) {
-    rates_ = z;
+    if (tables_.wells) return {take_rates(z), 0};
     const double largest = Extremes(z, size(), 1).magnitude();
-    if (!tables_.wells) z_.point_at(z, 1, grid_, lattice_.team);
+    z_.point_at(z, 1, grid_, lattice_.team);
     for (std::size_t i = 0; i < values_.size(); ++i) {
       const auto& node = tables_.boundary.nodes[i];
       values_[i] = node.value + (as_value_ && node.mass > 0 ? control_at(node) : 0);
     }
     if (as_value_) return {0, largest};
-    if (!tables_.wells) return {largest * (distributed_ ? grid_.cell_volume() : facet_unit()), 0};
-    double size = std::isfinite(largest) ? 0 : largest;
-    for (Index well = 0; well < tables_.wells->count(); ++well) {
-      size = std::max(size, std::abs(z[well]) * tables_.wells->unit(well));
-    }
-    return {size, 0};
+    return {largest * (distributed_ ? grid_.cell_volume() : facet_unit()), 0};
   }
 
   void write_rhs(const Units& units) {
@@ -88,7 +86,10 @@ class BoxControl {
             [=](Index i, Floats load_of, auto) { store(loads + i, scale * load_of); });
       } else {
         std::fill_n(loads, round_up(grid_.row_nodes * lanes_, width), 0.F);
-        if (tables_.wells) add_wells(row.start(), scale, size, loads);
+        if (tables_.wells) {
+          add_row(well_load_.data() + grid_.row_offset(row.sheet, row.number),
+                  scale * static_cast<float>(well_unit_ / size), grid_.row_nodes, loads);
+        }
       }
       if (!tables_.source.empty()) {
         add_row(tables_.source.values.data() + grid_.row_offset(row.sheet, row.number),
@@ -191,13 +192,31 @@ class BoxControl {
             [=](Index i, auto at) { store(to + i, load(to + i) + factor * at(table)); });
   }
 
-  void add_wells(const Position& start, Floats scale, double size, float* loads) const {
-    for (Index well = 0; well < tables_.wells->count(); ++well) {
-      const auto part = tables_.wells->on_row(well, start);
-      const auto rate = static_cast<float>(rates_[well] * tables_.wells->unit(well) / size);
-      add_row(part.profile, scale * (rate * part.factor), part.nodes.size(),
-              loads + part.nodes.begin * lanes_);
+  /// The wells' load is the same for every sample of a control, so it is kept. Returns its unit.
+  double take_rates(const double* z) {
+    const WellLoads<Dim>& wells = *tables_.wells;
+    for (std::size_t i = 0; i < values_.size(); ++i) values_[i] = tables_.boundary.nodes[i].value;
+    if (!rates_.empty() && std::memcmp(z, rates_.data(), sizeof(double) * rates_.size()) == 0)
+      return well_unit_;
+    rates_.assign(z, z + wells.count());
+    const double largest = Extremes(z, size(), 1).magnitude();
+    well_unit_ = std::isfinite(largest) ? 0 : largest;
+    for (Index well = 0; well < wells.count(); ++well)
+      well_unit_ = std::max(well_unit_, std::abs(z[well]) * wells.unit(well));
+    std::fill_n(well_load_.data(), well_load_.size(), 0.F);
+    for (Index sheet = grid_.own.begin; sheet < grid_.own.end && well_unit_ > 0; ++sheet) {
+      for (Index row = 0; row < grid_.rows; ++row) {
+        float* loads = well_load_.data() + grid_.row_offset(sheet, row);
+        wells.for_wells_on_row(
+            typename Window<Dim>::Row{sheet, row}.start(), [&](const auto& part) {
+              const auto rate =
+                  static_cast<float>(z[part.well] * wells.unit(part.well) / well_unit_);
+              for (Index i = 0; i < part.nodes.size(); ++i)
+                loads[part.nodes.begin + i] += rate * part.factor * part.profile[i];
+            });
+      }
     }
+    return well_unit_;
   }
 
   void gradient_in_region(Floats scale, const Destination& out) {
@@ -216,30 +235,33 @@ class BoxControl {
   void gradient_at_wells(Floats scale, Destination& out) {
     const WellLoads<Dim>& wells = *tables_.wells;
     const ThreadShare in_order(1);
-    std::fill(well_sums_.begin(), well_sums_.end(), PerLane{});
+    std::fill_n(well_sums_.data(), well_sums_.size(), 0.F);
     window_.slide(
         [&](auto row, float* p) { lattice_.read_row(solver_.solution(), row.start(), p); },
         [&](auto row, const Neighbourhood<Dim>& around, float*) {
-          for (Index well = 0; well < wells.count(); ++well) {
-            const auto part = wells.on_row(well, row.start());
-            if (part.nodes.empty()) continue;
+          wells.for_wells_on_row(row.start(), [&](const auto& part) {
             const float* p = around.moved(0) + part.nodes.begin * lanes_;
             Floats sum{};
             for_row(part.nodes.size(), lanes_,
                     [&](Index i, auto at) { sum += at(part.profile) * load(p + i); });
-            sum *= scale * part.factor;
-            if (lanes_ == 1) sum[0] = simd::sum(sum);
-            for (int lane = 0; lane < lanes_; ++lane) well_sums_[well][lane] += sum[lane];
-          }
+            float* total = &well_sums_[part.well * width];
+            store(total, load(total) + sum * scale * part.factor);
+          });
         });
-    lattice_.team.sum(std::span(well_sums_[0].data(), well_sums_.size() * width));
+    if (lattice_.team.size() > 1) {
+      std::vector<double> sums(well_sums_.data(), well_sums_.data() + well_sums_.size());
+      lattice_.team.sum(std::span(sums));
+      std::transform(sums.begin(), sums.end(), well_sums_.data(),
+                     [](double sum) { return static_cast<float>(sum); });
+    }
     double largest = std::numeric_limits<double>::min();
     for (Index well = 0; well < wells.count(); ++well)
       largest = std::max(largest, wells.unit(well));
     for (double& unit : out.unit) unit *= largest;
     for (Index well = 0; well < wells.count(); ++well) {
-      out.write(well, to_vector(well_sums_[well], lanes_) *
-                          static_cast<float>(wells.unit(well) / largest));
+      const Floats sum =
+          load(&well_sums_[well * width]) * static_cast<float>(wells.unit(well) * (1 / largest));
+      out.write(well, lanes_ == 1 ? simd::broadcast(simd::sum(sum)) : sum);
     }
   }
 
@@ -275,10 +297,12 @@ class BoxControl {
   bool distributed_;
   bool as_value_;
   NodalInput<double> z_;
-  const double* rates_ = nullptr;
   std::vector<double> values_;  ///< For each of the boundary's nodes; 0 where it is free.
   Buffer<float> slopes_;
-  std::vector<PerLane> well_sums_;
+  std::vector<double> rates_;  ///< Those that `well_load_` is for.
+  double well_unit_ = 0;
+  Buffer<float> well_load_;
+  Buffer<float> well_sums_;  ///< A vector for each well.
 };
 
 }  // namespace mlsgd::detail::boxes
