@@ -22,6 +22,10 @@ target_include_directories(mlsgd INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DI
 target_compile_features(mlsgd INTERFACE cxx_std_20)
 target_link_libraries(mlsgd INTERFACE Eigen3::Eigen TBB::tbb fmt::fmt)
 
+include(cmake/compiled.cmake)
+mlsgd_add_compiled(mlsgd_compiled ${PROJECT_SOURCE_DIR}/cmake/compiled)
+add_library(mlsgd::compiled ALIAS mlsgd_compiled)
+
 if(MLSGD_WITH_MPI)
   include(cmake/mpi.cmake)
   mlsgd_find_mpi()

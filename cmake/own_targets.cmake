@@ -13,4 +13,9 @@ target_link_libraries(mlsgd_own_flags INTERFACE mlsgd_portable_flags)
 target_compile_options(mlsgd_own_flags INTERFACE $<$<BOOL:${MLSGD_NATIVE}>:-march=native>)
 
 set(CMAKE_CXX_EXTENSIONS OFF)
+
+# mlsgd::compiled with those flags.
+mlsgd_add_compiled(mlsgd_own_compiled ${PROJECT_SOURCE_DIR}/cmake/compiled)
+target_link_libraries(mlsgd_own_compiled PUBLIC mlsgd_own_flags)
+
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)

@@ -1,7 +1,7 @@
 add_executable(benchmark_optimizer accuracy.cpp main.cpp problems.cpp race.cpp scaling.cpp speed.cpp)
 set_target_properties(benchmark_optimizer PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 set_source_files_properties(problems.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
-target_link_libraries(benchmark_optimizer PRIVATE mlsgd_own_flags)
+target_link_libraries(benchmark_optimizer PRIVATE mlsgd_own_compiled)
 if(TARGET mlsgd::mpi)
   target_link_libraries(benchmark_optimizer PRIVATE mlsgd::mpi)
   target_compile_definitions(benchmark_optimizer PRIVATE MLSGD_BENCHMARK_MPI)

@@ -1,3 +1,5 @@
+#include <mlsgd/parallel/layout.hpp>
+
 #include "problems.hpp"
 
 // A model of one step of minimize on many single-threaded ranks. The layout, the sample counts and

@@ -27,7 +27,7 @@ function(mlsgd_add_program name flags)
   endif()
 endfunction()
 
-mlsgd_add_program(mlsgd_program mlsgd_own_flags)
+mlsgd_add_program(mlsgd_program mlsgd_own_compiled)
 set_target_properties(mlsgd_program PROPERTIES OUTPUT_NAME mlsgd)
 configure_file(mlsgd_plot.py ${CMAKE_RUNTIME_OUTPUT_DIRECTORY}/mlsgd-plot COPYONLY)
 

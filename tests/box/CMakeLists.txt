@@ -1,4 +1,4 @@
-mlsgd_add_tests(box RANKS 2 3 4 8
+mlsgd_add_tests(box RANKS 2 3 4 8 LIBRARIES mlsgd_own_compiled
   SOURCES accuracy.cpp agreement.cpp preconditioner.cpp robustness.cpp team.cpp)
 
 # The narrower vectors of other processors. Optimising less halves the time to compile.

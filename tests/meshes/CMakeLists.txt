@@ -1,1 +1,2 @@
-mlsgd_add_tests(meshes SOURCES mesh.cpp gmsh.cpp diffusion.cpp matern.cpp)
+mlsgd_add_tests(meshes LIBRARIES mlsgd_own_compiled
+                SOURCES mesh.cpp gmsh.cpp diffusion.cpp matern.cpp)

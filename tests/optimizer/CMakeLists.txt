@@ -1,5 +1,5 @@
-mlsgd_add_tests(optimizer RANKS 2 3 4 8 SOURCES checkpoints.cpp estimator.cpp methods.cpp
-                model_problem.cpp ranks.cpp repairs.cpp risk.cpp)
+mlsgd_add_tests(optimizer RANKS 2 3 4 8 LIBRARIES mlsgd_own_compiled
+                SOURCES checkpoints.cpp estimator.cpp methods.cpp model_problem.cpp ranks.cpp repairs.cpp risk.cpp)
 
 add_test(NAME misuse COMMAND ${CMAKE_COMMAND} -DCOMPILER=${CMAKE_CXX_COMPILER}
   "-DFLAGS=${CMAKE_CXX_FLAGS}"

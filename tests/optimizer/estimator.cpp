@@ -1,5 +1,7 @@
 #include <filesystem>
 #include <fstream>
+#include <mlsgd/parallel/layout.hpp>
+#include <mlsgd/parallel/vector_sum.hpp>
 #include <random>
 
 #include "optimizer/toys.hpp"

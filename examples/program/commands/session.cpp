@@ -109,7 +109,7 @@ void Session::finish(const Json& own) {
     };
     Json result = {{"format", result_format},
                    {"command", name_of(arguments_.command)},
-                   {"objective", nulls({"value", "standard_error", "bias"})},
+                   {"objective", nulls({"value", "standard_error", "bias", "gap"})},
                    {"stop", nullptr},
                    {"steps", 0},
                    {"seconds", seconds_since(start_)},

@@ -25,17 +25,19 @@ class FolderCheckpoints final : public Checkpoints {
   [[nodiscard]] double interval() const override { return file_->interval(); }
 
   bool load(const State& state) override {
-    // The library would refuse another problem too, but cannot say what differs.
+    // The library would refuse another problem too, but cannot say what differs. Nor would it let
+    // the solver's settings change.
+    CheckpointOptions options{.resume = session_.arguments().resume, .identity = identity_};
     session_.on_writer([&](OutputFolder&) {
       std::ifstream stored(path_, std::ios::binary);
-      if (!session_.arguments().resume || !stored) return;
+      if (!options.resume || !stored) return;
       about(path_.string() + ": cannot resume", [&] {
-        const std::string difference =
-            first_difference(detail::CheckpointReader(stored).identity(), identity_);
+        options.identity = detail::CheckpointReader(stored).identity();
+        const std::string difference = first_difference(options.identity, identity_);
         detail::require(difference.empty(), "it belongs to another problem{}", difference);
       });
     });
-    const bool found = file_->load(state);
+    const bool found = checkpoint_file(path_, options)->load(state);
     if (session_.arguments().resume && !found && session_.speaks()) {
       std::fputs("mlsgd: there is no checkpoint to resume from, so the run starts afresh\n",
                  stderr);
@@ -90,7 +92,8 @@ Result optimise(Session& session) {
                  .refinements = settings.domain.refinements,
                  .interrupt = &stop_flag(),
                  .checkpoints = std::make_shared<FolderCheckpoints>(session),
-                 .started = session.started()};
+                 .started = session.started(),
+                 .judge_finer = true};
   session.on_each_rank([&] { run.start = about(file, [&] { return given_start(session); }); });
   AnyEstimator estimator = session.estimator();
   ProgressLine progress(session.speaks());
@@ -167,7 +170,8 @@ Json solution_json(const Session& session, const Result& result) {
   return {{"objective",
            {{"value", objective.value},
             {"standard_error", objective.standard_error},
-            {"bias", objective.bias}}},
+            {"bias", objective.bias},
+            {"gap", objective.gap}}},
           {"stop", mlsgd::name_of(result.stop)},
           {"steps", result.steps},
           {"seconds", result.seconds},
@@ -197,7 +201,7 @@ std::string solution_summary(const Session& session, const Result& result) {
   constexpr std::array endings = {"The time budget is spent", "Memory allowed no finer mesh",
                                   "The work budget is spent", "The step budget is spent",
                                   "The tolerance is met",     "A signal stopped the run",
-                                  "The run was stopped"};
+                                  "The run was stopped",      "The run stalled"};
   Index samples = 0;
   for (const LevelSummary& level : result.levels) samples += level.samples;
   std::string text = fmt::format(
@@ -209,6 +213,8 @@ std::string solution_summary(const Session& session, const Result& result) {
   const Objective& objective = result.objective;
   text += fmt::format("\n  objective J = {}, judged on fresh samples\n",
                       with_error(objective.value, objective.standard_error));
+  if (!std::isnan(objective.gap))
+    text += fmt::format("  the optimum may be up to {:.2g} lower\n", objective.gap);
   if (!std::isnan(objective.bias)) {
     text +=
         fmt::format("  an infinitely fine mesh would change it by about {:+.2g}\n", objective.bias);
@@ -231,7 +237,8 @@ int solve(Session& session) {
   result.seconds += seconds_since(solved);
   session.finish(solution_json(session, result));
   session.summarise(solution_summary(session, result), result.warnings);
-  return result.stop == Stop::signal ? session.signal_status() : done;
+  if (result.stop == Stop::signal) return session.signal_status();
+  return result.worse_than_start ? failed : done;
 }
 
 }  // namespace mlsgd::program

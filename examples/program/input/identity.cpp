@@ -54,7 +54,9 @@ std::string first_difference(const std::string& stored, const std::string& curre
   const auto line_only_in = [](std::string_view lines, const std::string& other) {
     while (!lines.empty()) {
       const std::string_view line = detail::take_while(lines, [](char c) { return c != '\n'; });
-      if (("\n" + other).find(fmt::format("\n{}\n", line)) == std::string::npos) return line;
+      const bool shared = ("\n" + other).find(fmt::format("\n{}\n", line)) != std::string::npos;
+      // The solver's settings change how a problem is solved, not which.
+      if (!shared && !line.starts_with("solver.")) return line;
       detail::take(lines, "\n");
     }
     return std::string_view();

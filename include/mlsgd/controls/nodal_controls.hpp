@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/controls/bounds.hpp>
 #include <mlsgd/controls/box_level.hpp>
 #include <mlsgd/core/lanes.hpp>
@@ -34,42 +35,42 @@ class NodalControls {
       derivatives[i] = diagonal[i] > 0 ? derivatives[i] / diagonal[i] : 0;
   }
 
-  [[nodiscard]] double dot(int level, In a, In b) const {
+  [[nodiscard, gnu::noinline]] double dot(int level, In a, In b) const {
     detail::require_entries(b.size(), a.size(), level);
     return holding(level, a.size()).dot(a.data(), b.data());
   }
 
   /// out = D⁻¹ M z, where M is the consistent mass matrix of the control's cells or facets and D
   /// the weights. So dot(z, out) is the exact squared L² norm of z. The two must not overlap.
-  void mass(int level, In z, Out out) const {
+  [[gnu::noinline]] void mass(int level, In z, Out out) const {
     detail::require_entries(out.size(), z.size(), level);
     holding(level, z.size()).mass(z.data(), out.data());
   }
 
-  void prolong(int level, In coarse, Out fine) const {
+  [[gnu::noinline]] void prolong(int level, In coarse, Out fine) const {
     interpolate(holding(level - 1, coarse.size()), holding(level, fine.size()), coarse.data(),
                 fine.data(), 1);
   }
 
-  void prolong_lanes(int level, const Lanes& coarse, Lanes& fine) const {
+  [[gnu::noinline]] void prolong_lanes(int level, const Lanes& coarse, Lanes& fine) const {
     fine.resize(at(level).owned().size(), coarse.lanes());
     interpolate(holding(level - 1, coarse.size()), at(level), coarse.data(), fine.data(),
                 coarse.lanes());
   }
 
-  void coarsen(int level, In fine, Out coarse) const {
+  [[gnu::noinline]] void coarsen(int level, In fine, Out coarse) const {
     holding(level, fine.size())
         .coarsen(holding(level - 1, coarse.size()), fine.data(), coarse.data());
   }
 
-  void project(int level, Out z) const {
+  [[gnu::noinline]] void project(int level, Out z) const {
     const Level& nodes = holding(level, z.size());
     bounds(level).clamp(z);
     nodes.support().clear_gaps(z.data());
   }
 
   /// The same controls, of which each rank of the team holds its range of `partition`.
-  [[nodiscard]] NodalControls spread(const Team& team) const requires on_box {
+  [[nodiscard, gnu::noinline]] NodalControls spread(const Team& team) const requires on_box {
     NodalControls part = *this;
     if (team.size() > 1 || team_.size() > 1) {
       part.team_ = team;
@@ -83,7 +84,7 @@ class NodalControls {
   }
 
  protected:
-  NodalControls(M mesh, ControlAction<dimension> action, Function<dimension> lower,
+  [[gnu::noinline]] NodalControls(M mesh, ControlAction<dimension> action, Function<dimension> lower,
                 Function<dimension> upper, int first_level)
       : mesh_(std::move(mesh)),
         action_(std::move(action)),
@@ -105,7 +106,7 @@ class NodalControls {
     detail::LazyLevels<detail::EntryBounds> bounds;
   };
 
-  const Level& at(int level) const {
+  [[gnu::noinline]] const Level& at(int level) const {
     return tables_->levels.get(level, [&] { return Level(mesh_, action_, level, team_); });
   }
 
@@ -164,5 +165,11 @@ class NodalControls {
   Team team_;
   std::shared_ptr<Tables> tables_ = std::make_shared<Tables>();
 };
+
+#if defined(MLSGD_COMPILED)
+extern template class NodalControls<Box<1>>;
+extern template class NodalControls<Box<2>>;
+extern template class NodalControls<Box<3>>;
+#endif
 
 }  // namespace mlsgd

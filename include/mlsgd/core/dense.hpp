@@ -74,6 +74,13 @@ inline void add(Write x, double b, Read y) { combine(x, 1, {x.data, x.size}, b, 
   return out;
 }
 
+[[gnu::noinline]] inline Vector quotient(const Vector& x, const Vector& y) {
+  return x.cwiseQuotient(y);
+}
+
+/// The plain sum of products.
+[[gnu::noinline]] inline double dot(const Vector& x, const Vector& y) { return x.dot(y); }
+
 [[gnu::noinline]] inline Vector filled(Index size, double value) {
   Vector out(size);
   std::fill_n(out.data(), size, value);

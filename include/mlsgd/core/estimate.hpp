@@ -55,6 +55,7 @@ struct BlendFit {
 
 /// Which samples to take. The same batch at two controls uses the same random inputs.
 struct Batch {
+  // Which samples, and what is wanted of them.
   std::uint64_t seed = 0;
   Index step = 0;
   Purpose purpose = Purpose::descent;
@@ -70,11 +71,19 @@ struct Batch {
   /// earlier batches have used. One sequence then runs on through them all, and the variances are
   /// those of independent samples, which overstate the error.
   std::vector<Index> points_used{};
+
+  // How to run them. These change no result, but for the last bits of a sample that is split.
   /// The clock matters more than the last bits, so samples may be split over ranks for speed.
   bool timed = false;
   /// The batch is abandoned after this long, or once `*interrupt` is set on any rank.
   double seconds = unlimited;
   const std::atomic<bool>* interrupt = nullptr;
+
+  // For a method that measures noise and curvature.
+  bool keep_terms = false;  ///< Whether to return each level's term of the gradient.
+  /// In place of the risk measure: the mean, and on one level with a weight for each sample.
+  bool neutral = false;
+  std::vector<double> weights{};
 
   [[nodiscard]] bool blended() const { return !blends.empty() && quantity == Quantity::gradient; }
   [[nodiscard]] int finest() const { return coarsest + static_cast<int>(counts.size()) - 1; }
@@ -107,6 +116,7 @@ struct LevelEstimate {
   double seconds_per_sample = 0;  ///< Core seconds.
   int ranks_per_sample = 1;
   int lanes = 0;  ///< Samples solved side by side; 0 on the scalar path.
+  Vector term{};  ///< The mean of p, on this level. Only with `keep_terms`.
 };
 
 /// The state's statistics, in the solver's own layout and whole on every rank.

@@ -71,13 +71,13 @@ class Probe {
   [[nodiscard]] Slope loss(const Vector& step) const { return loss_from(estimate(step), step); }
 
   [[nodiscard]] bool has_extra_cost() const {
-    return estimator_.engine() != nullptr && estimator_.engine()->model().options.extra_cost;
+    return costs() != nullptr && costs()->extra_cost;
   }
 
   [[nodiscard]] Slope extra_cost(const Vector& step) const {
     Slope cost{0, Vector::Zero(step.size())};
     if (has_extra_cost()) {
-      cost.value = estimator_.engine()->model().options.extra_cost(level(), base_.control + step,
+      cost.value = costs()->extra_cost(level(), base_.control + step,
                                                                    cost.gradient);
     }
     return cost;
@@ -85,6 +85,8 @@ class Probe {
 
  private:
   static constexpr Index samples = 3;
+
+  [[nodiscard]] const ProblemOptions* costs() const { return estimator_.services()->costs(); }
 
   [[nodiscard]] Vector projected(Vector z) const {
     controls().project(level(), z);
@@ -98,7 +100,7 @@ class Probe {
   }
 
   [[nodiscard]] Slope loss_from(const Estimate& all, const Vector& step) const {
-    if (estimator_.engine() == nullptr) return {all.objective, all.gradient};
+    if (costs() == nullptr) return {all.objective, all.gradient};
     Vector weighed(step.size());
     controls().mass(level(), base_.control + step, weighed);
     return {all.levels.front().objective.mean,

@@ -7,13 +7,15 @@
 
 namespace mlsgd {
 
+class EstimatorServices;
+
 /// Any ControlSpace, with what optimisers need on top. Where it is spread over a team, a vector is
 /// this rank's `part`, and all but `size`, `part` and `zero` are collective.
 class AnyControls {
  public:
   template <class Z>
   requires(!std::same_as<Z, AnyControls> && ControlSpace<Z>) AnyControls(Z controls)
-      : self_(std::make_shared<Holder<Z>>(std::move(controls))) {}
+      : self_(std::make_shared<Holder<Z>>(std::move(controls))), whole_(self_) {}
 
   [[nodiscard]] Index size(int level) const { return self_->size(level); }
   [[nodiscard]] double dot(int level, In a, In b) const { return self_->dot(level, a, b); }
@@ -47,6 +49,22 @@ class AnyControls {
       result.self_ = self_->spread(team);
       result.team_ = team;
     }
+    return result;
+  }
+
+  /// The same controls, not spread.
+  [[nodiscard]] AnyControls whole() const {
+    AnyControls result = *this;
+    result.self_ = whole_;
+    result.team_ = {};
+    return result;
+  }
+
+  /// The services of the estimator that handed out these controls, while it lives.
+  [[nodiscard]] std::shared_ptr<EstimatorServices> services() const { return services_.lock(); }
+  [[nodiscard]] AnyControls with_services(std::weak_ptr<EstimatorServices> services) const {
+    AnyControls result = *this;
+    result.services_ = std::move(services);
     return result;
   }
 
@@ -133,7 +151,9 @@ class AnyControls {
   };
 
   std::shared_ptr<const Interface> self_;
+  std::shared_ptr<const Interface> whole_;
   Team team_;
+  std::weak_ptr<EstimatorServices> services_;
 };
 
 }  // namespace mlsgd

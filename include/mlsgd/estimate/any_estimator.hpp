@@ -1,19 +1,28 @@
 #pragma once
 
 #include <memory>
-#include <mlsgd/estimate/engine.hpp>
+#include <mlsgd/estimate/any_controls.hpp>
+#include <mlsgd/estimate/estimator_options.hpp>
+#include <mlsgd/estimate/services.hpp>
+#include <mlsgd/parallel/faults.hpp>
+#include <mlsgd/parallel/machine.hpp>
+#include <mlsgd/parallel/threads.hpp>
 
 namespace mlsgd {
 
 /// Any GradientEstimator, with a default for all that it does not offer. It refers to an lvalue and
-/// owns an rvalue; copies share the estimator.
+/// owns an rvalue; copies share the estimator. See EstimatorServices for what the methods mean.
+///
+/// The services are the estimator's own `services()` or, without those, the ones that came with its
+/// `controls()`. So a wrapper of `Multilevel` need not pass them on. `facts(level)` and `risk()`
+/// override them.
 class AnyEstimator {
  public:
   template <class E>
   requires(!std::same_as<std::remove_cvref_t<E>, AnyEstimator> && GradientEstimator<E>)
       // NOLINTNEXTLINE(bugprone-forwarding-reference-overload)
       AnyEstimator(E&& estimator)
-      : controls_(estimator.controls()) {
+      : controls_(estimator.controls()), services_(controls_.services()) {
     using Plain = std::remove_reference_t<E>;
     std::shared_ptr<Plain> held;
     if constexpr (std::is_lvalue_reference_v<E>) {
@@ -22,76 +31,94 @@ class AnyEstimator {
       held = std::make_shared<Plain>(std::forward<E>(estimator));
     }
     estimate_ = [held](const Iterate& x, const Batch& batch) { return held->estimate(x, batch); };
+    if constexpr (requires { services_ = held->services(); }) {
+      services_ = held->services();
+    } else if constexpr (requires { held->engine(); }) {
+      if (held->engine() != nullptr) services_ = {held, held->engine()};
+    }
+    if (!services_) services_ = std::make_shared<EstimatorServices>();
     if constexpr (requires { held->facts(0); })
       facts_ = [held](int level) { return held->facts(level); };
+    risk_ = services_->risk();
     if constexpr (requires { held->risk(); }) risk_ = held->risk();
-    if constexpr (requires { held->engine(); }) engine_ = held->engine();
   }
 
-  [[nodiscard]] Estimate estimate(const Iterate& x, const Batch& batch) const {
-    return estimate_(x, batch);
+  /// The result has an entry in `levels` for each of the batch's counts, and some work.
+  [[nodiscard, gnu::noinline]] Estimate estimate(const Iterate& x, const Batch& batch) const {
+    Estimate estimate = estimate_(x, batch);
+    if (!estimate.abandoned) complete(estimate, x, batch);
+    return estimate;
   }
   [[nodiscard]] const AnyControls& controls() const { return controls_; }
   [[nodiscard]] const AnyRisk& risk() const { return risk_; }
+  [[nodiscard]] const std::shared_ptr<EstimatorServices>& services() const { return services_; }
 
   [[nodiscard]] LevelFacts facts(int level) const {
-    return facts_ ? facts_(level) : LevelFacts{static_cast<double>(controls_.size(level))};
+    if (facts_) return facts_(level);
+    return services_->facts(level).value_or(LevelFacts{static_cast<double>(controls_.size(level))});
   }
 
-  /// All ranks of the run.
-  [[nodiscard]] Team team() const { return engine_ != nullptr ? engine_->world() : Team(); }
-  [[nodiscard]] int threads() const { return engine_ != nullptr ? engine_->threads() : 1; }
+  [[nodiscard]] Team team() const { return services_->team(); }
+  [[nodiscard]] int threads() const { return services_->threads(); }
 
   /// The λ of the control's cost.
   [[nodiscard]] double cost() const {
-    return engine_ != nullptr ? engine_->model().options.cost : 0;
+    return services_->costs() != nullptr ? services_->costs()->cost : 0;
   }
-  [[nodiscard]] bool shows_state() const {
-    return engine_ != nullptr && engine_->model().abilities.shows_state;
-  }
-  [[nodiscard]] bool preconditions() const {
-    return engine_ != nullptr && engine_->model().abilities.preconditions;
-  }
-
-  /// The PDE's preconditioner (see OffersPreconditioner), or the identity if it has none.
+  [[nodiscard]] bool shows_state() const { return services_->shows_state(); }
+  [[nodiscard]] bool preconditions() const { return services_->preconditions(); }
   void precondition(int level, double damping, In g, Out out) const {
-    if (!preconditions()) {
-      detail::dense::copy(out, g);
-      return;
-    }
-    engine_->on_threads(
-        [&] { engine_->model().precondition(level, controls_.team(), damping, g, out); });
+    services_->precondition(level, damping, g, out);
   }
 
-  /// Throws MemoryExceeded unless `level` fits, and frees workspaces that are in its way.
-  void make_room(int level) const {
-    if (engine_ != nullptr) engine_->make_room(level);
-  }
+  void make_room(int level) const { services_->make_room(level); }
+  void reserve(int vectors, double bytes = 0) const { services_->reserve(vectors, bytes); }
+  void release() const { services_->release(); }
 
-  /// Counts this many vectors of the finest level against the memory budget.
-  void reserve(int vectors) const {
-    if (engine_ != nullptr) engine_->reserve(vectors);
-  }
-
-  /// Frees all workspaces. The next estimate builds them again.
-  void release() const {
-    if (engine_ != nullptr) engine_->release();
-  }
-
-  /// Runs collective work so that an exception on one rank ends it on all.
   template <std::invocable Work>
   auto guard(const Work& work) const {
-    return engine_ != nullptr ? engine_->faults().guard(work) : work();
+    if constexpr (std::is_void_v<std::invoke_result_t<const Work&>>) {
+      services_->guard(work);
+    } else {
+      std::optional<std::decay_t<std::invoke_result_t<const Work&>>> result;
+      services_->guard([&] { result.emplace(work()); });
+      return std::move(*result);
+    }
   }
 
-  [[nodiscard]] detail::Engine* engine() const { return engine_; }
+  /// The older form of `services()`.
+  [[nodiscard]] detail::Engine* engine() const {
+    return dynamic_cast<detail::Engine*>(services_.get());
+  }
 
  private:
+  void complete(Estimate& estimate, const Iterate& x, const Batch& batch) const {
+    const bool with_gradient = batch.quantity == Quantity::gradient;
+    detail::require<ComputationFailed>(
+        !with_gradient || estimate.gradient.size() == x.control.size(),
+        "the estimator's gradient has {} entries where the control has {}",
+        estimate.gradient.size(), x.control.size());
+    if (estimate.levels.size() != batch.counts.size()) {
+      estimate.levels.assign(batch.counts.size(), {});
+      estimate.levels.front().objective.mean = estimate.objective - estimate.control_cost;
+    }
+    double nodes = 0;
+    for (int level = batch.coarsest; level <= batch.finest(); ++level) {
+      LevelEstimate& seen = estimate.levels[level - batch.coarsest];
+      seen.level = level;
+      if (seen.samples <= 0) seen.samples = batch.counts[level - batch.coarsest];
+      if (estimate.work > 0) continue;
+      nodes += static_cast<double>(seen.samples) *
+               (facts(level).nodes + (level > batch.coarsest ? facts(level - 1).nodes : 0));
+    }
+    if (!(estimate.work > 0)) estimate.work = (with_gradient ? 2 : 1) * nodes;
+  }
+
   AnyControls controls_;
+  std::shared_ptr<EstimatorServices> services_;
   AnyRisk risk_;
   std::function<Estimate(const Iterate&, const Batch&)> estimate_;
   std::function<LevelFacts(int)> facts_;
-  detail::Engine* engine_ = nullptr;
 };
 
 }  // namespace mlsgd

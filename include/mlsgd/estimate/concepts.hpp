@@ -67,6 +67,7 @@ concept HasState = requires(P solver, Vector& u) {
 ///     Footprint footprint(int level, int lanes, int ranks)     for the memory budget; quick, and
 ///                                 safe for levels that are far too large to build
 ///     Index nodes(int level)      the work of one solve; without it, the control's size
+///     double least_loss()         a bound below every loss, such as 0. It caps the reported gap
 ///     void prepare(int level, const Team&)     builds shared tables ahead of `make`, on the thread
 ///                                 that started the run and with all threads to help. Collective
 template <class F>

@@ -4,17 +4,41 @@
 
 #include <memory>
 #include <mlsgd/estimate/estimator_options.hpp>
+#include <mlsgd/estimate/services.hpp>
 #include <mlsgd/estimate/telescope.hpp>
 #include <mlsgd/estimate/workshop.hpp>
 #include <mlsgd/parallel/layout.hpp>
+#include <mlsgd/parallel/machine.hpp>
+#include <mutex>
 #include <optional>
 
 namespace mlsgd::detail {
 
+/// Checks the options, and fills in what they leave to the machine. Collective.
+inline EstimatorOptions settled(EstimatorOptions options, const Model& model) {
+  require(options.threads >= 0 && options.threads <= max_threads,
+          "estimator: threads must number between 0 and {}, got {}", max_threads, options.threads);
+  require(options.memory >= 0, "estimator: memory must not be negative, got {}", options.memory);
+  require(options.ranks_per_sample >= 0 && options.ranks_per_sample <= options.team.size(),
+          "estimator: ranks_per_sample is {}, but the run has {} rank(s)", options.ranks_per_sample,
+          options.team.size());
+  require(options.ranks_per_sample <= 1 || model.abilities.decomposable,
+          "estimator: ranks_per_sample is {}, but this problem cannot split a sample over ranks",
+          options.ranks_per_sample);
+  const Team node = options.team.node();
+  const int share = default_threads(node);
+  if (options.threads == 0) options.threads = share;
+  // From here on `memory` is one rank's. A tenth of what is free stays with the system.
+  const double available = resident_memory() + 0.9 * free_memory() / node.size();
+  const double asked = options.memory > 0 ? options.memory / options.team.size() : unlimited;
+  options.memory = -options.team.max(-std::min(asked, available));
+  return options;
+}
+
 /// Runs a batch over ranks and threads: the paper's MultiLevelEstimation.
-class Engine {
+class ParallelEngine final : public Engine {
  public:
-  Engine(std::unique_ptr<const Model> model, const EstimatorOptions& options, AnyRisk risk)
+  ParallelEngine(std::unique_ptr<const Model> model, const EstimatorOptions& options, AnyRisk risk)
       : model_(std::move(model)),
         options_(settled(options, *model_)),
         risk_(std::move(risk)),
@@ -29,26 +53,57 @@ class Engine {
     }
   }
 
-  [[nodiscard]] const Model& model() const { return *model_; }
   [[nodiscard]] const AnyControls& controls() const { return controls_; }
-  [[nodiscard]] const AnyRisk& risk() const { return risk_; }
-  [[nodiscard]] const Team& world() const { return options_.team; }
-  [[nodiscard]] int threads() const { return options_.threads; }
-  Faults& faults() { return faults_; }
+  [[nodiscard]] AnyRisk risk() const override { return risk_; }
+  [[nodiscard]] const ProblemOptions* costs() const override { return &model_->options; }
+  [[nodiscard]] double least_objective() const override {
+    return model_->options.extra_cost ? -unlimited
+                                      : std::max(model_->least_loss(), model_->options.least_loss);
+  }
+  [[nodiscard]] bool shows_state() const override { return model_->abilities.shows_state; }
+  [[nodiscard]] bool preconditions() const override { return model_->abilities.preconditions; }
+  [[nodiscard]] Team team() const override { return world(); }
+  [[nodiscard]] int threads() const override { return options_.threads; }
+  void guard(Callback<> work) override { faults_.guard(work); }
 
-  [[nodiscard]] LevelFacts facts(int level) const {
+  [[nodiscard]] std::optional<LevelFacts> facts(int level) const override {
+    const std::lock_guard turn(mutex_);
     const std::vector<SampleShape> shapes = plan_.shapes(level);
-    return {model_->nodes(level), shapes.back().lanes, plan_.least_bytes(shapes), plan_.limit(),
-            plan_.stage(level, {})};
+    return LevelFacts{model_->nodes(level), shapes.back().lanes, plan_.least_bytes(shapes),
+                      plan_.limit(), plan_.stage(level, {})};
   }
 
-  /// Checks that `level` fits, and frees what is in its way.
-  void make_room(int level) {
+  void make_room(int level) override {
+    const std::lock_guard turn(mutex_);
     workshop_.shrink_to(plan_.limit() - plan_.lasting(fitting_shapes(level)));
   }
 
-  void reserve(int vectors) { plan_.reserve(vectors); }
-  void release() { workshop_.release(); }
+  void reserve(int vectors, double bytes) override {
+    const std::lock_guard turn(mutex_);
+    plan_.reserve(vectors, bytes);
+  }
+
+  void release() override {
+    const std::lock_guard turn(mutex_);
+    workshop_.release();
+  }
+
+  void precondition(int level, double damping, In g, Out out) override {
+    if (!preconditions()) return dense::copy(out, g);
+    const std::lock_guard turn(mutex_);
+    on_threads([&] { model_->precondition(level, controls_.team(), damping, g, out); });
+  }
+
+  Estimate estimate(const Iterate& x, const Batch& batch) override {
+    check(x, batch);
+    const std::lock_guard turn(mutex_);
+    Estimate result;
+    faults_.guard([&] { on_threads([&] { result = run(x, batch); }); });
+    return result;
+  }
+
+ private:
+  [[nodiscard]] const Team& world() const { return options_.team; }
 
   /// Runs `work` on this thread, with this estimator's threads to help.
   void on_threads(Callback<> work) {
@@ -60,14 +115,6 @@ class Engine {
     });
   }
 
-  Estimate estimate(const Iterate& x, const Batch& batch) {
-    check(x, batch);
-    Estimate result;
-    faults_.guard([&] { on_threads([&] { result = run(x, batch); }); });
-    return result;
-  }
-
- private:
   [[nodiscard]] MemoryPlan::Setting memory_setting() const {
     // For code that is yet to be paged in, stacks, small allocations and message buffers.
     const double slack = 6e6 + 5e5 * options_.threads + (world().size() > 1 ? 4e6 : 0);
@@ -80,8 +127,9 @@ class Engine {
   }
 
   void check(const Iterate& x, const Batch& batch) const {
-    require(!batch.counts.empty() && batch.coarsest >= 0 && batch.finest() <= x.level &&
-                x.level <= max_level,
+    require(!batch.counts.empty() && batch.coarsest >= 0 && batch.coarsest <= x.level &&
+                (batch.finest() <= x.level || batch.quantity == Quantity::loss) &&
+                std::max(x.level, batch.finest()) <= max_level,
             "estimate: the batch's levels {} to {} must lie between 0 and the control's level {}",
             batch.coarsest, batch.finest(), x.level);
     require(x.control.size() == controls_.part(x.level).size(),
@@ -96,6 +144,9 @@ class Engine {
       require(count >= 1 && count <= max_batch,
               "estimate: a level's samples must number between 1 and {}, got {}", max_batch, count);
     }
+    require(batch.weights.empty() ||
+                (batch.counts.size() == 1 && std::ssize(batch.weights) == batch.counts[0]),
+            "estimate: weights need a batch of one level, and one for each sample");
     require(batch.quantity != Quantity::state ||
                 (model_->abilities.shows_state && batch.counts.size() == 1),
             "estimate: the state needs a solver that shows it, and a batch of one level");
@@ -160,6 +211,9 @@ class Engine {
       controls_.coarsen(level, *held[level], coarse);
       held[level - 1] = &coarse;
     }
+    // The loss of the same control on finer meshes shows a mesh's bias.
+    for (int level = x.level + 1; level <= assignments.back().job.level; ++level)
+      held[level] = &(store[{level, 0}] = controls_.transfer(*held[level - 1], level - 1, level));
     const auto for_team = [&](int level, int size) -> const Vector* {
       if (teams(size).same_layout()) return held[level];
       return &store.get({level, size}, [&] { return teams(size).hand_out(level, *held[level]); });
@@ -181,7 +235,7 @@ class Engine {
 
   Estimate run(const Iterate& x, const Batch& batch) {
     const Clock::time_point start = Clock::now();
-    std::vector<SampleShape> shapes = fitting_shapes(x.level);
+    std::vector<SampleShape> shapes = fitting_shapes(std::max(x.level, batch.finest()));
     std::vector<Assignment> assignments = assign(x, batch, shapes);
     const double allowance = plan_.limit() - plan_.lasting(shapes);
     workshop_.shrink_to(allowance);
@@ -235,6 +289,7 @@ class Engine {
   Workshop workshop_;
   std::optional<tbb::global_control> oversubscription_;
   tbb::task_arena arena_;
+  mutable std::recursive_mutex mutex_;
 };
 
 }  // namespace mlsgd::detail

@@ -1,10 +1,28 @@
 #pragma once
 
-#include <mlsgd/estimate/level_job.hpp>
-#include <mlsgd/estimate/model.hpp>
-#include <mlsgd/parallel/machine.hpp>
+#include <functional>
+#include <mlsgd/core/errors.hpp>
+#include <mlsgd/core/stream.hpp>
+#include <mlsgd/parallel/team.hpp>
+#include <span>
 
 namespace mlsgd {
+
+/// Randomised quasi-Monte Carlo for the first `dimensions` normals of each sample.
+struct QuasiMonteCarlo {
+  int dimensions = 0;  ///< A multiple of 4; 0 for plain Monte Carlo.
+  std::function<void(const Stream&, Index randomisation, Index point, std::span<float>)> normals{};
+};
+
+/// `sequence` is a `Sobol`, or anything else that offers independent randomisations.
+template <std::invocable<const Stream&, Index, Index, std::span<float>> Sequence>
+QuasiMonteCarlo quasi_monte_carlo(Sequence sequence) {
+  const int dimensions = sequence.dimensions();
+  detail::require(dimensions > 0 && dimensions % 4 == 0,
+                  "quasi_monte_carlo: the dimensions must be a positive multiple of 4, got {}",
+                  dimensions);
+  return {dimensions, std::move(sequence)};
+}
 
 inline constexpr int max_threads = 4096;
 
@@ -20,28 +38,4 @@ struct EstimatorOptions {
   QuasiMonteCarlo quasi{};
 };
 
-namespace detail {
-
-/// Checks the options, and fills in what they leave to the machine. Collective.
-inline EstimatorOptions settled(EstimatorOptions options, const Model& model) {
-  require(options.threads >= 0 && options.threads <= max_threads,
-          "estimator: threads must number between 0 and {}, got {}", max_threads, options.threads);
-  require(options.memory >= 0, "estimator: memory must not be negative, got {}", options.memory);
-  require(options.ranks_per_sample >= 0 && options.ranks_per_sample <= options.team.size(),
-          "estimator: ranks_per_sample is {}, but the run has {} rank(s)", options.ranks_per_sample,
-          options.team.size());
-  require(options.ranks_per_sample <= 1 || model.abilities.decomposable,
-          "estimator: ranks_per_sample is {}, but this problem cannot split a sample over ranks",
-          options.ranks_per_sample);
-  const Team node = options.team.node();
-  const int share = default_threads(node);
-  if (options.threads == 0) options.threads = share;
-  // From here on `memory` is one rank's. A tenth of what is free stays with the system.
-  const double available = resident_memory() + 0.9 * free_memory() / node.size();
-  const double asked = options.memory > 0 ? options.memory / options.team.size() : unlimited;
-  options.memory = -options.team.max(-std::min(asked, available));
-  return options;
-}
-
-}  // namespace detail
 }  // namespace mlsgd

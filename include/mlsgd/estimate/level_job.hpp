@@ -3,32 +3,14 @@
 #include <tbb/spin_mutex.h>
 
 #include <bit>
-#include <functional>
 #include <mlsgd/estimate/difference.hpp>
+#include <mlsgd/estimate/estimator_options.hpp>
 #include <mlsgd/estimate/risk.hpp>
 #include <mlsgd/estimate/tally.hpp>
 #include <mlsgd/parallel/faults.hpp>
 #include <mutex>
 
-namespace mlsgd {
-
-/// Randomised quasi-Monte Carlo for the first `dimensions` normals of each sample.
-struct QuasiMonteCarlo {
-  int dimensions = 0;  ///< A multiple of 4; 0 for plain Monte Carlo.
-  std::function<void(const Stream&, Index randomisation, Index point, std::span<float>)> normals{};
-};
-
-/// `sequence` is a `Sobol`, or anything else that offers independent randomisations.
-template <std::invocable<const Stream&, Index, Index, std::span<float>> Sequence>
-QuasiMonteCarlo quasi_monte_carlo(Sequence sequence) {
-  const int dimensions = sequence.dimensions();
-  detail::require(dimensions > 0 && dimensions % 4 == 0,
-                  "quasi_monte_carlo: the dimensions must be a positive multiple of 4, got {}",
-                  dimensions);
-  return {dimensions, std::move(sequence)};
-}
-
-namespace detail {
+namespace mlsgd::detail {
 
 /// Sums that several workers add to.
 struct SharedSums {
@@ -133,8 +115,8 @@ struct LevelJob {
     PerLane coarse_weights{};
     for (int lane = 0; lane < count; ++lane) {
       const LossPair loss{place.fine.losses[lane], paired() ? place.coarse->losses[lane] : 0};
-      const Penalty fine = penalty(loss.fine);
-      const Penalty coarse = paired() ? penalty(loss.coarse) : Penalty{};
+      const Penalty fine = penalty(loss.fine, first + lane);
+      const Penalty coarse = paired() ? penalty(loss.coarse, first + lane) : Penalty{};
       seen[lane] = {fine.value - coarse.value, fine.slope - coarse.slope};
       fine_weights[lane] = fine.slope;
       coarse_weights[lane] = coarse.slope;
@@ -170,8 +152,9 @@ struct LevelJob {
   }
 
   /// The threshold t plus ψ(Q - t), and ψ'.
-  [[nodiscard]] Penalty penalty(double loss) const {
-    if (risk.is_mean()) return {loss, 1};
+  [[nodiscard]] Penalty penalty(double loss, Index sample) const {
+    if (!batch.weights.empty()) return {batch.weights[sample] * loss, batch.weights[sample]};
+    if (risk.is_mean() || batch.neutral) return {loss, 1};
     const Penalty excess = risk(loss - iterate.threshold, iterate.smoothing);
     return {iterate.threshold + excess.value, excess.slope};
   }
@@ -238,5 +221,4 @@ struct LevelJob {
   }
 };
 
-}  // namespace detail
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

@@ -28,8 +28,11 @@ class MemoryPlan {
 
   [[nodiscard]] double limit() const { return setting_.limit; }
 
-  /// How many vectors of the finest level the optimiser holds at once.
-  void reserve(int vectors) { optimiser_vectors_ = vectors; }
+  /// How many vectors of the finest level the optimiser holds at once, and what else.
+  void reserve(int vectors, double bytes) {
+    optimiser_vectors_ = vectors;
+    optimiser_bytes_ = bytes;
+  }
 
   /// Tables stay with their factory once they are built.
   void note_tables(int level, int ranks) { tables_built_[{level, ranks}] = tables(level, ranks); }
@@ -94,7 +97,7 @@ class MemoryPlan {
   /// All but the stages.
   [[nodiscard]] double lasting(std::span<const SampleShape> chosen) const {
     const int finest = static_cast<int>(chosen.size()) - 1;
-    double bytes = 8.0 * (optimiser_vectors_ + estimator_vectors) * held(finest);
+    double bytes = optimiser_bytes_ + 8.0 * (optimiser_vectors_ + estimator_vectors) * held(finest);
     for (int level = 0; level <= finest; ++level) {
       const int ranks = chosen[level].ranks;
       bytes += tables_to_build(level, ranks);
@@ -134,6 +137,7 @@ class MemoryPlan {
   const Model* model_;
   Setting setting_;
   int optimiser_vectors_ = 2;
+  double optimiser_bytes_ = 0;
   Catalog<double> tables_built_;
 };
 

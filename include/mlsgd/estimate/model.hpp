@@ -25,6 +25,7 @@ class Model {
   [[nodiscard]] virtual double nodes(int level) const = 0;
   [[nodiscard]] virtual int lanes(int level) const = 0;
   [[nodiscard]] virtual int max_ranks(int level) const = 0;
+  [[nodiscard]] virtual double least_loss() const = 0;
   /// Of a sampler and a solver together.
   [[nodiscard]] virtual Footprint footprint(int level, int lanes, int ranks) const = 0;
   virtual void prepare(int level, const Team& team) const = 0;
@@ -77,6 +78,11 @@ class TypedModel final : public Model {
   [[nodiscard]] int max_ranks(int level) const override {
     if constexpr (Decomposable<Solvers>) return problem_.solvers.max_ranks(level);
     return 1;
+  }
+
+  [[nodiscard]] double least_loss() const override {
+    if constexpr (requires { problem_.solvers.least_loss(); }) return problem_.solvers.least_loss();
+    return -unlimited;
   }
 
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {

@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <functional>
+#include <limits>
 #include <mlsgd/core/errors.hpp>
 #include <mlsgd/estimate/concepts.hpp>
 
@@ -13,6 +14,8 @@ struct ProblemOptions {
   /// A further smooth cost of the whole control. It returns the cost, and writes its gradient in
   /// the control space's inner product.
   std::function<double(int level, In z, Out gradient)> extra_cost{};
+  /// A bound below every loss, such as 0. It caps the reported gap.
+  double least_loss = -std::numeric_limits<double>::infinity();
 };
 
 namespace detail {

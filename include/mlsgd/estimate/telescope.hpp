@@ -74,6 +74,7 @@ class Telescope {
         seen.fit = blend_in(controls_, level, blend, std::move(excess), mean);
       }
     }
+    if (batch_.keep_terms) seen.term = mean;
     if (paired)
       dense::add(mean, 1, controls_.transfer(std::move(result_.gradient), level - 1, level));
     result_.gradient = std::move(mean);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/catalog.hpp>
 #include <mlsgd/fields/box_sampler.hpp>
 #include <mutex>
@@ -11,7 +12,7 @@ namespace mlsgd {
 template <int Dim>
 class BoxMatern {
  public:
-  BoxMatern(const Box<Dim>& box, const MaternOptions<Dim>& options) : box_(box), options_(options) {
+  [[gnu::noinline]] BoxMatern(const Box<Dim>& box, const MaternOptions<Dim>& options) : box_(box), options_(options) {
     detail::validate(options);
     detail::require(std::sqrt(options.variance) <= detail::largest_field_value,
                     "matern: variance must be at most {:g}, got {}",
@@ -47,7 +48,7 @@ class BoxMatern {
   }
 
   /// Without the field that the caller hands in.
-  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
+  [[nodiscard, gnu::noinline]] Footprint footprint(int level, int lanes, int ranks) const {
     const double my_nodes = static_cast<double>(nodes(level)) / ranks;
     Footprint bytes{.shared = options_.mean.constant() ? 0 : sizeof(float) * my_nodes};
     if (options_.variance == 0) return bytes;
@@ -86,7 +87,7 @@ class BoxMatern {
     detail::Catalog<Spectrum> spectra;
   };
 
-  Spectrum spectrum(int level, const Team& team) const {
+  [[gnu::noinline]] Spectrum spectrum(int level, const Team& team) const {
     detail::require(level >= 0 && level <= max_level && nodes(level) < too_many,
                     "matern: level {} cannot be built", level);
     const std::lock_guard lock(cache_->building);
@@ -108,5 +109,11 @@ BoxMatern<Dim> matern(const Box<Dim>& box,
                       const std::type_identity_t<MaternOptions<Dim>>& options = {}) {
   return {box, options};
 }
+
+#if defined(MLSGD_COMPILED)
+extern template class BoxMatern<1>;
+extern template class BoxMatern<2>;
+extern template class BoxMatern<3>;
+#endif
 
 }  // namespace mlsgd

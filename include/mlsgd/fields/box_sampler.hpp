@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/lanes.hpp>
 #include <mlsgd/fields/box_passes.hpp>
 #include <mlsgd/parallel/placement.hpp>
@@ -21,13 +22,13 @@ class BoxMaternSampler {
   BoxMaternSampler(std::shared_ptr<const detail::BoxSpectrum<Dim>> spectrum, Team team)
       : spectrum_(std::move(spectrum)), team_(std::move(team)) {}
 
-  void draw(const Noise& noise, Vector& y) {
+  [[gnu::noinline]] void draw(const Noise& noise, Vector& y) {
     draw_any(detail::FieldNoise(noise), single_);
     y.resize(single_.size());
     std::copy_n(single_.data(), single_.size(), y.data());
   }
 
-  void draw_lanes(const LaneNoise& noise, Lanes& y) {
+  [[gnu::noinline]] void draw_lanes(const LaneNoise& noise, Lanes& y) {
     detail::require(noise.lanes() == 1 || noise.lanes() == simd::width,
                     "matern: the lanes must be 1 or {}, got {}", simd::width, noise.lanes());
     draw_any(noise.lanes() == 1 ? detail::FieldNoise(noise.sample(0)) : detail::FieldNoise(noise),
@@ -81,7 +82,7 @@ class BoxMaternSampler {
   }
 
   /// Every rank draws the whole of a 1D field.
-  void draw_line(const detail::FieldNoise& noise, Lanes& y) {
+  void draw_line(const detail::FieldNoise& noise, Lanes& y) requires(Dim == 1) {
     const auto& spectrum = *spectrum_;
     share_out(1, 0, [&](Index, Scratch& scratch) {
       detail::ComplexLanes* const line = scratch.line.data();
@@ -254,5 +255,11 @@ class BoxMaternSampler {
   std::vector<Send> sends_;
   std::vector<Receive> receives_;
 };
+
+#if defined(MLSGD_COMPILED)
+extern template class BoxMaternSampler<1>;
+extern template class BoxMaternSampler<2>;
+extern template class BoxMaternSampler<3>;
+#endif
 
 }  // namespace mlsgd

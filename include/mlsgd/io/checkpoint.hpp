@@ -125,12 +125,19 @@ class LoadingArchive final : public CheckpointArchive {
     });
   }
 
+  void ignore_the_rest() override { reads_all_ = false; }
+
   void check_all_read() {
+    if (!reads_all_) return;
     on_first_rank<InvalidInput>(
         [&] { require(records_read_ == reader_->records(), "it belongs to another method"); });
   }
 
  private:
+  bool on_lacks(const std::string& name) override {
+    return state_.team.from_root(reader_ && reader_->count(name) < 0);
+  }
+
   Index count(const std::string& name) {
     const Index found = state_.team.from_root(reader_ ? reader_->count(name) : 0);
     require(found >= 0, "it belongs to another method");
@@ -163,6 +170,7 @@ class LoadingArchive final : public CheckpointArchive {
   std::ifstream file_;
   std::optional<CheckpointReader> reader_;
   std::size_t records_read_ = 0;
+  bool reads_all_ = true;
 };
 
 class CheckpointFile final : public Checkpoints {

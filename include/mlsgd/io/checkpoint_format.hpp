@@ -16,7 +16,7 @@
 
 namespace mlsgd {
 
-inline constexpr std::uint64_t checkpoint_format = 1;
+inline constexpr std::uint64_t checkpoint_format = 2;
 
 namespace detail {
 
@@ -89,7 +89,7 @@ class CheckpointReader {
     file_.seekg(0);
     require(size_ >= 8 && bytes(8) == checkpoint_magic, "it is not a checkpoint");
     const std::uint64_t format = word();
-    require(format == checkpoint_format, "it has format {}, and this version reads format {}",
+    require(format >= 1 && format <= checkpoint_format, "it has format {}, and this version reads formats 1 to {}",
             format, checkpoint_format);
     verify();
     identity_ = text();

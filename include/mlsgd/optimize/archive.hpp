@@ -57,11 +57,17 @@ class Archive {
     on_control(in_scope(name), values);
   }
 
+  /// Whether this loads a state from before the record existed.
+  [[nodiscard]] bool lacks(std::string_view name) { return on_lacks(in_scope(name)); }
+  /// The state's other records belong to an older design, and are not wanted.
+  virtual void ignore_the_rest() {}
+
  private:
   static constexpr std::size_t most_parts = 4096;
 
   virtual void on_numbers(const std::string& name, std::vector<double>& values) = 0;
   virtual void on_control(const std::string& name, Vector& values) = 0;
+  virtual bool on_lacks(const std::string& /*name*/) { return false; }
 
   [[nodiscard, gnu::noinline]] std::string in_scope(std::string_view name) const {
     return std::string(scope_).append(name);

@@ -6,11 +6,11 @@ namespace mlsgd::detail {
 
 /// The blends that would have left the least noise in the recent steps, by least squares. They come
 /// from earlier batches alone, so they put no bias into the next.
-inline std::vector<Blend> plan_blends(const Statistics& statistics, int finest) {
+inline std::vector<Blend> plan_blends(const Statistics& statistics, int finest, int coarsest = 0) {
   constexpr double least_steps = 2.5;
   constexpr double least_share = 0.25;
   std::vector<Blend> blends(static_cast<std::size_t>(finest) + 1);
-  for (int level = 1; level <= std::min(finest, statistics.finest()); ++level) {
+  for (int level = coarsest + 1; level <= std::min(finest, statistics.finest()); ++level) {
     const LevelStatistics& seen = statistics.levels()[level];
     const PooledFit& fit = seen.fit;
     const double ss = fit.smooth_smooth.value();
@@ -23,7 +23,7 @@ inline std::vector<Blend> plan_blends(const Statistics& statistics, int finest) 
     Blend& blend = blends[level];
     // The blur is much the same on every level, so a new one starts from its neighbour's.
     const double own = std::clamp((ss * by_rough - sr * by_smooth) / determinant, -1.0, 4.0);
-    blend.sharpening = level == 1 ? own
+    blend.sharpening = level == coarsest + 1 ? own
                                   : std::lerp(blends[level - 1].sharpening, own,
                                               fit.noise.weight() / (fit.noise.weight() + 20));
     blend.gain = std::clamp((by_smooth - sr * blend.sharpening) / ss, -1.0, 0.5);
@@ -37,6 +37,7 @@ inline std::vector<Blend> plan_blends(const Statistics& statistics, int finest) 
     const double amplified = 1 + (2 * (a * ss + b * sr) + added) / ss;
     for (int coarser = 0; coarser < level; ++coarser) blends[coarser].variance_factor *= amplified;
   }
+  blends.erase(blends.begin(), blends.begin() + coarsest);
   return blends;
 }
 

@@ -1,96 +1,174 @@
 #pragma once
 
-#include <mlsgd/estimate/threshold.hpp>
-#include <mlsgd/optimize/schedule.hpp>
+#include <mlsgd/optimize/run.hpp>
 
 namespace mlsgd::detail {
 
-/// Finds J of the final control, and the state's statistics, from fresh samples. It takes the time
-/// that is left if time ended the run, and else at most a fifth of the run's work.
+/// Finds J of the final control, the mesh's bias and the state's statistics, from fresh samples.
+/// Nothing that fails here costs the run its control.
 class Judge {
  public:
-  Judge(const AnyEstimator& estimator, Ledger& ledger, const RunOptions& options, Iterate& x,
-        Result& result)
-      : estimator_(estimator),
-        ledger_(ledger),
-        options_(options),
-        x_(x),
-        result_(result),
-        totals_(x.level + 1) {
-    x_.smoothing = 0;
-    for (const LevelStatistics& level : ledger.statistics().levels()) {
+  /// It refers to both.
+  Judge(Run& run, Result& result) : run_(run), result_(result) {
+    const Statistics& statistics = run.ledger().statistics();
+    for (const LevelStatistics& level : statistics.levels())
       random_ = random_ || level.variance.value() > 0 || level.objective_variance.value() > 0;
+    // An estimator need not tell its variances, but a method that met noise has measured it.
+    random_ = random_ || std::isnan(statistics.variance(x_.level)) || result.errors.samples > 0;
+  }
+
+  /// Runs one part of the judging, and turns its failure into a warning.
+  void attempt(std::string_view what, Callback<> part) {
+    try {
+      run_.estimator().guard(part);
+    } catch (const Error& error) {
+      result_.warnings.push_back(fmt::format("{} is missing: {}", what, error.what()));
+    } catch (const std::bad_alloc&) {
+      result_.warnings.push_back(fmt::format("{} is missing: memory ran out", what));
     }
-    if (ledger.statistics().levels().empty() || std::isnan(ledger.statistics().variance(x.level)))
-      random_ = true;
+  }
+
+  /// Unless the steps' own objectives have clearly fallen, tries the first guess and the control on
+  /// the same samples. A control that is worse is replaced, or marked as a failure.
+  void compare_with_start(bool replace) {
+    const std::vector<StepRecord>& rows = run_.history().rows();
+    if (rows.empty() || run_.ledger().statistics().levels().empty()) return;
+    const auto clear = [](const StepRecord& row, int sign) {
+      return row.objective + sign * 2 * row.objective_error;
+    };
+    if (rows.size() > 2 && clear(rows.back(), 1) < clear(rows.front(), -1)) return;
+    constexpr double share = 0.15;
+    constexpr double most = 256;
+    const double affordable = share / purse_.price(x_.level, false);
+    const auto count = static_cast<Index>(random_ ? std::clamp(affordable, 4.0, most) : 1);
+    if (run_.ledger().timed() && affordable < 1) return;
+    Batch batch{
+        .counts = {count}, .coarsest = x_.level, .quantity = Quantity::loss, .keep_losses = count};
+    Iterate start{x_.level, run_.first_guess()};
+    const std::vector<double> before = objectives_at(start, batch);
+    const std::vector<double> after = objectives_at({x_.level, x_.control}, batch);
+    ++rounds_;
+    if (!is_worse(before, after, replace ? 1 : 3)) return;
+    if (replace) x_.control = std::move(start.control);
+    run_.settled_variances.clear();
+    (replace ? kept_start_ : result_.worse_than_start) = true;
+    result_.warnings.emplace_back(
+        replace ? "The run found no control better than the first guess, so that is returned."
+                : "The objective rose during the run, and the control is worse than the first "
+                  "guess. The steps are probably too long.");
   }
 
   void run() {
-    if (estimator_.shows_state()) find_state(0.12);
-    if (!estimator_.risk().is_mean()) fit_threshold_afresh(0.1);
-    // The first round shows how long the second may be.
-    const Estimate first = judge_round(0.35, false);
-    if (first.abandoned) return;
-    if (random_) judge_round(0.98, true);
-    conclude(first);
+    x_.smoothing = 0;
+    const AnyEstimator& estimator = run_.estimator();
+    if (estimator.shows_state()) attempt("The state's statistics", [&] { find_state(0.08); });
+    attempt("The mesh's bias", [&] { measure_bias(0.18); });
+    attempt("The objective", [&] { find_objective(); });
   }
 
+  [[nodiscard]] bool kept_start() const { return kept_start_; }
+  /// The size of the bias, also where its sign is not known.
+  [[nodiscard]] double mesh_error() const { return mesh_error_; }
+  [[nodiscard]] const std::string& why_no_bias() const { return why_no_bias_; }
+
  private:
+  /// A level's term, over all rounds.
   struct Total {
     double samples = 0;
     double mean = 0;
     double squares = 0;
+    double kurtosis = unknown;
+
+    void add(const LevelEstimate& level) {
+      const auto n = static_cast<double>(level.samples);
+      const double apart = level.objective.mean - mean;
+      squares += (n - 1) * level.objective.variance + apart * apart * n * samples / (n + samples);
+      samples += n;
+      mean += apart * n / samples;
+      kurtosis = std::fmax(kurtosis, level.objective.kurtosis);
+    }
+
+    [[nodiscard]] double variance() const { return samples > 1 ? squares / (samples - 1) : 0; }
+
+    /// Samples that missed a heavy tail give both a wrong mean and a small variance. So the
+    /// variance is raised by twice its own standard error, and further where single samples carry
+    /// it: their share is the excess kurtosis over the count, and with a quarter the variance is
+    /// doubled.
+    [[nodiscard]] double squared_error(const FadingMean& earlier = {}) const {
+      constexpr double doubling_share = 0.25;
+      const double all = samples + earlier.weight();
+      const double excess = std::fmax(kurtosis - 3, 0) / all;
+      const double doubt = std::sqrt(2 / std::max(all - 1, 1.0) + excess);
+      return std::fmax(variance(), earlier.value()) * (1 + 2 * doubt + excess / doubling_share) /
+             samples;
+    }
   };
 
   static constexpr Index losses_kept = Index{1} << 15;
+  /// Differences of J fall by 2 with each refinement on rough problems, and by 4 on smooth ones.
+  static constexpr std::array<double, 2> decay = {2, 4};
 
-  [[nodiscard]] double seconds_left() const {
-    return std::max(0.97 * ledger_.budget().seconds - ledger_.seconds(), 1e-9);
-  }
-
-  /// A sample's share of what is left.
   [[nodiscard]] double price(int level, bool paired) const {
-    const double work_left =
-        result_.stop == Stop::time ? unlimited : 0.19 * ledger_.work() - result_.judging_work;
-    return std::max({ledger_.sample_work(level, paired) / 2 / std::max(work_left, 1.0),
-                     ledger_.sample_time(level, paired) * time_factor_ / seconds_left(),
-                     ledger_.statistics().levels().empty() ? 1e-2 : 1e-30});
+    constexpr double without_any_step = 1e-2;
+    if (run_.ledger().statistics().levels().empty()) return without_any_step;
+    return purse_.price(level, paired) * cheapness_;
   }
 
-  Estimate sample(Batch batch, bool optional) {
-    batch.seed = options_.seed;
+  Estimate sample(const Iterate& x, Batch batch, bool optional) {
     batch.step = rounds_++;
     batch.purpose = Purpose::judging;
     batch.independent = true;
-    batch.timed = ledger_.timed();
-    batch.interrupt = options_.interrupt;
-    if (optional) batch.seconds = seconds_left() + 0.02 * ledger_.budget().seconds;
-    Estimate estimate = estimator_.estimate(x_, batch);
-    result_.judging_work += estimate.work;
-    ledger_.book_judging(estimate);
-    ledger_.read_clock();
-    return estimate;
+    batch.interrupt = run_.options().interrupt;
+    if (optional)
+      batch.seconds = purse_.seconds_left() + Spending::grace * run_.ledger().budget().seconds;
+    return purse_.estimate(x, std::move(batch));
   }
 
-  /// The run's pooled variance, where it is of the same difference that is judged.
-  [[nodiscard]] double pooled_variance(int level) const {
-    const std::vector<LevelStatistics>& levels = ledger_.statistics().levels();
-    if (level >= std::ssize(levels) || levels[level].paired != (level > 0)) return unknown;
-    return levels[level].objective_variance.value();
+  /// Each sample's part of the objective. The next round takes the same samples.
+  std::vector<double> objectives_at(const Iterate& x, const Batch& batch) {
+    const Estimate seen = sample(x, batch, false);
+    --rounds_;
+    if (seen.abandoned) return {};
+    if (seen.levels.front().losses.empty()) return {seen.objective};
+    const AnyRisk& risk = run_.estimator().risk();
+    const double threshold = risk.is_mean() ? 0 : fit_threshold(risk, seen.levels, 0);
+    std::vector<double> parts;
+    for (const LossPair& loss : seen.levels.front().losses)
+      parts.push_back(threshold + risk(loss.fine - threshold, 0).value + seen.control_cost);
+    return parts;
+  }
+
+  /// By some standard errors and a hundredth or, since a blow-up spreads widely, in every sample.
+  static bool is_worse(const std::vector<double>& before, const std::vector<double>& after,
+                       double errors) {
+    if (before.empty() || before.size() != after.size()) return false;
+    Total rise;
+    double size = 0;
+    bool always = before.size() >= 4;
+    for (std::size_t i = 0; i < before.size(); ++i) {
+      rise.add({.samples = 1, .objective = {after[i] - before[i]}});
+      size += std::abs(before[i]) / static_cast<double>(before.size());
+      always = always && after[i] > before[i] + std::abs(before[i]);
+    }
+    return always || rise.mean > errors * std::sqrt(rise.squared_error()) + size / 100;
+  }
+
+  [[nodiscard]] FadingMean settled(int level) const {
+    const std::vector<FadingMean>& variances = run_.settled_variances;
+    return level < std::ssize(variances) ? variances[level] : FadingMean();
   }
 
   [[nodiscard]] std::vector<Index> counts(double share) const {
     if (!random_) return std::vector<Index>(x_.level + 1, 1);
-    const bool pooled = pooled_variance(0) > 0;
     Allocation levels;
     for (int level = 0; level <= x_.level; ++level) {
       const double each = price(level, level > 0);
-      // A variance from a few heavy-tailed samples is mostly too low, so every level gets its
-      // floor.
+      // A variance from a few heavy-tailed samples is mostly too low, so every level has a floor.
       const double floor = std::clamp(0.4 * share / (x_.level + 1) / each, 2.0, 64.0);
-      levels.add_level(
-          pooled ? ledger_.statistics().objective_variance(level) : std::exp2(-2 * level), each,
-          static_cast<Index>(floor));
+      levels.add_level(totals_.empty()
+                           ? std::exp2(-2 * level)
+                           : std::fmax(totals_[level].variance(), settled(level).value()),
+                       each, static_cast<Index>(floor));
     }
     return levels.for_price(share);
   }
@@ -100,106 +178,139 @@ class Judge {
     constexpr double plenty = 1e4;
     int level = x_.level;
     while (random_ && level > 0 && enough * price(level, false) > share) --level;
+    if (run_.ledger().timed() && 2 * price(level, false) > 1) return;
     const double count = random_ ? std::clamp(share / price(level, false), 2.0, plenty) : 1;
-    // Its sums need room beside the workspaces.
-    estimator_.reserve(8);
-    result_.state =
-        sample(
-            {.counts = {static_cast<Index>(count)}, .coarsest = level, .quantity = Quantity::state},
-            true)
-            .state;
+    run_.estimator().reserve(8);  // Its sums need room beside the workspaces.
+    const Batch batch{
+        .counts = {static_cast<Index>(count)}, .coarsest = level, .quantity = Quantity::state};
+    result_.state = sample(x_, batch, true).state;
   }
 
-  /// The run's threshold was best with smoothing, and for the iterates before the last.
-  void fit_threshold_afresh(double share) {
-    const Estimate pilot = sample(
-        {.counts = counts(share), .quantity = Quantity::loss, .keep_losses = losses_kept}, false);
-    if (!pilot.abandoned) x_.threshold = fit_threshold(estimator_.risk(), pilot.levels, 0);
-  }
-
-  Estimate judge_round(double share, bool optional) {
-    Batch batch{.counts = counts(share),
-                .quantity = Quantity::loss,
-                .keep_losses = estimator_.risk().is_mean() ? 0 : losses_kept};
-    double total_price = 0;
-    double expected = 0;
-    for (int level = 0; level <= x_.level; ++level) {
-      total_price += static_cast<double>(batch.counts[level]) * price(level, level > 0);
-      expected += static_cast<double>(batch.counts[level]) * ledger_.sample_time(level, level > 0);
+  /// The first round shows the variances, and how long the second may be.
+  void find_objective() {
+    const AnyRisk& risk = run_.estimator().risk();
+    Batch batch{.quantity = Quantity::loss, .keep_losses = risk.is_mean() ? 0 : losses_kept};
+    if (!risk.is_mean()) {
+      // The run's threshold was best with smoothing, and for the iterates before the last.
+      batch.counts = counts(0.1);
+      const Estimate pilot = sample(x_, batch, false);
+      if (pilot.abandoned) return;
+      x_.threshold = fit_threshold(risk, pilot.levels, 0);
     }
-    if (optional && total_price > 1) return {.abandoned = true};
-    const double before = ledger_.seconds();
-    Estimate estimate = sample(std::move(batch), optional);
-    if (expected > 0) time_factor_ = (ledger_.seconds() - before) / expected;
-    for (const LevelEstimate& level : estimate.levels) {
-      Total& total = totals_[level.level];
-      const auto n = static_cast<double>(level.samples);
-      const double apart = level.objective.mean - total.mean;
-      total.squares += (n - 1) * level.objective.variance +
-                       apart * apart * n * total.samples / (n + total.samples);
-      total.samples += n;
-      total.mean += apart * n / total.samples;
+    std::vector<LevelEstimate> kept;
+    double cost = 0;
+    for (const double share : {0.3, 0.98}) {
+      batch.counts = counts(share);
+      const bool optional = !totals_.empty();
+      const double expected = purse_.price(batch) * 2 * cheapness_;
+      if (optional && (!random_ || expected > 1)) break;
+      const double left = purse_.seconds_left();
+      Estimate seen = sample(x_, batch, optional);
+      if (seen.abandoned) break;
+      if (result_.stop == Stop::time) cheapness_ *= (1 - purse_.seconds_left() / left) / expected;
+      totals_.resize(x_.level + 1);
+      for (const LevelEstimate& level : seen.levels) totals_[level.level].add(level);
+      cost = seen.control_cost;
+      kept = std::move(seen.levels);
     }
-    return estimate;
+    if (!totals_.empty()) conclude(cost, kept);
   }
 
-  void conclude(const Estimate& first) {
+  void conclude(double cost, std::span<const LevelEstimate> kept) {
     Objective& objective = result_.objective;
-    objective.value = first.control_cost;
+    objective.value = cost;
     double squared_error = 0;
-    std::vector<double> errors;
     for (int level = 0; level <= x_.level; ++level) {
-      const Total& total = totals_[level];
-      const double own = total.samples > 1 ? total.squares / (total.samples - 1) : 0;
-      // Samples that missed the tail give both a wrong mean and a small variance. The run saw more.
-      const double variance =
-          total.samples < 1000 && own > 0 ? std::fmax(own, pooled_variance(level)) : own;
-      objective.value += total.mean;
-      squared_error += errors.emplace_back(variance / total.samples);
+      objective.value += totals_[level].mean;
+      squared_error += totals_[level].squared_error(settled(level));
     }
-    objective.standard_error = std::sqrt(squared_error);
-    if (x_.level >= 2) objective.bias = extrapolated_bias(errors);
-    if (std::string doubt = doubt_about_tail(estimator_.risk(), first.levels.front(), x_.threshold);
-        !doubt.empty()) {
+    objective.standard_error = random_ && squared_error == 0 && result_.errors.samples > 0 &&
+                                       run_.estimator().services()->costs() == nullptr
+                                   ? unknown
+                                   : std::sqrt(squared_error);
+    if (std::isnan(mesh_error_) && are_alike_on_all_levels()) extrapolate_bias();
+    const AnyRisk& risk = run_.estimator().risk();
+    if (risk.is_mean()) return;
+    // A threshold from the pilot makes the risk too high. All the samples show by about how much.
+    const auto risk_at = [&](double t) { return t + mean_penalty(risk, kept, t, 0).value; };
+    const double excess =
+        std::max(risk_at(x_.threshold) - risk_at(fit_threshold(risk, kept, 0)), 0.0);
+    objective.value -= excess / 2;
+    objective.standard_error = std::hypot(objective.standard_error, excess);
+    if (std::string doubt = doubt_about_tail(risk, kept.front(), x_.threshold); !doubt.empty()) {
       objective.standard_error = unknown;
       result_.warnings.push_back(std::move(doubt));
     }
   }
 
-  /// The sum of the level differences that are still to come, if they go on falling as the last
-  /// did.
-  [[nodiscard]] double extrapolated_bias(std::span<const double> squared_errors) const {
-    const int finest = x_.level;
-    const int from = std::max(1, finest - 2);
-    LogSlope slope;
-    for (int level = from; level <= finest; ++level)
-      slope.add(level, std::abs(totals_[level].mean));
-    const double ratio = std::exp2(std::clamp(known_or(-slope.value(), 2), 1.0, 2.0));
-    // Each difference predicts the finest. The rate is uncertain, so a coarser one counts for less.
-    double sum = 0;
-    double weights = 0;
-    for (int level = from; level <= finest; ++level) {
-      const double shrink = std::pow(ratio, level - finest);
-      const double predicted = shrink * totals_[level].mean;
-      const double doubt =
-          shrink * shrink * squared_errors[level] + std::pow(0.3 * (finest - level) * predicted, 2);
-      if (level == finest && !random_) return predicted / (ratio - 1);
-      if (doubt == 0) continue;
-      sum += predicted / doubt;
-      weights += 1 / doubt;
-    }
-    return sum / weights / (ratio - 1);
+  /// Coarsening blurs a field, so that its differences of J are not the mesh's doing alone.
+  [[nodiscard]] bool are_alike_on_all_levels() const {
+    return run_.controls().size(0) == run_.controls().size(1);
   }
 
-  const AnyEstimator& estimator_;
-  Ledger& ledger_;
-  const RunOptions& options_;
-  Iterate& x_;
+  /// From J of the same control on the next finer mesh.
+  void measure_bias(double share) {
+    constexpr double least_samples = 4;
+    const int finer = x_.level + 1;
+    const RunOptions& options = run_.options();
+    const Ledger& ledger = run_.ledger();
+    why_no_bias_ = "it needs one mesh more than was allowed";
+    // A problem that only ever had one level may have no other.
+    const bool allowed = finer <= options.refinements.value_or(x_.level > 0 ? max_level : 0);
+    if (!(options.judge_finer || allowed) || finer > max_level ||
+        run_.estimator().engine() == nullptr)
+      return;
+    why_no_bias_ = "a finer mesh does not fit in memory";
+    if (!run_.estimator().facts(finer).fits()) return;
+    why_no_bias_ = "the budget paid for too few samples on a finer mesh";
+    const double count = std::min(share / price(finer, true), 4096.0);
+    if (count < (random_          ? least_samples
+                 : ledger.timed() ? 1
+                                  : 0) ||
+        ledger.setup_seconds(finer) > share * purse_.seconds_left())
+      return;
+    const Batch batch{.counts = {1, random_ ? static_cast<Index>(count) : 1},
+                      .coarsest = x_.level,
+                      .quantity = Quantity::loss};
+    const Estimate seen = sample(x_, batch, true);
+    if (seen.abandoned) return;
+    Total next;
+    next.add(seen.levels.back());
+    const double ratio = std::sqrt(decay[0] * decay[1]);
+    report_bias(next.mean * ratio / (ratio - 1),
+                std::sqrt(next.squared_error()) * ratio / (ratio - 1));
+  }
+
+  /// The sum of the differences that are still to come, if they go on falling as the last two did.
+  void extrapolate_bias() {
+    if (x_.level < 2) return;
+    const Total& last = totals_[x_.level];
+    const double ratio = totals_[x_.level - 1].mean / last.mean;
+    why_no_bias_ = "the meshes' differences do not fall steadily yet";
+    if (!(ratio > 1.5)) return;
+    const double rest = 1 / (std::clamp(ratio, decay[0], decay[1]) - 1);
+    report_bias(rest * last.mean, rest * std::sqrt(last.squared_error()));
+  }
+
+  void report_bias(double bias, double error) {
+    mesh_error_ = std::hypot(bias, error);
+    why_no_bias_ = fmt::format("the samples show only that it is below about {:.2g}",
+                               std::abs(bias) + 2 * error);
+    if (std::abs(bias) >= 2 * error) result_.objective.bias = bias;
+  }
+
+  Run& run_;
   Result& result_;
+  Purse& purse_ = run_.purse();
+  Iterate& x_ = run_.x;
   std::vector<Total> totals_;
   bool random_ = false;
+  bool kept_start_ = false;
   Index rounds_ = 0;
-  double time_factor_ = 0.7;  ///< A sample without its adjoint, over one with it.
+  /// A sample without its adjoint, over one with it. Drawing it takes the same time.
+  double cheapness_ = run_.ledger().timed() ? 0.7 : 0.5;
+  double mesh_error_ = unknown;
+  std::string why_no_bias_;
 };
 
 }  // namespace mlsgd::detail

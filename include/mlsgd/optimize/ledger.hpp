@@ -1,29 +1,20 @@
 #pragma once
 
 #include <mlsgd/estimate/any_estimator.hpp>
-#include <mlsgd/optimize/result.hpp>
+#include <mlsgd/optimize/spending.hpp>
 #include <mlsgd/optimize/statistics.hpp>
 
 namespace mlsgd {
 
-/// The budget, what has been spent of it, and what more would cost. It is the same on every rank:
-/// only the first reads the clock.
-class Ledger {
+/// The books of a run: beside its spending, what its batches have shown and so what more would
+/// cost. It is the same on every rank.
+class Ledger : public Spending {
  public:
   Ledger(AnyEstimator estimator, const RunOptions& options)
-      : estimator_(std::move(estimator)),
-        budget_(detail::settled(options.budget)),
-        start_(options.started.value_or(Clock::now())),
-        descent_seconds_((options.judge ? 0.88 : 0.97) * budget_.seconds),
+      : Spending(estimator.team(), options),
+        estimator_(std::move(estimator)),
         cores_(estimator_.team().sum(estimator_.threads())) {}
 
-  [[nodiscard]] const Budget& budget() const { return budget_; }
-  [[nodiscard]] bool timed() const { return budget_.seconds < unlimited; }
-  /// Whether time or work is limited.
-  [[nodiscard]] bool finite() const { return timed() || budget_.work < unlimited; }
-  [[nodiscard]] Index steps() const { return steps_; }
-  [[nodiscard]] double work() const { return work_; }
-  [[nodiscard]] double seconds() const { return seconds_; }
   [[nodiscard]] double sample_seconds() const { return sample_seconds_; }
 
   /// The first projected gradient's norm that is not zero, of which the tolerance is a share.
@@ -34,30 +25,6 @@ class Ledger {
     if (first_gradient_norm_ > 0) return;
     first_objective_ = objective;
     first_gradient_norm_ = gradient_norm;
-  }
-
-  /// The largest share of any budget that is spent.
-  [[nodiscard]] double progress() const {
-    const double steps =
-        budget_.steps ? static_cast<double>(steps_) / std::max<double>(*budget_.steps, 1) : 0;
-    return std::min(1.0, std::max({seconds_ / descent_seconds_, work_ / budget_.work, steps}));
-  }
-
-  [[nodiscard]] double steps_left() const {
-    return budget_.steps ? static_cast<double>(*budget_.steps - steps_) : unlimited;
-  }
-
-  /// What the next batch may take, less what the last step needed beside its batch.
-  [[nodiscard]] double work_left() const {
-    return std::max(budget_.work - work_ - extra_work_, 0.0);
-  }
-  [[nodiscard]] double seconds_left() const {
-    return std::max(descent_seconds_ - seconds_ - extra_seconds_, 0.0);
-  }
-
-  /// Which budget is the nearer to its end.
-  [[nodiscard]] Stop tightest() const {
-    return seconds_ / descent_seconds_ > work_ / budget_.work ? Stop::time : Stop::work;
   }
 
   [[nodiscard]] double sample_work(int level, bool paired) const {
@@ -75,8 +42,9 @@ class Ledger {
         nearest = l;
     }
     if (nearest < 0) return 0;
+    constexpr double out_of_cache = 1.15;  // Time grows a little faster than work.
     const double growth = sample_work(level, paired) / sample_work(nearest, levels[nearest].paired);
-    return levels[nearest].seconds.value() * std::max(growth, std::pow(growth, 1.15)) *
+    return levels[nearest].seconds.value() * std::max(growth, std::pow(growth, out_of_cache)) *
            wall_per_core_second_.value();
   }
 
@@ -104,11 +72,12 @@ class Ledger {
   /// The wall time of a step that is not spent in samples: the optimiser, messages and waiting.
   [[nodiscard]] double fixed_seconds() const { return detail::known_or(fixed_seconds_.value(), 0); }
 
-  /// The share of the time left that building `level` is expected to take.
+  /// How long building `level` is expected to take, and that as a share of the time left.
+  [[nodiscard]] double setup_seconds(int level) const {
+    return setup_nodes_ > 0 ? setup_seconds_ / setup_nodes_ * nodes(level) : 0;
+  }
   [[nodiscard]] double setup_price(int level) const {
-    return setup_nodes_ > 0 && timed()
-               ? setup_seconds_ / setup_nodes_ * nodes(level) / seconds_left()
-               : 0;
+    return setup_nodes_ > 0 && timed() ? setup_seconds(level) / seconds_left() : 0;
   }
 
   [[nodiscard]] const LevelFacts& facts(int level) const {
@@ -119,16 +88,6 @@ class Ledger {
   [[nodiscard]] double nodes(int level) const { return facts(level).nodes; }
 
   [[nodiscard]] const Statistics& statistics() const { return statistics_; }
-
-  /// How long a batch may run before it is abandoned.
-  [[nodiscard]] double deadline() const {
-    return descent_seconds_ + 0.02 * (timed() ? budget_.seconds : 0) - seconds_;
-  }
-
-  /// Collective.
-  void read_clock() {
-    seconds_ = estimator_.team().from_root(earlier_seconds_ + seconds_since(start_));
-  }
 
   /// Books a step's own batch, which ended just now. Collective.
   void book_batch(const Estimate& estimate, bool typical) {
@@ -151,6 +110,13 @@ class Ledger {
   void book_probe(const Estimate& estimate) {
     idle_seconds_ -= book(estimate) / cores_ + estimate.setup_seconds;
     extra_work_ += estimate.work;
+  }
+
+  /// The same for one that the next step need not expect again.
+  void book_learning(const Estimate& estimate) {
+    const double extra = extra_work_;
+    book_probe(estimate);
+    extra_work_ = extra;
   }
 
   /// Books the time of samples that did not shape the control.
@@ -201,20 +167,11 @@ class Ledger {
   }
 
   AnyEstimator estimator_;
-  Budget budget_;
-  Clock::time_point start_;
-  double descent_seconds_;  ///< The rest of a time budget is for judging and for writing results.
   double cores_;
   mutable std::vector<LevelFacts> facts_;
   Statistics statistics_;
   double first_gradient_norm_ = unknown;
   double first_objective_ = unknown;
-  Index steps_ = 0;
-  double work_ = 0;
-  double extra_work_ = 0;
-  double seconds_ = 0;
-  double earlier_seconds_ = 0;
-  double extra_seconds_ = 0;
   double sample_seconds_ = 0;
   FadingMean wall_per_core_second_;
   FadingMean fixed_seconds_;

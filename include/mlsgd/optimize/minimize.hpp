@@ -2,28 +2,48 @@
 
 #include <mlsgd/optimize/lbfgs.hpp>
 #include <mlsgd/optimize/methods.hpp>
+#include <mlsgd/optimize/momentum.hpp>
 #include <mlsgd/optimize/noiseless.hpp>
-#include <mlsgd/optimize/pace.hpp>
 #include <mlsgd/optimize/planned.hpp>
 
+#if MLSGD_DEFINES_ENTRIES
+#include <mlsgd/optimize/choice.hpp>
+#endif
+
 namespace mlsgd {
+namespace detail {
+
+MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options, Observe observe)
+#if MLSGD_DEFINES_ENTRIES
+{
+  options.started = options.started.value_or(Clock::now());
+  return estimator.guard([&] {
+    Run run(estimator, options);
+    const bool random = looks_random(run);
+    if (!random && preconditioner_helps(run)) {
+      TypedParts parts{Noiseless(), Backtracking(), Lbfgs<NoiselessMetric>()};
+      Composed method(run, parts, {});
+      return finish(run, method, descend(run, method, observe));
+    }
+    Newton method(run, random);
+    return finish(run, method, descend(run, method, observe));
+  });
+}
+#else
+    ;
+#endif
+
+}  // namespace detail
 
 /// The best method that the library has, with nothing to choose but the budget (docs/method.md).
 /// Collective.
 template <std::destructible E, Observer... Observers>
 Result minimize(E& estimator, RunOptions run = {}, Observers&&... observers) {
-  if constexpr (GradientEstimator<E>) {
-    run.started = run.started.value_or(Clock::now());
-    detail::settled(run.budget);
-    const AnyEstimator any(estimator);
-    if (!any.guard([&] { return detail::looks_random(any, run); })) {
-      return Optimizer(estimator, Noiseless(), Backtracking(), Lbfgs<detail::NoiselessMetric>())
-          .run(run, observers...);
-    }
+  if constexpr (detail::check_optimizer<E, Fixed, Backtracking, Steepest>()) {
+    return detail::run_default(estimator, std::move(run), detail::all_of(observers...));
+  } else {
+    return {};
   }
-  const LoopOptions loop{.average_from = Planned::warm_up, .back_off = true};
-  return Optimizer(estimator, Planned(), detail::PacedStep(), detail::PacedBall(), loop)
-      .run(run, observers...);
 }
 
 }  // namespace mlsgd

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <mlsgd/estimate/threshold.hpp>
 #include <mlsgd/optimize/schedule.hpp>
 
 namespace mlsgd {
@@ -66,33 +65,4 @@ class Noiseless {
   int idle_steps_ = 0;
 };
 
-namespace detail {
-
-/// Whether any of a few samples differ, at the first guess or at a control that is not special. If
-/// the control has no effect on them they show nothing, and the problem is taken as random.
-inline bool looks_random(const AnyEstimator& estimator, const RunOptions& options) {
-  const AnyControls& controls = estimator.controls();
-  bool seen_gradient = false;
-  const auto differ = [&](int level, Index samples, double offset) {
-    estimator.make_room(level);
-    Iterate x{level, first_guess(controls, options, level)};
-    for (Index i = 0; i < x.control.size(); ++i) x.control[i] += offset;
-    controls.project(level, x.control);
-    const Estimate estimate = estimator.estimate(x, {.seed = options.seed,
-                                                     .step = -2,
-                                                     .purpose = Purpose::probing,
-                                                     .counts = {samples},
-                                                     .coarsest = level,
-                                                     .keep_losses = samples,
-                                                     .independent = true});
-    seen_gradient = seen_gradient || estimate.levels.front().squared_mean > 0;
-    return estimate.sampling_error() > 0 || loss_moments(estimate.levels.front())[1] > 0;
-  };
-  const bool small = estimator.facts(0).nodes < 3e4;
-  const bool has_finer = small && options.refinements.value_or(1) >= 1 && estimator.facts(1).fits();
-  return differ(0, 2, 0) || differ(0, small ? 30 : 2, 1e-3) || (has_finer && differ(1, 2, 1e-3)) ||
-         !seen_gradient;
-}
-
-}  // namespace detail
 }  // namespace mlsgd

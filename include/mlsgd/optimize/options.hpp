@@ -61,6 +61,8 @@ struct RunOptions {
   std::optional<Clock::time_point> started{};
   /// Whether to find the objective and the state's statistics under the final control.
   bool judge = true;
+  /// Whether the problem can be built one level beyond `refinements`, to measure the mesh's bias.
+  bool judge_finer = false;
 };
 
 namespace detail {

@@ -6,14 +6,14 @@
 
 namespace mlsgd {
 
-enum class Stop : std::uint8_t { time, memory, work, steps, tolerance, signal, observer };
+enum class Stop : std::uint8_t { time, memory, work, steps, tolerance, signal, observer, stalled };
 
-/// The largest part of the gradient's error.
+/// What keeps J furthest from the true optimum.
 enum class Limit : std::uint8_t { steps, samples, mesh };
 
 inline std::string_view name_of(Stop stop) {
   constexpr std::array names = {"time",      "memory", "work",    "steps",
-                                "tolerance", "signal", "observer"};
+                                "tolerance", "signal", "observer", "stalled"};
   return names[static_cast<std::size_t>(stop)];
 }
 
@@ -49,12 +49,39 @@ struct Report {
 template <class O>
 concept Observer = std::invocable<O&, const Report&>;
 
+namespace detail {
+
+/// Is told of each step, and clears its flag to stop the run.
+using Observe = Callback<const Report&, bool&>;
+
+template <Observer O>
+bool lets_go_on(O& observer, const Report& report) {
+  if constexpr (std::same_as<std::invoke_result_t<O&, const Report&>, bool>) {
+    return observer(report);
+  } else {
+    observer(report);
+    return true;
+  }
+}
+
+template <Observer... Observers>
+auto all_of(Observers&... observers) {
+  return [&]([[maybe_unused]] const Report& report, bool& go_on) {
+    go_on = (true & ... & lets_go_on(observers, report)) != 0;
+  };
+}
+
+}  // namespace detail
+
 /// J of a control, from samples that did not shape it.
 struct Objective {
   double value = unknown;
   double standard_error = unknown;  ///< Unknown also where a few samples carry all the weight.
-  /// An estimate of J on an infinitely fine mesh, less `value`. It needs three levels.
+  /// An estimate of J on an infinitely fine mesh, less `value`. If unknown, the advice says why.
   double bias = unknown;
+  /// How far J may lie above the optimum, on level `refinements` if that is given and else on the
+  /// control's. An upper estimate.
+  double gap = unknown;
 };
 
 struct LevelSummary {
@@ -107,7 +134,10 @@ struct Result {
   std::vector<std::string> warnings{};
   std::vector<LevelSummary> levels{};
   Rates rates{};
+  /// Of every step, unless they would take more than a twentieth of the memory budget.
   std::vector<StepRecord> history{};
+  /// The control is clearly worse than the first guess, so the run has failed.
+  bool worse_than_start = false;
 };
 
 }  // namespace mlsgd

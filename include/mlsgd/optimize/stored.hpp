@@ -3,7 +3,7 @@
 #include <mlsgd/estimate/any_estimator.hpp>
 #include <mlsgd/optimize/result.hpp>
 
-// The parts of a checkpoint that are plain data, and so have no `visit` of their own.
+// The parts of a checkpoint that belong to no method.
 
 namespace mlsgd::detail {
 
@@ -24,18 +24,6 @@ inline void visit_counts(Archive& archive, const char* name, std::vector<Index>&
   counts.assign(values.begin(), values.end());
 }
 
-inline void visit_history(Archive& archive, std::vector<StepRecord>& history) {
-  visit_column(archive, "history.step", history, &StepRecord::step);
-  visit_column(archive, "history.seconds", history, &StepRecord::seconds);
-  visit_column(archive, "history.work", history, &StepRecord::work);
-  visit_column(archive, "history.objective", history, &StepRecord::objective);
-  visit_column(archive, "history.objective_error", history, &StepRecord::objective_error);
-  visit_column(archive, "history.gradient_norm", history, &StepRecord::gradient_norm);
-  visit_column(archive, "history.gradient_error", history, &StepRecord::gradient_error);
-  visit_column(archive, "history.step_size", history, &StepRecord::step_size);
-  visit_column(archive, "history.finest_level", history, &StepRecord::finest_level);
-}
-
 /// What a schedule sets of a batch.
 inline void visit_batch(Archive& archive, Batch& batch) {
   archive("batch.coarsest", batch.coarsest);
@@ -46,24 +34,108 @@ inline void visit_batch(Archive& archive, Batch& batch) {
   visit_column(archive, "batch.variance_factor", batch.blends, &Blend::variance_factor);
 }
 
-/// Figures of one fixed sample, by which a checkpoint of another problem is told apart.
-inline std::vector<double> signature_of(const AnyEstimator& estimator, std::uint64_t seed) {
-  const AnyControls& controls = estimator.controls();
-  Iterate fixed{0, controls.zero(0)};
-  controls.project(0, fixed.control);
-  const Estimate seen = estimator.estimate(
-      fixed, {.seed = seed, .step = -1, .purpose = Purpose::probing, .counts = {1}});
-  return {static_cast<double>(controls.size(0)), estimator.cost(), seen.objective,
-          controls.norm(0, seen.gradient), Noise({.seed = seed}, 0).normal(0)};
-}
+/// The records of the steps. Where they would outgrow their share of the memory budget, every other
+/// one is dropped; the first and the last always stay.
+class History {
+ public:
+  explicit History(double memory) : memory_(memory) {}
 
-/// Another processor rounds otherwise, so the figures need only be close.
-inline void visit_signature(Archive& archive, const std::vector<double>& signature) {
-  std::vector<double> stored = signature;
-  archive("signature", stored);
-  const auto alike = [](double a, double b) { return std::abs(a - b) <= 1e-2 * std::abs(a); };
-  require(std::equal(stored.begin(), stored.end(), signature.begin(), signature.end(), alike),
-          "it belongs to another problem or seed");
-}
+  /// With the copy that a growing vector or a checkpoint makes.
+  [[nodiscard]] double most_bytes() const {
+    return static_cast<double>(3 * sizeof(StepRecord) * std::max(rows_.size(), least_rows));
+  }
+  [[nodiscard]] const StepRecord* last() const { return rows_.empty() ? nullptr : &rows_.back(); }
+  [[nodiscard]] std::vector<StepRecord>& rows() { return rows_; }
+  [[nodiscard]] bool thinned() const {
+    return !rows_.empty() && rows_.back().step > std::ssize(rows_);
+  }
+
+  void add(const StepRecord& record) {
+    constexpr double memory_share = 0.05;
+    Index stride = rows_.size() > 2 ? rows_[1].step - rows_[0].step : 1;
+    if (rows_.size() > least_rows && most_bytes() > memory_share * memory_) {
+      stride *= 2;
+      std::erase_if(rows_, [&](const StepRecord& row) { return (row.step - 1) % stride != 0; });
+    }
+    if (stride > 1 && (rows_.back().step - 1) % stride != 0) rows_.pop_back();
+    rows_.push_back(record);
+  }
+
+  void visit(Archive& archive) {
+    visit_column(archive, "history.step", rows_, &StepRecord::step);
+    visit_column(archive, "history.seconds", rows_, &StepRecord::seconds);
+    visit_column(archive, "history.work", rows_, &StepRecord::work);
+    visit_column(archive, "history.objective", rows_, &StepRecord::objective);
+    visit_column(archive, "history.objective_error", rows_, &StepRecord::objective_error);
+    visit_column(archive, "history.gradient_norm", rows_, &StepRecord::gradient_norm);
+    visit_column(archive, "history.gradient_error", rows_, &StepRecord::gradient_error);
+    visit_column(archive, "history.step_size", rows_, &StepRecord::step_size);
+    visit_column(archive, "history.finest_level", rows_, &StepRecord::finest_level);
+  }
+
+ private:
+  static constexpr std::size_t least_rows = 1024;
+
+  double memory_;
+  std::vector<StepRecord> rows_;
+};
+
+/// Figures of one fixed sample, by which a checkpoint of another problem is told apart. At the zero
+/// control a sample feels little of the problem, so there is a second control that is not special.
+class Signature {
+ public:
+  Signature(const AnyEstimator& estimator, std::uint64_t seed) {
+    const AnyControls& controls = estimator.controls();
+    const Batch batch{.seed = seed, .step = -1, .purpose = Purpose::probing, .counts = {1}};
+    const auto uneven = [&](double size) {
+      Vector z = controls.zero(0);
+      for (Index i = 0; i < z.size(); ++i)
+        z[i] = size * (1.5 + std::sin(static_cast<double>(controls.part(0).begin + i)));
+      controls.project(0, z);
+      return z;
+    };
+    const Estimate seen = estimator.estimate({0, uneven(0)}, batch);
+    const double slope = controls.norm(0, seen.gradient);
+    at_zero_ = {static_cast<double>(controls.size(0)), estimator.cost(), seen.objective, slope,
+                Noise({.seed = seed}, 0).normal(0)};
+
+    const AnyRisk& risk = estimator.risk();
+    elsewhere_ = {controls.norm(0, uneven(1e100)), controls.norm(0, uneven(-1e100)),
+                  risk(-seen.objective / 8, 0).slope, risk(seen.objective / 8, 0).slope,
+                  estimator.facts(0).nodes};
+    // This far, the loss changes by about its own size.
+    const double reach = std::abs(seen.objective) / slope / controls.norm(0, uneven(1));
+    try {
+      const Iterate x{0, uneven(reach > 0 && reach < unlimited ? reach : 1)};
+      const Estimate there = estimator.estimate(x, batch);
+      elsewhere_.insert(elsewhere_.end(), {there.objective, controls.norm(0, there.gradient),
+                                           controls.norm(0, dense::plus(there.gradient, -1, seen.gradient)),
+                                           controls.norm(0, dense::plus(there.gradient, 1, seen.gradient))});
+    } catch (const SampleFailed&) {
+      // Other settings of a solver may succeed there, so only what both have is compared.
+    }
+  }
+
+  void visit(Archive& archive) const {
+    compare(archive, "signature", at_zero_);
+    if (!archive.lacks("signature_elsewhere")) compare(archive, "signature_elsewhere", elsewhere_);
+  }
+
+ private:
+  /// Another processor rounds otherwise, so the figures need only be close.
+  static void compare(Archive& archive, const char* name, const std::vector<double>& own) {
+    constexpr std::size_t least_figures = 5;
+    std::vector<double> stored = own;
+    archive(name, stored);
+    const std::size_t common = std::min(stored.size(), own.size());
+    const auto alike = [](double a, double b) { return !(std::abs(a - b) > 1e-2 * std::abs(a)); };
+    require(common >= least_figures &&
+                std::equal(own.data(), own.data() + common, stored.data(), alike),
+            "it belongs to another problem or seed");
+  }
+
+  std::vector<double> at_zero_;
+  std::vector<double> elsewhere_;
+};
 
 }  // namespace mlsgd::detail

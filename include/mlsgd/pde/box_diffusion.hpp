@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <mlsgd/core/catalog.hpp>
+#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/lazy_levels.hpp>
 #include <mlsgd/pde/box_preconditioner.hpp>
 #include <mlsgd/pde/box_solver.hpp>
@@ -13,21 +14,24 @@ namespace mlsgd {
 template <int Dim>
 class BoxDiffusion {
  public:
-  [[gnu::cold]] BoxDiffusion(const Box<Dim>& box, ControlAction<Dim> action,
-                             DiffusionOptions<Dim> options, const SolverOptions& solver = {})
+  [[gnu::cold, gnu::noinline]] BoxDiffusion(const Box<Dim>& box, ControlAction<Dim> action,
+                                            DiffusionOptions<Dim> options,
+                                            const SolverOptions& solver = {})
       : options_(solver),
         shared_(std::make_shared<Shared>(Problem(box, std::move(action), std::move(options)))) {
     detail::validate(solver);
     probe();
   }
 
-  [[nodiscard]] BoxDiffusionSolver<Dim> make(const Placement& placement) const {
+  [[nodiscard, gnu::noinline]] BoxDiffusionSolver<Dim> make(const Placement& placement) const {
     detail::require(placement.lanes == 1 || placement.lanes == simd::width,
                     "the solver works in 1 or {} lanes, not {}", simd::width, placement.lanes);
     return {{shared_, &problem()}, tables(placement.level, placement.team), options_, placement};
   }
 
   [[nodiscard]] Index nodes(int level) const { return problem().box.nodes(level); }
+
+  [[nodiscard]] static double least_loss() { return 0; }
 
   /// Lanes are faster while a batch stays in the cache. In 1D nothing else fills a vector.
   [[nodiscard]] int lanes(int level) const {
@@ -39,7 +43,8 @@ class BoxDiffusion {
     return Dim == 1 ? 1 : static_cast<int>(std::clamp<Index>(ranks, 1, 1 << 20));
   }
 
-  [[gnu::cold]] [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
+  [[nodiscard, gnu::cold, gnu::noinline]] Footprint footprint(int level, int lanes,
+                                                              int ranks) const {
     if (nodes(level) > Index{1} << 44) {
       const double part = static_cast<double>(nodes(level)) / ranks;
       return {.each = 64 * part * lanes, .shared = 64 * part};
@@ -54,7 +59,7 @@ class BoxDiffusion {
   }
 
   /// What one rank finds wrong with the data, all ranks throw.
-  [[gnu::cold]] void prepare(int level, const Team& team) const {
+  [[gnu::cold, gnu::noinline]] void prepare(int level, const Team& team) const {
     std::string fault;
     bool reacts = false;
     try {
@@ -69,7 +74,8 @@ class BoxDiffusion {
   }
 
   /// It has a model for a control that acts everywhere; otherwise H is taken as the identity.
-  void precondition(int level, const Team& team, double damping, In g, Out out) const {
+  [[gnu::noinline]] void precondition(int level, const Team& team, double damping, In g,
+                                      Out out) const {
     detail::require(std::isfinite(damping) && damping > 0,
                     "precondition: the damping must be finite and positive, got {}", damping);
     detail::require_entries(out.size(), g.size(), level);
@@ -172,6 +178,10 @@ class BoxDiffusion {
     boxes::GridShape shape = grid.shape(problem().fixed, lanes);
     const auto sheet = static_cast<double>(grid.sheet_nodes());
     double extra = 65536 + boxes::LayerSums::bytes(grid.own.size());
+    if (const auto* wells = std::get_if<AtWells<Dim>>(&problem().action)) {
+      extra += static_cast<double>(4 * grid.own_nodes() +
+                                   (8 + 4 * simd::width) * std::ssize(wells->centres));
+    }
     if (grid.slabs.size() > 1) {
       shape.cells[Dim - 1] = grid.own.size() + 2;
       extra += lanes * (5 * static_cast<double>(grid.own_nodes()) + 8 * sheet + 1e6) + 16 * sheet;
@@ -197,5 +207,11 @@ BoxDiffusion<Dim> lognormal_diffusion(const Controls& controls,
                                       const SolverOptions& solver = {}) {
   return {controls.mesh(), controls.action(), std::move(options), solver};
 }
+
+#if defined(MLSGD_COMPILED)
+extern template class BoxDiffusion<1>;
+extern template class BoxDiffusion<2>;
+extern template class BoxDiffusion<3>;
+#endif
 
 }  // namespace mlsgd

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/lanes.hpp>
 #include <mlsgd/parallel/placement.hpp>
 #include <mlsgd/pde/box_sample.hpp>
@@ -22,23 +23,23 @@ class BoxDiffusionSolver {
     renew();
   }
 
-  double solve(In y, In z) { return solve_any(y.data(), y.size(), z)[0]; }
+  [[gnu::noinline]] double solve(In y, In z) { return solve_any(y.data(), y.size(), z)[0]; }
 
-  void solve_lanes(const Lanes& y, In z, std::span<double> losses) {
+  [[gnu::noinline]] void solve_lanes(const Lanes& y, In z, std::span<double> losses) {
     detail::require(y.lanes() == lanes() && std::ssize(losses) >= lanes(),
                     "the solver works in {} lanes, but y has {} and there is room for {} losses",
                     lanes(), y.lanes(), losses.size());
     std::copy_n(solve_any(y.data(), y.size(), z).begin(), lanes(), losses.begin());
   }
 
-  void gradient(Out g) {
+  [[gnu::noinline]] void gradient(Out g) {
     require_solved();
     detail::require_entries(g.size(), sample_->control_size(), placement_.level);
     Destination out{.doubles = g.data(), .lanes = lanes()};
     write_gradient(out);
   }
 
-  void gradient_lanes(ScaledLanes& g) {
+  [[gnu::noinline]] void gradient_lanes(ScaledLanes& g) {
     require_solved();
     g.values.resize(sample_->control_size(), lanes());
     Destination out{.floats = g.values.data(), .lanes = lanes()};
@@ -46,14 +47,14 @@ class BoxDiffusionSolver {
     std::copy_n(out.unit.begin(), lanes(), g.unit.begin());
   }
 
-  void state(Vector& u) {
+  [[gnu::noinline]] void state(Vector& u) {
     require_state();
     u.resize(tables_->grid.own_nodes());
     Destination out{.doubles = u.data(), .lanes = lanes()};
     sample_->write_state(out);
   }
 
-  void state_lanes(ScaledLanes& u) {
+  [[gnu::noinline]] void state_lanes(ScaledLanes& u) {
     require_state();
     u.values.resize(tables_->grid.own_nodes(), lanes());
     Destination out{.floats = u.values.data(), .lanes = lanes()};
@@ -115,5 +116,11 @@ class BoxDiffusionSolver {
   std::unique_ptr<detail::boxes::BoxSample<Dim>> sample_;
   Holds holds_ = Holds::nothing;
 };
+
+#if defined(MLSGD_COMPILED)
+extern template class BoxDiffusionSolver<1>;
+extern template class BoxDiffusionSolver<2>;
+extern template class BoxDiffusionSolver<3>;
+#endif
 
 }  // namespace mlsgd

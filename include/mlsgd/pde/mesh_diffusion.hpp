@@ -152,6 +152,7 @@ class MeshDiffusion {
   }
 
   [[nodiscard]] Index nodes(int level) const { return model_->mesh().nodes(level); }
+  [[nodiscard]] static double least_loss() { return 0; }
   [[nodiscard]] int lanes(int /*level*/) const { return simd::width; }
 
   [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const {

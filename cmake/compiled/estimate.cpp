@@ -1,0 +1,14 @@
+// The engine that runs batches over threads and ranks.
+
+#define MLSGD_COMPILING
+#include <mlsgd/estimate/multilevel.hpp>
+
+#if defined(MLSGD_COMPILED)
+namespace mlsgd::detail {
+
+template <int Width, int Alignment>
+void give_mlsgd_compiled_the_same_march_flags() {}
+template void give_mlsgd_compiled_the_same_march_flags<simd::width, EIGEN_DEFAULT_ALIGN_BYTES>();
+
+}  // namespace mlsgd::detail
+#endif

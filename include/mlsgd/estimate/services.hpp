@@ -1,0 +1,58 @@
+#pragma once
+
+#include <mlsgd/core/callback.hpp>
+#include <mlsgd/core/dense.hpp>
+#include <mlsgd/core/estimate.hpp>
+#include <mlsgd/estimate/problem.hpp>
+#include <mlsgd/estimate/risk.hpp>
+#include <optional>
+
+namespace mlsgd {
+
+/// All that an optimiser may ask of an estimator beside its estimates, each with a default.
+/// `Multilevel` offers one, and any other estimator may, through `services()`.
+class EstimatorServices {
+ public:
+  virtual ~EstimatorServices() = default;
+
+  /// Without them, a solve's work is the size of the control, and every level fits.
+  [[nodiscard]] virtual std::optional<LevelFacts> facts(int /*level*/) const { return {}; }
+  [[nodiscard]] virtual AnyRisk risk() const { return {}; }
+  /// The part of the objective that is not sampled. Null if it is not known.
+  [[nodiscard]] virtual const ProblemOptions* costs() const { return nullptr; }
+  /// No control has a lower objective than this.
+  [[nodiscard]] virtual double least_objective() const { return -unlimited; }
+  /// Whether a batch may ask for Quantity::state.
+  [[nodiscard]] virtual bool shows_state() const { return false; }
+
+  /// See OffersPreconditioner.
+  [[nodiscard]] virtual bool preconditions() const { return false; }
+  virtual void precondition(int /*level*/, double /*damping*/, In g, Out out) {
+    detail::dense::copy(out, g);
+  }
+
+  /// All ranks of the run, and the threads of this one.
+  [[nodiscard]] virtual Team team() const { return {}; }
+  [[nodiscard]] virtual int threads() const { return 1; }
+  /// Runs collective work so that an exception on one rank ends it on all.
+  virtual void guard(detail::Callback<> work) { work(); }
+
+  /// Counts this many vectors of the finest level, and these further bytes on each rank, against
+  /// the memory budget.
+  virtual void reserve(int /*vectors*/, double /*bytes*/) {}
+  /// Throws MemoryExceeded unless `level` fits, and frees workspaces that are in its way.
+  virtual void make_room(int /*level*/) {}
+  /// Frees all workspaces. The next estimate builds them again.
+  virtual void release() {}
+};
+
+namespace detail {
+
+/// Services that also estimate.
+class Engine : public EstimatorServices {
+ public:
+  virtual Estimate estimate(const Iterate& x, const Batch& batch) = 0;
+};
+
+}  // namespace detail
+}  // namespace mlsgd

@@ -1,0 +1,388 @@
+#pragma once
+
+#include <mlsgd/estimate/threshold.hpp>
+#include <mlsgd/estimate/whole_control.hpp>
+#include <mlsgd/optimize/newton/hessian.hpp>
+#include <mlsgd/optimize/purse.hpp>
+
+namespace mlsgd::detail {
+
+/// The few fixed samples of one level on which curvature is measured.
+struct Pool {
+  int level = 0;
+  Index samples = 1;
+};
+
+/// Learns a Hessian from the gradients of one pool at nearby controls. Each move is conjugate to
+/// all that is known, so that flat directions show however stiff the others are.
+class Explorer {
+ public:
+  /// It refers to both.
+  Explorer(Purse& purse, Hessian& hessian) : purse_(purse), hessian_(hessian) {}
+
+  [[nodiscard]] Pool pool() const { return {hessian_.level(), centre_.samples}; }
+  [[nodiscard]] double work() const { return work_; }
+  [[nodiscard]] bool nonlinear() const { return nonlinear_; }
+  /// Whether every direction of the iterate's level has been measured.
+  [[nodiscard]] bool complete(int level) const {
+    return hessian_.rank() >= movable_ &&
+           (level == hessian_.level() || are_parameters(hessian_.whole()));
+  }
+
+  /// The entries of a level that the bounds leave any room.
+  static Index movable_entries(const AnyControls& controls, int level) {
+    const std::array<Vector, 2> ends = extent_of(controls, level);
+    double count = 0;
+    for (Index i = 0; i < ends[0].size(); ++i) count += ends[0][i] != ends[1][i] ? 1 : 0;
+    return static_cast<Index>(controls.team().sum(count));
+  }
+
+  /// Starts a new model at x, with the stiffest direction. It stays empty if the pool's gradient is
+  /// zero. If a sample fails at x itself, the old model is kept.
+  void start(const Iterate& x, Pool pool) {
+    const AnyEstimator& estimator = purse_.estimator();
+    Centre centre = centre_at(x, pool, ++pools_);
+    centre.slope = gradient_at(centre.control, centre, pool.level);
+    centre_ = std::move(centre);
+    movable_ = movable_entries(estimator.controls(), pool.level);
+    setbacks_ = 0;
+    hessian_.restart(pool.level, estimator.cost(), centre_.slope);
+    wanted_ = centre_.slope;
+    if (movable_ > 0 && hessian_.size_of_slope(wanted_) > 0) find_scale();
+  }
+
+  /// Later moves explore what this one, on the iterate's level, needs.
+  void aim_at(const Vector& move, int level) {
+    wanted_ = dense::product(hessian_.pull(move, level), hessian_.diagonal());
+  }
+
+  /// Whether a further move could show anything, and its column would fit.
+  [[nodiscard]] bool can_explore(int level) const {
+    constexpr int most_setbacks = 8;
+    constexpr double beside_the_cost = 0.1;
+    if (hessian_.empty() || setbacks_ >= most_setbacks) return false;
+    const double most = dense::largest_magnitude(hessian_.diagonal());
+    return hessian_.tail() * most > beside_the_cost * hessian_.cost() &&
+           hessian_.tail() > Hessian::resolution * hessian_.largest() && has_room(level);
+  }
+
+  [[nodiscard]] bool has_room(int level) const {
+    constexpr double memory_share = 0.25;
+    const Index rank = hessian_.rank();
+    if (rank >= std::min(movable_, Hessian::most_rank)) return false;
+    const LevelFacts facts = purse_.estimator().facts(level);
+    return rank < least_rank || (facts.bytes + column_bytes() <= facts.memory &&
+                                 bytes() + column_bytes() <= memory_share * facts.memory);
+  }
+
+  /// Beside the vectors of the iterate's level.
+  [[nodiscard]] double bytes() const {
+    constexpr Index other_vectors = 4;
+    return static_cast<double>(std::max(hessian_.rank(), least_rank) + other_vectors) *
+           column_bytes();
+  }
+
+  /// The share of the purse that one move may take.
+  [[nodiscard]] double price() const { return purse_.price(batch_of(centre_, hessian_.level())); }
+
+  /// Measures one more direction.
+  void explore(int level) {
+    // Below this share of its size, what is left of a direction is rounding.
+    constexpr double used_up = 1e-16;
+    const double before = hessian_.size_of_slope(wanted_);
+    wanted_ = on_movable_entries(hessian_.unexplained(std::move(wanted_)));
+    if (!(hessian_.size_of_slope(wanted_) > used_up * before))
+      wanted_ = on_movable_entries(hessian_.unexplained(random_slope()));
+    dense::scale(wanted_, 1 / std::sqrt(std::max(hessian_.size_of_slope(wanted_), 1e-300)),
+                 wanted_);
+    Vector move = hessian_.conjugate(dense::quotient(wanted_, hessian_.diagonal()));
+    const double size = hessian_.size_of_move(move);
+    dense::scale(move, std::sqrt(energy_ / (hessian_.tail() * size)), move);
+    std::optional<Vector> change = size > 0 ? change_by(move, centre_) : std::nullopt;
+    if (!change) {
+      ++setbacks_;
+      energy_ /= 16;
+    } else if (!absorb(move, *change)) {
+      ++setbacks_;
+      // The next move is longer, and rises above the solver's noise if there is anything to see.
+      const double seen = std::sqrt(hessian_.size_of_slope(*change) / hessian_.size_of_move(move));
+      hessian_.set_tail(std::clamp(seen, hessian_.tail() / 30, hessian_.tail()));
+    }
+    note_completion(level);
+  }
+
+  void note_completion(int level) {
+    if (complete(level) && !hessian_.empty()) hessian_.set_tail(0);
+  }
+
+  /// Whether the stiffest direction's curvature at x is no longer that of the model.
+  bool curvature_changed(const Iterate& x) {
+    constexpr double tolerated = 1.3;
+    if (!(first_bend_ > 0)) return true;
+    Vector move = first_move_;
+    std::optional<Vector> change;
+    try {
+      change = change_by(move, centre_at(x, pool(), centre_.stream));
+    } catch (const SampleFailed&) {
+      // The model stays as it is, and the steps' own checks guard it.
+    }
+    if (!change) return false;
+    const double ratio = bend_of(move, *change) / first_bend_;
+    const bool changed = !(ratio < tolerated && ratio > 1 / tolerated);
+    // A risk measure's weights change the curvature too, but are frozen within a model.
+    nonlinear_ = nonlinear_ || (changed && centre_.weights.empty());
+    return changed;
+  }
+
+  void visit(Archive& archive) {
+    archive("samples", centre_.samples);
+    archive("pools", pools_);
+    archive("stream", centre_.stream);
+    archive("movable", movable_);
+    archive("setbacks", setbacks_);
+    archive("nonlinear", nonlinear_);
+    archive("work", work_);
+    archive("energy", energy_);
+    archive("distance", distance_);
+    archive("first_bend", first_bend_);
+    archive("weights", centre_.weights);
+    if (hessian_.empty()) return;
+    hessian_.visit_whole(archive, "centre", centre_.control);
+    hessian_.visit_whole(archive, "slope", centre_.slope);
+    hessian_.visit_whole(archive, "wanted", wanted_);
+    if (first_bend_ != 0) hessian_.visit_whole(archive, "first_move", first_move_);
+  }
+
+ private:
+  /// Shares of a Newton step: one that a solver in float still resolves, and one over which a
+  /// nonlinear loss is nearly quadratic.
+  static constexpr double nearby = 0.1;
+  static constexpr double local = 0.03;
+  static constexpr std::array<double, 2> accepted = {0.03, 4};  ///< For the first move.
+  static constexpr double least_trusted = 1e-4;  ///< Solvers in float resolve no smaller change.
+  /// The tail is bounded by two columns, so these are kept even where memory is tight.
+  static constexpr Index least_rank = 2;
+
+  [[nodiscard]] double column_bytes() const {
+    return 16 * static_cast<double>(hessian_.whole().size(hessian_.level()));
+  }
+
+  /// A pool at one control, whole. A risk measure's weights are frozen there: that leaves a
+  /// function as smooth as the loss, with curvature of the same order as the risk's.
+  struct Centre {
+    Vector control;
+    Index samples = 1;
+    Index stream = 0;
+    std::vector<double> weights{};
+    Vector slope{};  ///< Empty until it is needed.
+  };
+
+  static Batch batch_of(const Centre& centre, int level) {
+    return {.step = centre.stream,
+            .purpose = Purpose::probing,
+            .counts = {centre.samples},
+            .coarsest = level,
+            .points_used = {0},
+            .neutral = true,
+            .weights = centre.weights};
+  }
+
+  Estimate estimate(const Vector& z, const Batch& batch) {
+    const double before = purse_.work();
+    const Vector own = own_part(purse_.estimator().controls(), z, batch.coarsest, batch.coarsest);
+    Estimate seen = purse_.estimate({batch.coarsest, own}, batch);
+    work_ += purse_.work() - before;
+    return seen;
+  }
+
+  Vector gradient_at(const Vector& z, const Centre& centre, int level) {
+    return purse_.estimator().controls().gather(level,
+                                                estimate(z, batch_of(centre, level)).gradient);
+  }
+
+  Centre centre_at(const Iterate& x, Pool pool, Index stream) {
+    const AnyControls& controls = purse_.estimator().controls();
+    Centre centre{controls.gather(pool.level, controls.transfer(x.control, x.level, pool.level)),
+                  pool.samples, stream};
+    hessian_.whole().project(pool.level, centre.control);
+    const AnyRisk& risk = purse_.estimator().risk();
+    // No threshold has been set while the mean alone is minimised.
+    if (risk.is_mean() || x.smoothing == 0) return centre;
+    Batch batch = batch_of(centre, pool.level);
+    batch.quantity = Quantity::loss;
+    batch.keep_losses = pool.samples;
+    const Estimate seen = estimate(centre.control, batch);
+    const double threshold = fit_threshold(risk, seen.levels, x.smoothing);
+    // Half the weight stays even, since few samples of a pool lie in the tail.
+    for (const LossPair& loss : seen.levels.front().losses)
+      centre.weights.push_back((1 + std::abs(risk(loss.fine - threshold, x.smoothing).slope)) / 2);
+    return centre;
+  }
+
+  /// How a move changes the gradient, less the cost's part; nothing if a solve fails. To stay
+  /// admissible the move starts beside the centre, and is shortened if it must be.
+  std::optional<Vector> change_by(Vector& move, const Centre& centre) {
+    const int level = hessian_.level();
+    constexpr int most_halvings = 400;
+    const AnyControls& whole = hessian_.whole();
+    const auto projected = [&](Vector z) {
+      whole.project(level, z);
+      return z;
+    };
+    const auto distance = [&](const Vector& a, const Vector& b) {
+      return hessian_.size_of_move(dense::plus(a, -1, b));
+    };
+    Vector from = centre.control;
+    Vector to = projected(dense::plus(from, 1, move));
+    const bool blocked = distance(to, dense::plus(from, 1, move)) > 0;
+    for (int halving = 0; blocked && halving < most_halvings; ++halving) {
+      from = projected(dense::plus(to, -1, move));
+      const double allowed = hessian_.is_box() ? 1e-20 : 1e-2;
+      if (distance(dense::plus(to, -1, from), move) <= allowed * hessian_.size_of_move(move)) break;
+      dense::scale(move, 0.5, move);
+      to = projected(dense::plus(centre.control, 1, move));
+    }
+    move = dense::plus(to, -1, from);
+    if (!(hessian_.size_of_move(move) > 0 && dense::all_finite(to))) return {};
+    try {
+      Vector change = gradient_at(to, centre, level);
+      dense::add(
+          change, -1,
+          blocked || centre.slope.size() == 0 ? gradient_at(from, centre, level) : centre.slope);
+      Vector weighed(move.size());
+      whole.mass(level, move, weighed);
+      dense::add(change, -hessian_.cost(), weighed);
+      return change;
+    } catch (const SampleFailed&) {
+      return {};
+    }
+  }
+
+  struct Secant {
+    Vector move{};
+    Vector change{};
+    double ratio = 0;  ///< Of the move's length to that of a Newton step.
+  };
+
+  /// Looks for a move along -D⁻¹g that changes the gradient by about the size of g. That gives the
+  /// problem's scale without its units, and without the objective's value.
+  Secant search_along(const Vector& g) {
+    constexpr int most_trials = 16;
+    const Vector way =
+        on_movable_entries(dense::quotient(dense::scaled(-1, g), hessian_.diagonal()));
+    const double slope = hessian_.size_of_slope(g);
+    const double reach = dense::largest_magnitude(way);
+    // Near an optimum the gradient is no scale, but the control itself is.
+    const double least = (nonlinear_ ? local : 1) * nearby *
+                         std::sqrt(hessian_.size_of_move(centre_.control) / slope);
+    std::array<double, 2> bracket = {0, unlimited};
+    double t = distance_ > 0 || least > 0 ? std::max(distance_ / reach, least) : 1 / reach;
+    Secant found;
+    for (int trial = 0; trial < most_trials && (found.move.size() == 0 || price() < 0.5); ++trial) {
+      Vector move = dense::scaled(t, way);
+      double next = t * least_trusted;
+      if (const std::optional<Vector> change = change_by(move, centre_)) {
+        const double taken = dense::largest_magnitude(move) / reach;
+        const double bend = std::abs(bend_of(move, *change)) + hessian_.cost();
+        const double ratio = bend * hessian_.dot(move, move) / (taken * slope);
+        found = {std::move(move), *change, ratio};
+        const bool blocked = taken < 0.75 * t;
+        if (ratio > accepted[1] ? t <= least : ratio >= accepted[0] || blocked) break;
+        next = std::max(taken / std::max(ratio, least_trusted), least);
+      }
+      bracket[next < t ? 1 : 0] = t;
+      t = next > bracket[0] && next < bracket[1] ? next : std::sqrt(bracket[0] * bracket[1]);
+    }
+    return found;
+  }
+
+  /// Finds the first column, and how long the later moves should be.
+  void find_scale() {
+    constexpr double far_from_stiffest = 100;
+    Secant first = search_along(wanted_);
+    if (first.move.size() == 0) return;
+    const double size = hessian_.size_of_move(first.move);
+    const double fall = std::sqrt(hessian_.size_of_slope(wanted_) * size);
+    distance_ = dense::largest_magnitude(first.move) / std::max(first.ratio, 1.0);
+    energy_ = fall / std::max(first.ratio, accepted[0]);
+    first_bend_ = 0;
+    // Where no curvature shows, a step goes as far as this move did.
+    if (first.ratio < least_trusted) return hessian_.set_tail(fall / size);
+    // A flat first direction would be swamped by the stiff ones' rounding. Its change shows them.
+    if (hessian_.size_of_slope(first.change) * size >
+        far_from_stiffest * std::pow(hessian_.dot(first.move, first.change), 2)) {
+      Vector move = on_movable_entries(dense::quotient(first.change, hessian_.diagonal()));
+      dense::scale(move, std::sqrt(size / hessian_.size_of_move(move)) * nearby, move);
+      if (const std::optional<Vector> change = change_by(move, centre_)) first = {move, *change};
+    }
+    shorten_if_nonlinear(first.move, first.change);
+    first_move_ = first.move;
+    first_bend_ = bend_of(first.move, first.change);
+    if (!absorb(first.move, first.change)) hessian_.set_tail(fall / size);
+    const Coordinates own = hessian_.coordinates(centre_.control);
+    energy_ =
+        std::max(energy_, nearby * nearby * inner(own, own)) * (nonlinear_ ? local * local : 1);
+  }
+
+  [[nodiscard]] double bend_of(const Vector& move, const Vector& change) const {
+    return hessian_.dot(move, change) / hessian_.dot(move, move);
+  }
+
+  /// Long moves rise above a solver's rounding, but only a quadratic looks the same along them.
+  void shorten_if_nonlinear(Vector& move, Vector& change) {
+    constexpr double tolerated = 0.02;
+    Vector shorter = dense::scaled(nonlinear_ ? local : nearby, move);
+    const std::optional<Vector> seen = price() < 0.1 ? change_by(shorter, centre_) : std::nullopt;
+    if (!seen) return;
+    const double bend = bend_of(move, change);
+    nonlinear_ = nonlinear_ || std::abs(bend_of(shorter, *seen) - bend) >
+                                   tolerated * (std::abs(bend) + hessian_.cost());
+    // A wall that the long move met must still be allowed for.
+    if (!nonlinear_ || !(std::abs(bend_of(shorter, *seen)) > std::abs(bend) / 4)) return;
+    move = std::move(shorter);
+    change = *seen;
+  }
+
+  /// Where the objective is concave, the size of its curvature still limits a step.
+  bool absorb(const Vector& move, const Vector& change) {
+    const bool concave = hessian_.dot(move, change) < 0;
+    if (!hessian_.learn(move, dense::scaled(concave ? -1 : 1, change))) return false;
+    // A parameter that the moves have not reached yet still has a slope, and so a unit.
+    constexpr double by_slope = 1e-4;
+    if (are_parameters(hessian_.whole()))
+      hessian_.rescale(
+          dense::scaled(by_slope / energy_, dense::product(centre_.slope, centre_.slope)));
+    return true;
+  }
+
+  [[nodiscard]] Vector on_movable_entries(Vector v) const {
+    const std::array<Vector, 2> ends = extent_of(hessian_.whole(), hessian_.level());
+    for (Index i = 0; i < v.size(); ++i) v[i] = ends[0][i] != ends[1][i] ? v[i] : 0;
+    return v;
+  }
+
+  [[nodiscard]] Vector random_slope() const {
+    Vector move(centre_.slope.size());
+    Noise({purse_.options().seed, -centre_.stream, 0, Purpose::probing},
+          hessian_.rank() + setbacks_)
+        .normals(0, {move.data(), static_cast<std::size_t>(move.size())});
+    for (Index i = 0; i < move.size(); ++i) move[i] *= std::sqrt(hessian_.diagonal()[i]);
+    return on_movable_entries(std::move(move));
+  }
+
+  Purse& purse_;
+  Hessian& hessian_;
+  Index pools_ = 0;
+  Index movable_ = 0;
+  int setbacks_ = 0;
+  bool nonlinear_ = false;
+  double work_ = 0;
+  double energy_ = 0;    ///< sᵀH s of a move.
+  double distance_ = 0;  ///< Where the next search for the scale starts.
+  double first_bend_ = 0;
+  Centre centre_;
+  Vector wanted_;  ///< The gradient whose directions are explored, as conjugate gradients would.
+  Vector first_move_;
+};
+
+}  // namespace mlsgd::detail

@@ -1,0 +1,97 @@
+#pragma once
+
+#include <mlsgd/optimize/newton/evidence.hpp>
+#include <mlsgd/optimize/newton/explorer.hpp>
+#include <mlsgd/optimize/run.hpp>
+
+namespace mlsgd::detail {
+
+/// How far J may lie above the optimum, by cause.
+struct Gap {
+  double descent = unlimited;  ///< The gradient is not zero yet.
+  double noise = 0;            ///< The samples leave it uncertain.
+  double mesh = 0;             ///< The finest level was not reached.
+
+  [[nodiscard]] double total() const { return descent + noise + mesh; }
+};
+
+/// The gap is ½ gᵀH⁻¹g for the true gradient g. This takes twice that of the mean gradient and of
+/// its noise, to allow for an imperfect H, after spending a fifth of the purse on a better one.
+inline Gap gap_of(const Evidence& evidence, Explorer& explorer, const Hessian& hessian, Run& run) {
+  constexpr double purse_share = 0.2;
+  constexpr double enough_moves = 16;
+  const int level = run.x.level;
+  if (hessian.empty()) return run.controls().norm(level, evidence.gradient()) > 0 ? Gap{} : Gap{0};
+  const double seconds = run.purse().seconds_left();
+  Quadratic model(run.controls(), hessian);
+  Reading reading = evidence.read(model, run.controls(), level, hessian.tail());
+  const double moves = std::min(purse_share / explorer.price(),
+                                enough_moves + static_cast<double>(hessian.rank()) / 2);
+  explorer.aim_at(reading.move, level);
+  for (int move = 1; move <= moves && explorer.can_explore(level); ++move) {
+    if (run.purse().interrupted() || run.purse().seconds_left() < (1 - purse_share) * seconds)
+      break;
+    explorer.explore(level);
+    run.reserve(explorer.bytes());
+  }
+  reading = evidence.read(model, run.controls(), level, hessian.tail());
+  // With few controls, four replicas are few. The batches' own noise has had many more.
+  Gap gap{std::max(reading.fall, 0.0), std::max(reading.noise_fall, evidence.harm())};
+  if (explorer.complete(level) || reading.true_size() == 0) return gap;
+  // What is left of the gradient beyond the measured directions may lie where only the cost curves.
+  // A consistent mass matrix lowers that curvature by up to this factor.
+  constexpr double lumping = 4;
+  const double unseen = hessian.tail() * hessian.tail() * reading.true_size() *
+                        dense::largest_magnitude(hessian.diagonal());
+  gap.descent += unseen * lumping / hessian.cost();
+  return gap;
+}
+
+/// For a method that has neither a mean gradient nor a model.
+inline Gap gap_from_fresh_samples(Run& run) {
+  constexpr double purse_share = 0.25;
+  constexpr double planned_moves = 24;
+  constexpr Index most_pooled = 16;
+  Purse& purse = run.purse();
+  const Iterate& x = run.x;
+  const bool random = run.ledger().statistics().variance(x.level) != 0;
+  Allocation levels;
+  const int coarsest = random ? 0 : x.level;
+  for (int level = coarsest; level <= x.level; ++level)
+    levels.add_level(random ? std::exp2(-2 * level) : 0, purse.price(level, level > coarsest), 1);
+  // Several batches give several replicas of the noise.
+  const int batches = random ? 4 : 1;
+  if ((random ? 2 : 1) * batches * levels.least_price() > 2 * purse_share) return {};
+
+  Evidence evidence;
+  Halves halves;
+  const std::vector<Index> counts = levels.for_price(purse_share / batches / 2);
+  for (int number = 0; number < batches; ++number) {
+    // The judge's own rounds count up from 0.
+    Batch batch{.step = -1 - number,
+                .purpose = Purpose::judging,
+                .counts = counts,
+                .coarsest = coarsest,
+                .independent = true};
+    for (Index& count : batch.counts) count *= 2;
+    if (!random) batch.counts = counts;
+    const auto sample = [&](const Batch& half) { return purse.estimate(x, half); };
+    const Estimate estimate = halves.take(batch, run.estimator(), random, sample);
+    evidence.add(x, estimate, halves.noise);
+  }
+
+  Pool pool{x.level, 1};
+  const auto affordable = [&] {
+    return purse_share / planned_moves / purse.price(pool.level, false);
+  };
+  while (pool.level > 0 && affordable() < (random ? 4 : 1)) --pool.level;
+  if (random) pool.samples = static_cast<Index>(std::clamp<double>(affordable(), 1, most_pooled));
+  Hessian hessian(run.controls());
+  Explorer explorer(purse, hessian);
+  explorer.start(x, pool);
+  Gap gap = gap_of(evidence, explorer, hessian, run);
+  if (x.level < run.options().refinements.value_or(0)) gap.mesh = unlimited;
+  return gap;
+}
+
+}  // namespace mlsgd::detail

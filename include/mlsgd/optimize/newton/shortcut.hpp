@@ -1,0 +1,86 @@
+#pragma once
+
+#include <mlsgd/optimize/newton/learner.hpp>
+#include <mlsgd/optimize/newton/pace.hpp>
+
+namespace mlsgd::detail {
+
+/// A line search along the PDE's preconditioned gradient, after a step. That reaches a field's many
+/// fine features at once, when the model has no room or work left for a column for each. Its gain
+/// is measured, and it is tried ever more rarely while that is less than the step's own.
+class Shortcut {
+ public:
+  /// It refers to `run`.
+  explicit Shortcut(Run& run) : run_(run) {}
+
+  /// `step` has just been taken, from the estimate of these halves.
+  void try_after(const Quadratic::Solution& step, const Estimate& estimate, const Halves& halves,
+                 const Quadratic& model, const Pace& pace, const Learner& learner) {
+    const Hessian& hessian = learner.hessian;
+    const bool in_tail =
+        4 * hessian.tail() * pace.stiffness * model.size_of(step.move) > step.energy;
+    if (!run_.estimator().preconditions() || are_parameters(run_.controls()) || !in_tail ||
+        run_.ledger().steps() < next_try_ || !learner.exhausted())
+      return;
+    Batch batch = halves.batches[0];
+    batch.seconds = unlimited;
+    batch.interrupt = nullptr;
+    batch.keep_terms = false;
+    if (4 * run_.purse().price(batch) > 1) return;
+    double gain = 0;
+    try {
+      gain = search(batch, estimate, halves, model, hessian);
+    } catch (const SampleFailed&) {
+      // The step stands without it.
+    }
+    pause_ = gain > step.energy ? 0 : 2 * pause_ + 1;
+    next_try_ = run_.ledger().steps() + 1 + pause_;
+  }
+
+  void visit(Archive& archive) {
+    archive("pause", pause_);
+    archive("next_try", next_try_);
+  }
+
+ private:
+  /// Returns twice the fall of the objective.
+  double search(const Batch& half, const Estimate& estimate, const Halves& halves,
+                const Quadratic& model, const Hessian& hessian) {
+    Iterate& x = run_.x;
+    const Vector here = run_.purse().estimate(x, half).gradient;
+    const Vector slope =
+        dense::plus(here, -1, dense::plus(halves.gradient(estimate, 0), -1, estimate.gradient));
+    // It reaches this much deeper than the model does, and no deeper than the cost's curvature. A
+    // power of two, since a preconditioner is set up for each damping.
+    constexpr double deeper = 256;
+    const double damping = std::exp2(std::round(
+        std::log2(std::max(hessian.tail() / deeper, hessian.cost()) / hessian.largest())));
+    const auto preconditioned = [&](const Vector& v) {
+      Vector out(v.size());
+      run_.estimator().precondition(x.level, damping, model.on_free_entries(v), out);
+      return model.on_free_entries(std::move(out));
+    };
+    Vector way = dense::scaled(-1 / hessian.largest(), preconditioned(slope));
+    // The slope along a noisy direction is too steep by the noise's own part, which is taken
+    // off twice since one batch tells it only roughly.
+    const double noise = model.dot(halves.noise, preconditioned(halves.noise)) / hessian.largest();
+    Iterate there = x;
+    dense::add(there.control, 1, way);
+    run_.controls().project(x.level, there.control);
+    way = dense::plus(there.control, -1, x.control);
+    const double fall = -model.dot(slope, way) - 2 * noise;
+    if (!(fall > 0)) return 0;
+    const double bend =
+        model.dot(way, dense::plus(run_.purse().estimate(there, half).gradient, -1, here));
+    if (!(bend > 0)) return 0;
+    dense::add(x.control, fall / bend, way);
+    run_.controls().project(x.level, x.control);
+    return fall * fall / bend;
+  }
+
+  Run& run_;
+  Index pause_ = 0;
+  Index next_try_ = 0;
+};
+
+}  // namespace mlsgd::detail

@@ -1,0 +1,114 @@
+#pragma once
+
+#include <mlsgd/optimize/newton/gap.hpp>
+
+// What a run says of its own answer, with every error in units of J.
+
+namespace mlsgd::detail {
+
+inline std::string advice_on_mesh(const Progress& end) {
+  if (end.refinements && end.level >= *end.refinements) {
+    return "It is the finest mesh allowed, so more budget would buy little. One more refinement "
+           "would cut that error by a factor of two to four.";
+  }
+  if (!end.allows(end.level + 1)) {
+    return "A finer mesh does not fit in memory. More memory, or more ranks, would buy more than "
+           "time would.";
+  }
+  return fmt::format(
+      "About {:.0f} times the budget would pay for a finer mesh, and cut that error by a factor of "
+      "two to four.",
+      std::max(2.0, end.ledger.nodes(end.level + 1) / end.ledger.nodes(end.level)));
+}
+
+/// A schedule without noise ends when nothing improves. That is convergence only if it shows.
+inline void tell_stall_from_convergence(Run& run, Result& result) {
+  constexpr double small_gap = 1e-2;
+  constexpr double rounding = 1e-8;  // Of the whole fall, where the optimum is about zero.
+  constexpr double small_gradient = 1e-4;
+  const Ledger& ledger = run.ledger();
+  if (result.stop == Stop::tolerance && !run.standing.meets_tolerance(run.progress())) {
+    const Objective& objective = result.objective;
+    const bool converged =
+        std::isnan(objective.gap)
+            ? !(result.gradient_norm > small_gradient * ledger.first_gradient_norm())
+            : objective.gap <= small_gap * std::abs(objective.value) +
+                                   rounding * std::abs(ledger.first_objective() - objective.value);
+    if (ledger.budget().tolerance > 0 || !converged) result.stop = Stop::stalled;
+  }
+  if (result.stop == Stop::stalled) {
+    result.warnings.emplace_back(
+        "The run stalled: its steps no longer made progress, and no tolerance was met. The control "
+        "may have no effect, the solver's accuracy may be used up, or its gradient may be wrong, "
+        "which `diagnose` would show.");
+  }
+}
+
+/// Names the largest error, and what more budget would buy.
+inline void advise(Run& run, const Gap& gap, double mesh_error, Result& result) {
+  const Objective& objective = result.objective;
+  const double sampling = known_or(objective.standard_error, 0);
+  const double distance = known_or(objective.gap, unlimited);
+  if (mesh_error > std::max(distance, sampling)) {
+    result.limit = Limit::mesh;
+    result.advice = fmt::format("The mesh limits this answer: its error in J is about {:.2g}. {}",
+                                mesh_error, advice_on_mesh(run.progress()));
+  } else if (sampling > distance) {
+    result.limit = Limit::samples;
+    result.advice = fmt::format(
+        "The sampling error of J, {:.2g}, limits this answer; the control itself is nearer than "
+        "that to its best. Four times the budget would halve that error.",
+        sampling);
+  } else {
+    result.advice =
+        distance < unlimited
+            ? fmt::format("The gap limits this answer: J may be {:.2g} above the optimum. ",
+                          distance)
+            : "How far J is above the optimum is not known: the budget did not pay for the "
+              "curvature in all the directions that matter, and no lower bound of J is known. ";
+    result.limit = gap.mesh > std::max(gap.descent, gap.noise) ? Limit::mesh
+                   : gap.noise > gap.descent                   ? Limit::samples
+                                                               : Limit::steps;
+    result.advice +=
+        result.limit == Limit::mesh
+            ? "The finest mesh was not reached. " + advice_on_mesh(run.progress())
+        : result.limit == Limit::samples
+            ? "That comes from noise, and four times the budget would cut it by up to four."
+        : result.stop == Stop::stalled
+            ? "More budget would not help."
+            : "The control was still improving, and more budget would lower J further.";
+  }
+}
+
+inline void give_verdict(Run& run, const Gap& gap, double mesh_error, std::string_view why_no_bias,
+                         Result& result) {
+  Objective& objective = result.objective;
+  result.warnings.insert(result.warnings.end(), run.warnings.begin(), run.warnings.end());
+  const double above_floor = objective.value + 2 * known_or(objective.standard_error, 0) -
+                             run.estimator().services()->least_objective();
+  const double total = std::fmin(known_or(gap.total(), unlimited), std::max(above_floor, 0.0));
+  objective.gap = total < unlimited ? total : unknown;
+  tell_stall_from_convergence(run, result);
+  if (result.steps == 0 && result.stop == Stop::time)
+    result.warnings.emplace_back("The time ran out before the first step.");
+  if (run.history().thinned())
+    result.warnings.emplace_back("To fit the memory budget, the history holds only some steps.");
+
+  if (std::isnan(objective.value) && std::isnan(objective.gap)) {
+    const GradientErrors& errors = result.errors;
+    result.limit = errors.mesh > std::max(errors.steps, errors.samples) ? Limit::mesh
+                   : errors.samples > errors.steps                      ? Limit::samples
+                                                                        : Limit::steps;
+    result.advice = fmt::format(
+        "The control was not judged. The largest part of its gradient's error is due to the {}.",
+        name_of(result.limit));
+    return;
+  }
+  advise(run, gap, mesh_error, result);
+  if (result.worse_than_start)
+    result.advice = "The length of the steps limits this answer, so more budget would buy little.";
+  if (std::isnan(objective.bias) && !why_no_bias.empty())
+    result.advice += fmt::format(" The mesh's bias is not given: {}.", why_no_bias);
+}
+
+}  // namespace mlsgd::detail
