@@ -22,7 +22,7 @@ int main(int argc, char** argv) {
       {"honesty", study::honesty, "how often standard errors and tolerance stops are right"},
       {"bsgd", study::against_bsgd, "minimize against the paper's best BSGD run"},
       {"cvar", study::cvar, "CVaR on many levels against the finest alone"},
-      {"race", study::race, "[dimension]: optimisers on many problems"},
+      {"race", study::race, "[work] [first] [count]: optimisers on ordinary problems"},
       {"scaling", study::scaling, "a model's prediction for many cores"}};
   study::Call call;
 #ifdef MLSGD_BENCHMARK_MPI

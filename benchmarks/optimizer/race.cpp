@@ -1,3 +1,4 @@
+#include "ordinary.hpp"
 #include "problems.hpp"
 
 namespace study {
@@ -8,7 +9,7 @@ struct Runner {
   std::function<ml::Result(ml::AnyEstimator&, const ml::RunOptions&)> run;
 };
 
-/// All but bmlsgd get the planned batches, the averaging and the safeguard of minimize.
+/// The composed ones get planned batches, averaging and a safeguard, and find their own step sizes.
 std::vector<Runner> runners() {
   const auto with = [](auto rule, auto direction) {
     return [=](ml::AnyEstimator& estimator, const ml::RunOptions& options) {
@@ -20,80 +21,66 @@ std::vector<Runner> runners() {
   const ml::Preconditioner damped(0.01);
   return {{"minimize",
            [](auto& estimator, const auto& options) { return ml::minimize(estimator, options); }},
-          {"bmlsgd",
-           [](auto& estimator, const auto& options) { return ml::bmlsgd(estimator, options); }},
           {"heavy ball", with(ml::InverseCurvature(), ml::HeavyBall())},
           {"preconditioned", with(ml::InverseCurvature(0.5, damped), ml::Preconditioned<>{damped})},
-          {"Adam", with(ml::DecayingStep(3, 0.5), ml::Adam())},
           {"L-BFGS", with(ml::Backtracking(), ml::Lbfgs())}};
 }
 
-std::vector<Variant> entries(int dimension) {
-  std::vector<Variant> variants;
-  for (const double variance : {0.0, 0.1, 1.5, 4.0}) {
-    for (const auto& setting :
-         {std::pair{1e-8, 1000.0}, {1e-4, 1000.0}, {1.0, 1000.0}, {1e-8, 5.0 * dimension}}) {
-      variants.push_back({.dimension = dimension,
-                          .cells = dimension == 3 ? 4 : 16,
-                          .variance = variance,
-                          .length = dimension == 3 ? 0.3 : 0.1,
-                          .cost = setting.first,
-                          .bound = setting.second,
-                          .sobol = true});
-    }
+/// J of a run's control, on the same fresh samples for every run. Infinite if the run fails.
+double reached(const Runner& runner, Ordinary& problem, double work, std::uint64_t seed,
+               double* gap = nullptr) {
+  try {
+    const ml::Result result = runner.run(problem.estimator, {.budget = {.work = work},
+                                                             .seed = seed,
+                                                             .refinements = problem.finest,
+                                                             .judge = gap != nullptr});
+    if (gap != nullptr) *gap = result.objective.gap;
+    return ml::evaluate(problem.estimator, result.control.values, result.control.level,
+                        {.samples = 8000, .level = problem.finest})
+        .objective.value;
+  } catch (const ml::ComputationFailed& failure) {
+    fmt::print(stderr, "{}: {}\n", runner.name, failure.what());
+    return ml::unlimited;
   }
-  return variants;
 }
 
 }  // namespace
 
-/// Prints the share of the possible decrease of J that each optimiser leaves, as the median of its
-/// seeds, where the best J is that of minimize with 20 times the work.
+/// Prints J / J* - 1 for each optimiser, where J* is the least J of any of them, or of minimize
+/// with ten times the work.
 void race(const Call& call) {
-  constexpr int finest = 2;
-  const auto dimension = static_cast<int>(call.number(0, 2));
-  const double work = dimension == 1 ? 1e6 : 1e7;
+  const double work = call.number(0, 1e7);
+  const auto first = static_cast<unsigned>(call.number(1, 0));
+  const auto count = static_cast<unsigned>(call.number(2, 36));
   const std::vector<Runner> field = runners();
-  fmt::print("variance   cost  bound");
+  std::vector<std::vector<double>> scores(field.size());
+  int gaps_held = 0;
+  fmt::print("{:48}", "problem");
   for (const Runner& runner : field) fmt::print(" {:>14}", runner.name);
-  fmt::print("  worst of minimize\n");
-  for (const Variant& variant : entries(dimension)) {
-    ml::AnyEstimator estimator = estimator_for(variant);
-    const auto objective = [&](const ml::Iterate& x) {
-      ml::Batch batch{.purpose = ml::Purpose::evaluation,
-                      .counts = {8192, 4096, 4096},
-                      .quantity = ml::Quantity::loss,
-                      .points_used = {0, 0, 0}};
-      if (variant.variance == 0) batch.counts = {1, 1, 1};
-      return estimator.estimate(x, batch).objective;
-    };
-    const auto reached = [&](const Runner& runner, double budget, std::uint64_t seed) {
-      try {
-        return objective(on_level(
-            estimator,
-            runner.run(
-                estimator,
-                {.budget = {.work = budget}, .seed = seed, .refinements = finest, .judge = false}),
-            finest));
-      } catch (const ml::ComputationFailed& failure) {
-        fmt::print(stderr, "{}: {}\n", runner.name, failure.what());
-        return ml::unlimited;
-      }
-    };
-    const double first = objective({finest, estimator.controls().zero(finest)});
-    const double best = reached(field.front(), 20 * work, 99);
-    fmt::print("{:8} {:6.0e} {:6}", variant.variance, variant.cost, variant.bound);
-    double worst = -ml::unlimited;
-    for (const Runner& runner : field) {
-      std::vector<double> left;
-      for (std::uint64_t seed = 1; seed <= (&runner == field.data() ? 5 : 1); ++seed)
-        left.push_back((reached(runner, work, seed) - best) / (first - best));
-      if (&runner == field.data()) worst = *std::max_element(left.begin(), left.end());
-      fmt::print(" {:14.1e}", median(left));
-    }
-    fmt::print(" {:18.1e}\n", worst);
+  fmt::print("   reported gap\n");
+  for (unsigned seed = first; seed < first + count; ++seed) {
+    Ordinary problem = ordinary_problem(seed);
+    double gap = ml::unknown;
+    std::vector<double> found;
+    found.reserve(field.size());
+    for (const Runner& runner : field)
+      found.push_back(reached(runner, problem, work, 1, found.empty() ? &gap : nullptr));
+    const double best = std::min(*std::min_element(found.begin(), found.end()),
+                                 reached(field.front(), problem, 10 * work, 99));
+    fmt::print("{:3} {:44}", seed, problem.name);
+    for (std::size_t i = 0; i < field.size(); ++i)
+      fmt::print(" {:14.1e}", scores[i].emplace_back(found[i] / best - 1));
+    fmt::print(" {:14.1e}\n", gap / best);
     std::fflush(stdout);
+    gaps_held += found.front() - best <= 2 * gap ? 1 : 0;
   }
+  for (std::size_t i = 0; i < field.size(); ++i) {
+    fmt::print("{:14} median {:.1e}, worst {:.1e}, {} of {} above 1%\n", field[i].name,
+               median(scores[i]), *std::max_element(scores[i].begin(), scores[i].end()),
+               std::count_if(scores[i].begin(), scores[i].end(), [](double s) { return s > 0.01; }),
+               count);
+  }
+  fmt::print("minimize is within twice its reported gap on {} of {}\n", gaps_held, count);
 }
 
 }  // namespace study

@@ -2,9 +2,9 @@
 
 #include "problems.hpp"
 
-// A model of one step of minimize on many single-threaded ranks. The layout, the sample counts and
-// the number of steps come from the library's own code, and the times of samples and of the
-// optimiser are measured here. The network is assumed.
+// A model of one step of minimize on many single-threaded ranks. The layout and the sample counts
+// come from the library's own code, and the times of samples and of the optimiser are measured
+// here. The network is assumed.
 
 namespace study {
 namespace {
@@ -14,11 +14,11 @@ constexpr double node_bandwidth = 12.5e9;  // 100 Gbit/s, shared by a node's ran
 constexpr double memory_bandwidth = 5e9;   // For each rank, within a node.
 constexpr int ranks_per_node = 64;
 
-/// Counted from the code: collectives for each level of a batch, and for the optimiser's part of a
-/// step with its preconditioner; and bytes for each entry of a team's part, out and back.
-constexpr double collectives_per_level = 20;
-constexpr double collectives_per_step = 150;
-constexpr double bytes_per_entry = 8 + 16 + 4;
+/// Roughly, from the code: collectives for each level of a batch's two halves, and for the
+/// optimiser's part of a step; and bytes for each entry of a team's part, out and back twice.
+constexpr double collectives_per_level = 40;
+constexpr double collectives_per_step = 300;
+constexpr double bytes_per_entry = 2 * (8 + 16 + 4);
 
 struct Measured {
   std::vector<ml::LevelSummary> levels;
@@ -76,9 +76,10 @@ Prediction predict(const Measured& measured, int ranks, int finest, double secon
   Prediction prediction;
   double fixed = 0;
   for (int round = 0; round < 20; ++round) {
-    prediction.steps = ml::detail::steps_for(whole / levels[0].seconds_per_sample,
-                                             whole / allocation.least_price(),
-                                             design.few_steps ? seconds / fixed : ml::unlimited);
+    // As detail::BatchPlan has it.
+    prediction.steps =
+        std::min(design.few_steps ? std::clamp(0.04 * seconds / fixed, 50.0, 100.0) : 100,
+                 whole / (2 * allocation.least_price()));
     const std::vector<ml::Index> counts = allocation.for_price(whole / prediction.steps);
     std::vector<ml::detail::LevelDemand> demands;
     for (int l = 0; l <= finest; ++l) {

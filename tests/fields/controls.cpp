@@ -188,6 +188,11 @@ TEST_CASE("projection clamps inside the region, clears the rest and keeps NaN") 
   wells.project(2, rates);
   CHECK(rates == Vector{{0, 0.2, 0.3}});
   CHECK(wells.shape(1)({0.4}) == Approx(std::exp(-2)));
+  const Vector source = wells.source(3, rates);
+  for (Index node = 0; node < source.size(); ++node) {
+    const Point<1> x = box.point(3, node);
+    CHECK(source[node] == Approx(0.2 * wells.shape(1)(x) + 0.3 * wells.shape(2)(x)).margin(1e-15));
+  }
 }
 
 TEST_CASE("a region may be too small for the coarsest mesh") {

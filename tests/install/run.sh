@@ -45,6 +45,16 @@ solves "$work/prefix"
 quietly cmake --build "$work/installed" --target interface
 "$work/installed/interface"
 
+echo "mlsgd::compiled"
+expect "$(find "$work/installed" -name 'libmlsgd_compiled*')" ""
+quietly cmake --build "$work/installed" --target interface_compiled
+"$work/installed/interface_compiled"
+if cmake --build "$work/installed" --target other_width >"$work/log" 2>&1; then
+  echo "a program with another vector width was linked"
+  exit 1
+fi
+grep -q give_mlsgd_compiled_the_same_march_flags "$work/log"
+
 echo "FetchContent"
 consume fetched -DGIT_URL="file://$checkout" -DGIT_TAG="$(git rev-parse HEAD)"
 quietly cmake "$work/fetched" -DMLSGD_BUILD_PROGRAM=ON

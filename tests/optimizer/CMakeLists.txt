@@ -1,5 +1,6 @@
 mlsgd_add_tests(optimizer RANKS 2 3 4 8 LIBRARIES mlsgd_own_compiled
-                SOURCES checkpoints.cpp estimator.cpp methods.cpp model_problem.cpp ranks.cpp repairs.cpp risk.cpp)
+                SOURCES checkpoints.cpp curvature.cpp estimator.cpp methods.cpp model_problem.cpp
+                        own_estimators.cpp ranks.cpp repairs.cpp risk.cpp verdict.cpp)
 
 add_test(NAME misuse COMMAND ${CMAKE_COMMAND} -DCOMPILER=${CMAKE_CXX_COMPILER}
   "-DFLAGS=${CMAKE_CXX_FLAGS}"

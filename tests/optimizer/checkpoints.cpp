@@ -109,6 +109,29 @@ TEST_CASE("a finished run goes on with a larger budget") {
   CHECK(more.errors.samples < first.errors.samples / 2);
 }
 
+TEST_CASE("a checkpoint is refused by a problem that differs only away from the zero control") {
+  const ScratchFile file;
+  const auto run = [&](ml::AnyEstimator estimator) {
+    return ml::minimize(
+        estimator,
+        {.budget = {.steps = 2}, .checkpoints = ml::checkpoint_file(file.path, {.resume = true})});
+  };
+  const auto stiffer = [](double y, ml::In z, ml::Vector& g) {
+    const double loss = noisy_bowl(y, z, g);
+    g += z;
+    return loss + z.squaredNorm() / 2;
+  };
+  run(estimator_of(ml::Euclidean(2), noisy_bowl));
+  CHECK_THROWS_WITH(run(estimator_of(ml::Euclidean(2), stiffer)), mentions("another problem"));
+  CHECK_THROWS_WITH(run(estimator_of(ml::Euclidean(2, {.upper = 50}), noisy_bowl)),
+                    mentions("another problem"));
+  std::filesystem::remove(file.path);
+  run(springs({}, {.threads = 1}, {}, ml::CVaR(0.9)));
+  CHECK_THROWS_WITH(run(springs({}, {.threads = 1}, {}, ml::CVaR(0.5))),
+                    mentions("another problem"));
+  CHECK_THROWS_WITH(run(springs()), mentions("another problem"));
+}
+
 TEST_CASE("a damaged or foreign checkpoint is refused and left alone") {
   const ScratchFile file;
   const auto run = [&](const Springs& model, std::uint64_t seed, const char* identity,

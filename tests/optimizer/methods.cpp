@@ -87,8 +87,7 @@ TEST_CASE("rare, large losses do not leave a control that is worse than none") {
     const ml::Result result = ml::minimize(
         estimator, {.budget = {.work = 3e5}, .seed = seed, .refinements = 0, .judge = false});
     CHECK(springs_gap(result, model.sigma) < possible);
-    for (const std::string& warning : result.warnings)
-      warned |= warning.starts_with("Rare samples");
+    warned |= warns(result, "Rare samples");
   }
   CHECK(warned);
 }
@@ -137,6 +136,28 @@ TEST_CASE("a tolerance stop is true", "[long]") {
                 : 0;
   }
   CHECK(held >= 18);
+}
+
+TEST_CASE("mlsgd ends on a tolerance alone") {
+  ml::AnyEstimator estimator = springs();
+  const ml::Result result = ml::mlsgd(estimator, {.budget = {.tolerance = 0.1}, .refinements = 1},
+                                      {.batch = {4096, 1024}, .step = ml::ConstantStep(0.5)});
+  CHECK(result.stop == ml::Stop::tolerance);
+  CHECK(Springs{.level = 1}.mean_gradient(result.control.values).norm() <
+        0.1 * result.history[0].gradient_norm);
+}
+
+TEST_CASE("a million steps keep their history within the memory budget", "[long]") {
+  struct Bounded : Bowl {
+    static ml::LevelFacts facts(int /*level*/) { return {.memory = 4e7}; }
+  } estimator;
+  const ml::Optimizer optimizer(estimator, ml::Fixed({1}), ml::PaperStep(ml::ConstantStep(0.5)));
+  const ml::Result result = optimizer.run({.budget = {.steps = 1000000}, .judge = false});
+  CHECK(result.history.capacity() * sizeof(ml::StepRecord) < 4e7 / 20);
+  CHECK(result.history.size() > 1000);
+  CHECK(result.history.front().step == 1);
+  CHECK(result.history.back().step == 1000000);
+  CHECK(warns(result, "only some steps"));
 }
 
 TEST_CASE("the state's statistics are those of the final control") {

@@ -185,6 +185,44 @@ TEST_CASE("minimize finds a control region that the two coarsest meshes miss") {
   CHECK(result.objective.value + 4 * result.objective.standard_error < 0.123);  // J(0) is 0.125.
 }
 
+TEST_CASE("the bias is what a finer mesh changes", "[long]") {
+  ml::AnyEstimator estimator =
+      ModelProblem{.variance = 0.1, .cost = 1e-4, .cells = 8}.estimator({});
+  const ml::Result result =
+      ml::minimize(estimator, {.budget = {.work = 1e7}, .refinements = 1, .judge_finer = true});
+  const ml::Estimate finer = estimator.estimate(
+      {1, result.control.values},
+      {.counts = {1, 512, 128, 32}, .coarsest = 1, .quantity = ml::Quantity::loss});
+  // The factor between meshes is only known to lie between 2 and 4.
+  CHECK(result.objective.bias ==
+        Approx(finer.objective - finer.control_cost - finer.levels[0].objective.mean).epsilon(0.3));
+
+  const ml::Result capped = ml::minimize(estimator, {.budget = {.work = 1e6}, .refinements = 1});
+  CHECK(std::isnan(capped.objective.bias));
+  CHECK_THAT(capped.advice, mentions("one mesh more"));
+}
+
+TEST_CASE("a first guess that the bounds hold meets a tolerance at once") {
+  ml::AnyEstimator estimator = springs({}, {.threads = 1}, {.upper = 0});
+  const ml::Result result = ml::minimize(estimator, {.budget = {.tolerance = 0.01}});
+  CHECK(result.stop == ml::Stop::tolerance);
+  CHECK(result.steps < 5);
+}
+
+TEST_CASE("noise stays out of the directions that J does not see", "[long]") {
+  // With so small a cost, the optimum of the samples themselves is mostly noise.
+  const ModelProblem problem;
+  ml::AnyEstimator estimator = problem.estimator({});
+  const auto control = [&](std::uint64_t seed) {
+    return ml::minimize(estimator,
+                        {.budget = {.work = 1e8}, .seed = seed, .refinements = 2, .judge = false})
+        .control.values;
+  };
+  const ml::Vector one = control(1);
+  const ml::AnyControls& controls = estimator.controls();
+  CHECK(controls.norm(2, one - control(2)) / std::numbers::sqrt2 < 0.15 * controls.norm(2, one));
+}
+
 TEST_CASE("a mesh that cannot fit is refused before it is built") {
   ml::AnyEstimator estimator = ModelProblem{}.estimator();
   CHECK_THROWS_AS(ml::mlsgd(estimator, {.refinements = 14}), ml::MemoryExceeded);

@@ -58,6 +58,38 @@ inline ml::AnyEstimator springs(const Springs& model = {},
       risk);
 }
 
+/// A loss of one standard normal, which also writes its gradient.
+using Loss = std::function<double(double y, ml::In z, ml::Vector& gradient)>;
+
+template <class Controls>
+ml::AnyEstimator estimator_of(const Controls& controls, const Loss& loss,
+                              const ml::EstimatorOptions& options = {.threads = 1}) {
+  struct Solver {
+    Loss loss;
+    ml::Vector slope{};
+
+    double solve(double y, ml::In z) {
+      slope.setZero(z.size());
+      return loss(y, z, slope);
+    }
+    void gradient(ml::Out g) const { g = slope; }
+  };
+  const std::function<Solver(int)> solvers = [loss](int /*level*/) { return Solver{loss}; };
+  return ml::Multilevel(ml::Problem(controls, ml::standard_normal(), solvers), options);
+}
+
+/// ½ ‖z - 1 - y‖², which is least at 1.
+inline double noisy_bowl(double y, ml::In z, ml::Vector& g) {
+  g = z.array() - 1 - y;
+  return g.squaredNorm() / 2;
+}
+
+inline bool warns(const ml::Result& result, std::string_view words) {
+  return std::any_of(result.warnings.begin(), result.warnings.end(), [&](const std::string& text) {
+    return text.find(words) != std::string::npos;
+  });
+}
+
 inline bool same_bits(const ml::Result& a, const ml::Result& b) {
   const auto bits = [](double value) { return std::bit_cast<std::uint64_t>(value); };
   return a.control.level == b.control.level && a.control.values == b.control.values &&

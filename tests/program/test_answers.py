@@ -212,3 +212,18 @@ def test_diagnose_passes_a_sound_problem_and_warns_of_a_coarse_mesh(mlsgd):
     assert result["passed"] and result["rates"]["beta"] is not None
     assert {check["name"] for check in result["checks"]} >= {"taylor", "adjoint", "telescoping"}
     assert "too coarse" in result["verdict"] and "Rates: alpha" in run.stdout
+
+
+def test_a_run_that_ends_worse_than_it_began_is_no_success(mlsgd):
+    settings = {"field.mean": -20, "control.cost": 0, "method.name": "bmlsgd",
+                "budget": {"steps": 2}}
+    run = mlsgd("solve", settings=settings, status=1)
+    assert "worse than the first guess" in " ".join(run.stderr.split())
+    assert run.result["objective"]["value"] > 1
+
+
+def test_the_summary_names_the_largest_error(mlsgd):
+    run = mlsgd("solve", settings={"field.variance": 0.01, "budget.work": 1e6})
+    objective = run.result["objective"]
+    assert abs(objective["bias"]) > max(objective["gap"], objective["standard_error"]) > 0
+    assert run.result["limit"] == "mesh" and "The mesh limits" in run.stdout

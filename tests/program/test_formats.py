@@ -60,6 +60,23 @@ def test_a_stored_checkpoint_of_each_method_resumes(mlsgd, method):
     assert longer.result["steps"] == 14
 
 
+@pytest.mark.parametrize("method", ["auto", "auto_without_noise"])
+def test_a_stored_run_of_auto_keeps_its_history_and_what_it_spent(mlsgd, method):
+    out = shutil.copytree(STORED / method, mlsgd.folder / "stored")
+    problem = STORED / method / "problem.json"
+    before = mlsgd("solve", "--resume", problem=problem, out=out).result
+    history = (out / "history.csv").read_text()
+    assert len(history.splitlines()) == 1 + strict_json(problem)["budget"]["steps"]
+
+    out = shutil.copytree(STORED / method, mlsgd.folder / "again")
+    budget = {"budget": {"work": 3 * before["work"]}}
+    after = mlsgd("solve", "--resume", problem=problem, out=out, settings=budget).result
+    assert (out / "history.csv").read_text().startswith(history)
+    assert before["work"] < after["work"] <= 3 * before["work"]
+    error = before["objective"]["standard_error"] + after["objective"]["standard_error"]
+    assert after["objective"]["value"] <= before["objective"]["value"] + 3 * error
+
+
 def sections(schema, path=()):
     if schema.get("additionalProperties") is False:
         yield path, set(schema["properties"])

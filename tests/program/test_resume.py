@@ -96,6 +96,17 @@ def test_a_larger_budget_extends_a_finished_run(mlsgd):
     assert (first.out / "history.csv").read_text().startswith(history)
 
 
+def test_after_a_failed_solve_a_run_goes_on_with_other_solver_settings(mlsgd):
+    rough = {"domain.cells": 32, "field.variance": 4, "method.name": "mlsgd"}
+    out = mlsgd("solve", settings={**rough, "budget": {"steps": 1}}).out
+    longer = {**rough, "budget": {"steps": 4}}
+    failed = mlsgd("solve", "--resume", settings={**longer, "solver.max_iterations": 1}, out=out,
+                   status=1)
+    assert "sample" in failed.stderr
+    resumed = mlsgd("solve", "--resume", settings={**longer, "solver.max_iterations": 500}, out=out)
+    assert resumed.outcome == mlsgd("solve", settings=longer).outcome
+
+
 def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_alone(mlsgd):
     out = mlsgd("solve").out
     sound = (out / "checkpoint.bin").read_bytes()

@@ -1,3 +1,5 @@
+#include <tbb/task_arena.h>
+
 #include "commands/run.hpp"
 #include "commands/session.hpp"
 #include "input/about.hpp"

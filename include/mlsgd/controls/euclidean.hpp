@@ -4,7 +4,6 @@
 #include <mlsgd/controls/bounds.hpp>
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/core/lanes.hpp>
-#include <numeric>
 #include <span>
 
 namespace mlsgd {
@@ -48,7 +47,7 @@ class Euclidean {
 
   [[nodiscard]] double dot(int /*level*/, In a, In b) const {
     check({a.size(), b.size()});
-    return std::inner_product(a.data(), a.data() + a.size(), b.data(), 0.0);
+    return detail::dense::dot(a, b);
   }
 
   void prolong(int /*level*/, In coarse, Out fine) const {

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <memory>
-#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/controls/bounds.hpp>
 #include <mlsgd/controls/box_level.hpp>
+#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/lanes.hpp>
 #include <mlsgd/core/lazy_levels.hpp>
 
@@ -35,42 +35,25 @@ class NodalControls {
       derivatives[i] = diagonal[i] > 0 ? derivatives[i] / diagonal[i] : 0;
   }
 
-  [[nodiscard, gnu::noinline]] double dot(int level, In a, In b) const {
+  [[nodiscard]] double dot(int level, In a, In b) const {
     detail::require_entries(b.size(), a.size(), level);
     return holding(level, a.size()).dot(a.data(), b.data());
   }
 
   /// out = D⁻¹ M z, where M is the consistent mass matrix of the control's cells or facets and D
   /// the weights. So dot(z, out) is the exact squared L² norm of z. The two must not overlap.
-  [[gnu::noinline]] void mass(int level, In z, Out out) const {
-    detail::require_entries(out.size(), z.size(), level);
-    holding(level, z.size()).mass(z.data(), out.data());
-  }
+  void mass(int level, In z, Out out) const;
 
-  [[gnu::noinline]] void prolong(int level, In coarse, Out fine) const {
-    interpolate(holding(level - 1, coarse.size()), holding(level, fine.size()), coarse.data(),
-                fine.data(), 1);
-  }
+  void prolong(int level, In coarse, Out fine) const;
 
-  [[gnu::noinline]] void prolong_lanes(int level, const Lanes& coarse, Lanes& fine) const {
-    fine.resize(at(level).owned().size(), coarse.lanes());
-    interpolate(holding(level - 1, coarse.size()), at(level), coarse.data(), fine.data(),
-                coarse.lanes());
-  }
+  void prolong_lanes(int level, const Lanes& coarse, Lanes& fine) const;
 
-  [[gnu::noinline]] void coarsen(int level, In fine, Out coarse) const {
-    holding(level, fine.size())
-        .coarsen(holding(level - 1, coarse.size()), fine.data(), coarse.data());
-  }
+  void coarsen(int level, In fine, Out coarse) const;
 
-  [[gnu::noinline]] void project(int level, Out z) const {
-    const Level& nodes = holding(level, z.size());
-    bounds(level).clamp(z);
-    nodes.support().clear_gaps(z.data());
-  }
+  void project(int level, Out z) const;
 
   /// The same controls, of which each rank of the team holds its range of `partition`.
-  [[nodiscard, gnu::noinline]] NodalControls spread(const Team& team) const requires on_box {
+  [[nodiscard]] NodalControls spread(const Team& team) const requires on_box {
     NodalControls part = *this;
     if (team.size() > 1 || team_.size() > 1) {
       part.team_ = team;
@@ -84,19 +67,8 @@ class NodalControls {
   }
 
  protected:
-  [[gnu::noinline]] NodalControls(M mesh, ControlAction<dimension> action, Function<dimension> lower,
-                Function<dimension> upper, int first_level)
-      : mesh_(std::move(mesh)),
-        action_(std::move(action)),
-        lower_(std::move(lower)),
-        upper_(std::move(upper)),
-        first_level_(first_level) {
-    if (lower_.constant() && upper_.constant()) {
-      detail::check_bounds(*lower_.constant(), *upper_.constant(), [] { return std::string(); });
-    } else {
-      bounds(first_level);
-    }
-  }
+  NodalControls(M mesh, ControlAction<dimension> action, Function<dimension> lower,
+                Function<dimension> upper, int first_level);
 
  private:
   using Level = detail::ControlLevel<M>;
@@ -106,9 +78,7 @@ class NodalControls {
     detail::LazyLevels<detail::EntryBounds> bounds;
   };
 
-  [[gnu::noinline]] const Level& at(int level) const {
-    return tables_->levels.get(level, [&] { return Level(mesh_, action_, level, team_); });
-  }
+  const Level& at(int level) const;
 
   const Level& holding(int level, Index entries) const {
     // A level that is far too large is refused before its tables are built.
@@ -165,6 +135,58 @@ class NodalControls {
   Team team_;
   std::shared_ptr<Tables> tables_ = std::make_shared<Tables>();
 };
+
+template <MeshHierarchy M>
+void NodalControls<M>::mass(int level, In z, Out out) const {
+  detail::require_entries(out.size(), z.size(), level);
+  holding(level, z.size()).mass(z.data(), out.data());
+}
+
+template <MeshHierarchy M>
+void NodalControls<M>::prolong(int level, In coarse, Out fine) const {
+  interpolate(holding(level - 1, coarse.size()), holding(level, fine.size()), coarse.data(),
+              fine.data(), 1);
+}
+
+template <MeshHierarchy M>
+void NodalControls<M>::prolong_lanes(int level, const Lanes& coarse, Lanes& fine) const {
+  fine.resize(at(level).owned().size(), coarse.lanes());
+  interpolate(holding(level - 1, coarse.size()), at(level), coarse.data(), fine.data(),
+              coarse.lanes());
+}
+
+template <MeshHierarchy M>
+void NodalControls<M>::coarsen(int level, In fine, Out coarse) const {
+  holding(level, fine.size())
+      .coarsen(holding(level - 1, coarse.size()), fine.data(), coarse.data());
+}
+
+template <MeshHierarchy M>
+void NodalControls<M>::project(int level, Out z) const {
+  const Level& nodes = holding(level, z.size());
+  bounds(level).clamp(z);
+  nodes.support().clear_gaps(z.data());
+}
+
+template <MeshHierarchy M>
+NodalControls<M>::NodalControls(M mesh, ControlAction<dimension> action, Function<dimension> lower,
+                                Function<dimension> upper, int first_level)
+    : mesh_(std::move(mesh)),
+      action_(std::move(action)),
+      lower_(std::move(lower)),
+      upper_(std::move(upper)),
+      first_level_(first_level) {
+  if (lower_.constant() && upper_.constant()) {
+    detail::check_bounds(*lower_.constant(), *upper_.constant(), [] { return std::string(); });
+  } else {
+    bounds(first_level);
+  }
+}
+
+template <MeshHierarchy M>
+auto NodalControls<M>::at(int level) const -> const Level& {
+  return tables_->levels.get(level, [&] { return Level(mesh_, action_, level, team_); });
+}
 
 #if defined(MLSGD_COMPILED)
 extern template class NodalControls<Box<1>>;

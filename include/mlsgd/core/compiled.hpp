@@ -5,7 +5,8 @@
 
 // The CMake target mlsgd::compiled defines MLSGD_COMPILED, and its own sources MLSGD_COMPILING too.
 // It holds the functions that are marked MLSGD_ENTRY, and the templates that are declared extern.
-// Their heavy members are noinline, or a compiler would instantiate them all the same.
+// Their heavy members are defined outside the class, or a compiler would instantiate them to
+// inline.
 
 #if defined(MLSGD_COMPILED)
 #define MLSGD_ENTRY

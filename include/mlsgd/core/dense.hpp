@@ -1,8 +1,10 @@
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <concepts>
 #include <mlsgd/core/types.hpp>
+#include <mlsgd/simd/vector.hpp>
 
 // The library's own arithmetic on whole vectors. Each kind of Eigen expression is compiled anew, at
 // a tenth of a second for every program that includes it, so there are only these few.
@@ -78,8 +80,20 @@ inline void add(Write x, double b, Read y) { combine(x, 1, {x.data, x.size}, b, 
   return x.cwiseQuotient(y);
 }
 
-/// The plain sum of products.
-[[gnu::noinline]] inline double dot(const Vector& x, const Vector& y) { return x.dot(y); }
+/// The plain sum of products. Its order does not depend on where the entries lie.
+[[gnu::noinline]] inline double dot(Read x, Read y) {
+  constexpr Index step = simd::width / 2;
+  std::array<simd::Doubles, 4> sums{};
+  Index i = 0;
+  for (; i + 4 * step <= x.size; i += 4 * step) {
+#pragma GCC unroll 4
+    for (Index k = 0; k < 4; ++k)
+      sums[k] += simd::load(x.data + i + k * step) * simd::load(y.data + i + k * step);
+  }
+  double sum = simd::sum((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  for (; i < x.size; ++i) sum += x.data[i] * y.data[i];
+  return sum;
+}
 
 [[gnu::noinline]] inline Vector filled(Index size, double value) {
   Vector out(size);

@@ -32,7 +32,7 @@ class Difference {
       b_[lane] = coarse != nullptr ? b[lane] * coarse->lanes.unit[lane] : 0;
     }
     on_the_fly_ = gradients.lanes() == 1;
-    on_the_fly_ ? measure_row(weights) : measure_lanes(weights);
+    on_the_fly_ ? measure_row(weights) : measure_lanes(weights, samples);
     controls.team().sum(std::span(squared_norms_).first(samples));
   }
 
@@ -103,10 +103,13 @@ class Difference {
   }
 
   /// A sample in each lane. Their sum goes to the stage's vector.
-  void measure_lanes(std::span<const double> weights) {
+  void measure_lanes(std::span<const double> weights, int samples) {
     fine_.vector.resize(std::ssize(weights));
     const std::array a = {simd::load(a_.data()), simd::load(a_.data() + step)};
     const std::array b = {simd::load(b_.data()), simd::load(b_.data() + step)};
+    // A factor of zero would not remove a NaN from a lane that is not in use.
+    std::array<simd::Longs, 2> used{};
+    for (int lane = 0; lane < samples; ++lane) used[lane / step][lane % step] = -1;
     std::array<simd::Doubles, 2> squares{};
     for (Index i = 0; i < std::ssize(weights); ++i) {
       const auto half = [&](int h) {
@@ -114,7 +117,7 @@ class Difference {
         const simd::Doubles p = a[h] * simd::load_widened(fine_values_ + at) -
                                 b[h] * simd::load_widened(coarse_values_ + at);
         squares[h] += weights[i] * p * p;
-        return p;
+        return simd::as<simd::Doubles>(simd::as<simd::Longs>(p) & used[h]);
       };
       fine_.vector[i] = simd::sum(half(0) + half(1));
     }

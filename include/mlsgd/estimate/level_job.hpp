@@ -109,7 +109,7 @@ struct LevelJob {
   /// Solves the samples from `first` on, and adds up their vectors.
   std::array<Observation, max_lanes> observe(Index task, Index first, int count,
                                              const Workplace& place) {
-    solve(task, first, place);
+    solve(task, first, count, place);
     std::array<Observation, max_lanes> seen{};
     PerLane fine_weights{};
     PerLane coarse_weights{};
@@ -159,7 +159,7 @@ struct LevelJob {
     return {iterate.threshold + excess.value, excess.slope};
   }
 
-  void solve(Index task, Index first, const Workplace& place) const {
+  void solve(Index task, Index first, int count, const Workplace& place) const {
     const bool runs_on = quasi.dimensions > 0 && !batch.independent && !batch.points_used.empty();
     const Index given = shape.randomised || runs_on ? quasi.dimensions : 0;
     place.leading_normals.resize(static_cast<std::size_t>(given * shape.lanes));
@@ -176,7 +176,7 @@ struct LevelJob {
     }
     try {
       place.fine.draw(LaneNoise(stream(), batch.first + first, shape.lanes, place.leading_normals),
-                      place.coarse);
+                      count, place.coarse);
       if (paired()) place.coarse->solve(*coarse_control, batch.quantity, nullptr);
       place.fine.solve(*fine_control, batch.quantity, place.coarse);
     } catch (const SolveFailed& error) {

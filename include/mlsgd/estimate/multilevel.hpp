@@ -16,15 +16,16 @@ namespace detail {
 /// Collective. It sets `controls` to the model's, as the engine spreads them over its ranks.
 MLSGD_ENTRY std::shared_ptr<Engine> make_engine(std::unique_ptr<const Model> model,
                                                 const EstimatorOptions& options, AnyRisk risk,
-                                                std::optional<AnyControls>& controls)
+                                                std::optional<AnyControls>& controls);
+
 #if MLSGD_DEFINES_ENTRIES
-{
+MLSGD_ENTRY std::shared_ptr<Engine> make_engine(std::unique_ptr<const Model> model,
+                                                const EstimatorOptions& options, AnyRisk risk,
+                                                std::optional<AnyControls>& controls) {
   auto engine = std::make_shared<ParallelEngine>(std::move(model), options, std::move(risk));
   controls = engine->controls().with_services(engine);
   return engine;
 }
-#else
-    ;
 #endif
 
 }  // namespace detail

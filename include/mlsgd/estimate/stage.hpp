@@ -11,8 +11,9 @@ class Stage {
  public:
   virtual ~Stage() = default;
 
-  /// Draws this level's input and, for a pair, that of the stage one level down.
-  virtual void draw(const LaneNoise& noise, Stage* coarse) = 0;
+  /// Draws this level's input and, for a pair, that of the stage one level down. Lanes beyond the
+  /// first `used` repeat the first, so that a sample which was not asked for cannot fail.
+  virtual void draw(const LaneNoise& noise, int used, Stage* coarse) = 0;
   /// Solves for the drawn input. The coarse stage of a pair is solved first.
   virtual void solve(In z, Quantity quantity, Stage* coarse) = 0;
 
@@ -27,6 +28,12 @@ class Stage {
   Vector prolonged;
   Vector group_sum;
 };
+
+inline void fill_unused(Lanes& y, int used) {
+  for (Index i = 0; used < y.lanes() && i < y.size(); ++i) {
+    for (int lane = used; lane < y.lanes(); ++lane) y(i, lane) = y(i, 0);
+  }
+}
 
 template <ControlProblem P>
 struct Parts {
@@ -61,23 +68,24 @@ class TypedStage final : public Stage {
     in_lanes = Types::in_lanes;
   }
 
-  void draw(const LaneNoise& noise, Stage* coarse) override {
+  void draw(const LaneNoise& noise, int used, Stage* coarse) override {
     auto* partner = static_cast<TypedStage*>(coarse);
     if constexpr (Types::in_lanes && Types::draws_lanes) {
       sampler_.draw_lanes(noise, lane_input_);
-      if (partner == nullptr) return;
       if constexpr (Types::coupled) {
-        sampler_.coarse_lanes(partner->lane_input_);
+        if (partner != nullptr) sampler_.coarse_lanes(partner->lane_input_);
       } else {
-        partner->sampler_.draw_lanes(noise, partner->lane_input_);
+        if (partner != nullptr) partner->sampler_.draw_lanes(noise, partner->lane_input_);
       }
     } else {
-      for (int lane = 0; lane < noise.lanes(); ++lane) {
+      for (int lane = 0; lane < used; ++lane) {
         draw_one(noise.sample(lane), partner);
         fill_lane(lane, noise.lanes());
         if (partner != nullptr) partner->fill_lane(lane, noise.lanes());
       }
     }
+    fill_unused(lane_input_, used);
+    if (partner != nullptr) fill_unused(partner->lane_input_, used);
   }
 
   void solve(In z, Quantity quantity, Stage* coarse) override {

@@ -32,6 +32,13 @@ class WellLoads {
       }
       if (unit > 0) add(profiles, grid);
     }
+    // Loops of one length in a row spare the processor's branch predictor.
+    const auto length = [](const Crossing& at) { return at.spans[0].end - at.spans[0].begin; };
+    for (std::vector<Crossing>& sheet : on_sheet_) {
+      std::sort(sheet.begin(), sheet.end(), [&](const Crossing& a, const Crossing& b) {
+        return std::pair(length(a), a.well) < std::pair(length(b), b.well);
+      });
+    }
   }
 
   static double bytes(const BoxGrid<Dim>& grid, const AtWells<Dim>& wells) {
@@ -51,16 +58,17 @@ class WellLoads {
 
   /// Calls `visit(OnRow)` for the wells that reach a row, so that many narrow ones cost little.
   template <class Visit>
-  void for_wells_on_row(const Position& start, const Visit& visit) const {
+  void for_wells_on_row(const Position& start, const Visit visit) const {
+    const float* values = values_.data();
     for (const Crossing& at : on_sheet_[start[Dim - 1]]) {
       float factor = at.factor;
       if constexpr (Dim == 3) {
         const Span& rows = at.spans[1];
         if (start[1] < rows.begin || start[1] >= rows.end) continue;
-        factor *= values_[rows.offset + start[1] - rows.begin];
+        factor *= values[rows.offset + start[1] - rows.begin];
       }
       const Span& row = at.spans[0];
-      visit(OnRow{at.well, factor, values_.data() + row.offset, {row.begin, row.end}});
+      visit(OnRow{at.well, factor, values + row.offset, {row.begin, row.end}});
     }
   }
 

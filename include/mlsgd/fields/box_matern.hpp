@@ -1,8 +1,8 @@
 #pragma once
 
 #include <memory>
-#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/catalog.hpp>
+#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/fields/box_sampler.hpp>
 #include <mutex>
 
@@ -12,20 +12,7 @@ namespace mlsgd {
 template <int Dim>
 class BoxMatern {
  public:
-  [[gnu::noinline]] BoxMatern(const Box<Dim>& box, const MaternOptions<Dim>& options) : box_(box), options_(options) {
-    detail::validate(options);
-    detail::require(std::sqrt(options.variance) <= detail::largest_field_value,
-                    "matern: variance must be at most {:g}, got {}",
-                    std::pow(detail::largest_field_value, 2), options.variance);
-    for (Index node = 0;
-         node < (options.mean.constant() ? 1 : std::min(box.nodes(0), most_checked)); ++node) {
-      detail::checked_mean(options.mean, box.point(0, node));
-    }
-    for (int axis = 0; axis < Dim; ++axis) {
-      axes_[axis] = {box.cells(0, axis), box.length(axis), options.smoothness,
-                     options.length[axis]};
-    }
-  }
+  BoxMatern(const Box<Dim>& box, const MaternOptions<Dim>& options);
 
   [[nodiscard]] BoxMaternSampler<Dim> make(const Placement& placement) const {
     return {spectrum(placement.level, placement.team), placement.team};
@@ -48,7 +35,7 @@ class BoxMatern {
   }
 
   /// Without the field that the caller hands in.
-  [[nodiscard, gnu::noinline]] Footprint footprint(int level, int lanes, int ranks) const {
+  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
     const double my_nodes = static_cast<double>(nodes(level)) / ranks;
     Footprint bytes{.shared = options_.mean.constant() ? 0 : sizeof(float) * my_nodes};
     if (options_.variance == 0) return bytes;
@@ -87,21 +74,40 @@ class BoxMatern {
     detail::Catalog<Spectrum> spectra;
   };
 
-  [[gnu::noinline]] Spectrum spectrum(int level, const Team& team) const {
-    detail::require(level >= 0 && level <= max_level && nodes(level) < too_many,
-                    "matern: level {} cannot be built", level);
-    const std::lock_guard lock(cache_->building);
-    Spectrum& found = cache_->spectra[{level, team.rank(), team.size()}];
-    if (!found)
-      found = std::make_shared<detail::BoxSpectrum<Dim>>(box_, options_, axes_, level, team);
-    return found;
-  }
+  Spectrum spectrum(int level, const Team& team) const;
 
   Box<Dim> box_;
   MaternOptions<Dim> options_;
   std::array<detail::AxisModes, Dim> axes_;
   std::shared_ptr<Cache> cache_ = std::make_shared<Cache>();
 };
+
+template <int Dim>
+BoxMatern<Dim>::BoxMatern(const Box<Dim>& box, const MaternOptions<Dim>& options)
+    : box_(box), options_(options) {
+  detail::validate(options);
+  detail::require(std::sqrt(options.variance) <= detail::largest_field_value,
+                  "matern: variance must be at most {:g}, got {}",
+                  std::pow(detail::largest_field_value, 2), options.variance);
+  for (Index node = 0; node < (options.mean.constant() ? 1 : std::min(box.nodes(0), most_checked));
+       ++node) {
+    detail::checked_mean(options.mean, box.point(0, node));
+  }
+  for (int axis = 0; axis < Dim; ++axis) {
+    axes_[axis] = {box.cells(0, axis), box.length(axis), options.smoothness, options.length[axis]};
+  }
+}
+
+template <int Dim>
+auto BoxMatern<Dim>::spectrum(int level, const Team& team) const -> Spectrum {
+  detail::require(level >= 0 && level <= max_level && nodes(level) < too_many,
+                  "matern: level {} cannot be built", level);
+  const std::lock_guard lock(cache_->building);
+  Spectrum& found = cache_->spectra[{level, team.rank(), team.size()}];
+  if (!found)
+    found = std::make_shared<detail::BoxSpectrum<Dim>>(box_, options_, axes_, level, team);
+  return found;
+}
 
 /// A Gaussian field with Matérn covariance at the nodes of every level of a box.
 template <int Dim>

@@ -22,18 +22,9 @@ class BoxMaternSampler {
   BoxMaternSampler(std::shared_ptr<const detail::BoxSpectrum<Dim>> spectrum, Team team)
       : spectrum_(std::move(spectrum)), team_(std::move(team)) {}
 
-  [[gnu::noinline]] void draw(const Noise& noise, Vector& y) {
-    draw_any(detail::FieldNoise(noise), single_);
-    y.resize(single_.size());
-    std::copy_n(single_.data(), single_.size(), y.data());
-  }
+  void draw(const Noise& noise, Vector& y);
 
-  [[gnu::noinline]] void draw_lanes(const LaneNoise& noise, Lanes& y) {
-    detail::require(noise.lanes() == 1 || noise.lanes() == simd::width,
-                    "matern: the lanes must be 1 or {}, got {}", simd::width, noise.lanes());
-    draw_any(noise.lanes() == 1 ? detail::FieldNoise(noise.sample(0)) : detail::FieldNoise(noise),
-             y);
-  }
+  void draw_lanes(const LaneNoise& noise, Lanes& y);
 
  private:
   using Points = detail::Buffer<detail::ComplexLanes>;
@@ -255,6 +246,20 @@ class BoxMaternSampler {
   std::vector<Send> sends_;
   std::vector<Receive> receives_;
 };
+
+template <int Dim>
+void BoxMaternSampler<Dim>::draw(const Noise& noise, Vector& y) {
+  draw_any(detail::FieldNoise(noise), single_);
+  y.resize(single_.size());
+  std::copy_n(single_.data(), single_.size(), y.data());
+}
+
+template <int Dim>
+void BoxMaternSampler<Dim>::draw_lanes(const LaneNoise& noise, Lanes& y) {
+  detail::require(noise.lanes() == 1 || noise.lanes() == simd::width,
+                  "matern: the lanes must be 1 or {}, got {}", simd::width, noise.lanes());
+  draw_any(noise.lanes() == 1 ? detail::FieldNoise(noise.sample(0)) : detail::FieldNoise(noise), y);
+}
 
 #if defined(MLSGD_COMPILED)
 extern template class BoxMaternSampler<1>;

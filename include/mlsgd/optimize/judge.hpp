@@ -224,10 +224,10 @@ class Judge {
       objective.value += totals_[level].mean;
       squared_error += totals_[level].squared_error(settled(level));
     }
-    objective.standard_error = random_ && squared_error == 0 && result_.errors.samples > 0 &&
-                                       run_.estimator().services()->costs() == nullptr
-                                   ? unknown
-                                   : std::sqrt(squared_error);
+    // An estimator of the user's own need not tell the spread of its samples.
+    const bool untold = result_.errors.samples > 0 && run_.estimator().engine() == nullptr &&
+                        kept.front().objective.variance == 0;
+    objective.standard_error = untold ? unknown : std::sqrt(squared_error);
     if (std::isnan(mesh_error_) && are_alike_on_all_levels()) extrapolate_bias();
     const AnyRisk& risk = run_.estimator().risk();
     if (risk.is_mean()) return;

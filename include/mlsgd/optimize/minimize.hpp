@@ -13,9 +13,10 @@
 namespace mlsgd {
 namespace detail {
 
-MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options, Observe observe)
+MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options, Observe observe);
+
 #if MLSGD_DEFINES_ENTRIES
-{
+MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options, Observe observe) {
   options.started = options.started.value_or(Clock::now());
   return estimator.guard([&] {
     Run run(estimator, options);
@@ -29,8 +30,6 @@ MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options
     return finish(run, method, descend(run, method, observe));
   });
 }
-#else
-    ;
 #endif
 
 }  // namespace detail

@@ -26,17 +26,17 @@ constexpr bool check_optimizer() {
 
 /// Collective.
 MLSGD_ENTRY Result run_parts(const AnyEstimator& estimator, const RunOptions& options,
-                             AnyParts& parts, const LoopOptions& loop, Observe observe)
+                             AnyParts& parts, const LoopOptions& loop, Observe observe);
+
 #if MLSGD_DEFINES_ENTRIES
-{
+MLSGD_ENTRY Result run_parts(const AnyEstimator& estimator, const RunOptions& options,
+                             AnyParts& parts, const LoopOptions& loop, Observe observe) {
   return estimator.guard([&] {
     Run run(estimator, options);
     Composed method(run, parts, loop);
     return finish(run, method, descend(run, method, observe));
   });
 }
-#else
-    ;
 #endif
 
 }  // namespace detail

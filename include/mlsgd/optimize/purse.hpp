@@ -18,6 +18,21 @@ class Purse {
   [[nodiscard]] double judging_work() const { return judging_work_; }
   [[nodiscard]] double work() const { return ledger_.work() + judging_work_; }
 
+  /// Runs a probe that the run can do without. Returns why it failed, if a sample or the memory
+  /// did.
+  static std::optional<std::string> failure_of(Callback<> probe) {
+    try {
+      probe();
+      return {};
+    } catch (const SampleFailed& failure) {
+      return failure.what();
+    } catch (const MemoryExceeded& failure) {
+      return failure.what();
+    } catch (const std::bad_alloc&) {
+      return "Memory ran out.";
+    }
+  }
+
   [[nodiscard]] bool interrupted() const {
     return options_.interrupt != nullptr && estimator_.team().any(*options_.interrupt);
   }

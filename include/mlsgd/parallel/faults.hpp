@@ -82,6 +82,7 @@ class Faults {
         return {Kind::sample, failed->stream(), failed->sample()};
       }
       if (dynamic_cast<const MemoryExceeded*>(&error) != nullptr) return {Kind::memory};
+      if (dynamic_cast<const std::bad_alloc*>(&error) != nullptr) return {Kind::memory};
       if (dynamic_cast<const InvalidInput*>(&error) != nullptr) return {Kind::input};
     } catch (...) {
       message = "an exception that is no std::exception";

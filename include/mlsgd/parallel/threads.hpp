@@ -1,12 +1,19 @@
 #pragma once
 
-#include <tbb/parallel_for.h>
-#include <tbb/task_arena.h>
-
 #include <concepts>
 #include <mlsgd/core/callback.hpp>
+#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/types.hpp>
 #include <utility>
+
+#if MLSGD_DEFINES_ENTRIES
+#include <tbb/parallel_for.h>
+#include <tbb/task_arena.h>
+#endif
+#if defined(MLSGD_PLAIN_THREADS)
+#include <future>
+#include <vector>
+#endif
 
 namespace mlsgd {
 namespace detail {
@@ -33,26 +40,45 @@ class ThreadShare {
 
 /// How many threads the calling sample may use: 1 while there are enough samples for all threads.
 /// It changes from call to call, so a result must never depend on it.
-inline int available_threads() {
+MLSGD_ENTRY int available_threads();
+
+#if MLSGD_DEFINES_ENTRIES
+MLSGD_ENTRY int available_threads() {
   const int share = detail::ThreadShare::current();
   return share > 0 ? share : tbb::this_task_arena::max_concurrency();
 }
+#endif
 
 namespace detail {
 
 /// The body's type is erased, so that it and TBB's templates are compiled once.
-[[gnu::noinline]] inline void run_tasks(Index count, Callback<Index> body) {
+[[gnu::noinline]] MLSGD_ENTRY void run_tasks(Index count, Callback<Index> body);
+
+#if MLSGD_DEFINES_ENTRIES
+MLSGD_ENTRY void run_tasks(Index count, Callback<Index> body) {
   if (count < 2 || available_threads() == 1) {
     for (Index i = 0; i < count; ++i) body(i);
     return;
   }
-  tbb::this_task_arena::isolate([&] {
-    tbb::parallel_for(Index{0}, count, [&](Index i) {
-      const ThreadShare alone(1);
-      body(i);
+  const auto task = [&](Index i) {
+    const ThreadShare alone(1);
+    body(i);
+  };
+#if defined(MLSGD_PLAIN_THREADS)
+  // ThreadSanitizer cannot see the synchronisation inside oneTBB's library.
+  std::atomic<Index> next = 0;
+  std::vector<std::future<void>> threads(available_threads());
+  for (std::future<void>& thread : threads) {
+    thread = std::async(std::launch::async, [&] {
+      for (Index i = next++; i < count; i = next++) task(i);
     });
-  });
+  }
+  for (std::future<void>& thread : threads) thread.get();
+#else
+  tbb::this_task_arena::isolate([&] { tbb::parallel_for(Index{0}, count, task); });
+#endif
 }
+#endif
 
 }  // namespace detail
 

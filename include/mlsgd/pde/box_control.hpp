@@ -239,12 +239,14 @@ class BoxControl {
     window_.slide(
         [&](auto row, float* p) { lattice_.read_row(solver_.solution(), row.start(), p); },
         [&](auto row, const Neighbourhood<Dim>& around, float*) {
-          wells.for_wells_on_row(row.start(), [&](const auto& part) {
-            const float* p = around.moved(0) + part.nodes.begin * lanes_;
+          const float* adjoint = around.moved(0);
+          float* sums = well_sums_.data();
+          wells.for_wells_on_row(row.start(), [=, lanes = lanes_](const auto& part) {
+            const float* p = adjoint + part.nodes.begin * lanes;
             Floats sum{};
-            for_row(part.nodes.size(), lanes_,
+            for_row(part.nodes.size(), lanes,
                     [&](Index i, auto at) { sum += at(part.profile) * load(p + i); });
-            float* total = &well_sums_[part.well * width];
+            float* total = sums + part.well * width;
             store(total, load(total) + sum * scale * part.factor);
           });
         });

@@ -14,20 +14,10 @@ namespace mlsgd {
 template <int Dim>
 class BoxDiffusion {
  public:
-  [[gnu::cold, gnu::noinline]] BoxDiffusion(const Box<Dim>& box, ControlAction<Dim> action,
-                                            DiffusionOptions<Dim> options,
-                                            const SolverOptions& solver = {})
-      : options_(solver),
-        shared_(std::make_shared<Shared>(Problem(box, std::move(action), std::move(options)))) {
-    detail::validate(solver);
-    probe();
-  }
+  [[gnu::cold]] BoxDiffusion(const Box<Dim>& box, ControlAction<Dim> action,
+                             DiffusionOptions<Dim> options, const SolverOptions& solver = {});
 
-  [[nodiscard, gnu::noinline]] BoxDiffusionSolver<Dim> make(const Placement& placement) const {
-    detail::require(placement.lanes == 1 || placement.lanes == simd::width,
-                    "the solver works in 1 or {} lanes, not {}", simd::width, placement.lanes);
-    return {{shared_, &problem()}, tables(placement.level, placement.team), options_, placement};
-  }
+  [[nodiscard]] BoxDiffusionSolver<Dim> make(const Placement& placement) const;
 
   [[nodiscard]] Index nodes(int level) const { return problem().box.nodes(level); }
 
@@ -43,62 +33,13 @@ class BoxDiffusion {
     return Dim == 1 ? 1 : static_cast<int>(std::clamp<Index>(ranks, 1, 1 << 20));
   }
 
-  [[nodiscard, gnu::cold, gnu::noinline]] Footprint footprint(int level, int lanes,
-                                                              int ranks) const {
-    if (nodes(level) > Index{1} << 44) {
-      const double part = static_cast<double>(nodes(level)) / ranks;
-      return {.each = 64 * part * lanes, .shared = 64 * part};
-    }
-    const Partition slabs = problem().box.slabs(level, ranks);
-    const auto thinner = [](Range a, Range b) { return a.size() < b.size(); };
-    const auto thickest = std::max_element(slabs.begin(), slabs.end(), thinner) - slabs.begin();
-    const Grid grid(problem().box, level, static_cast<int>(thickest), ranks);
-    return {.each = workspace_bytes(grid, lanes, problem().reactive(), options_),
-            .shared = Tables::bytes(problem(), grid) +
-                      (has_model() ? workspace_bytes(grid, 1, true, {}) : 0)};
-  }
+  [[nodiscard, gnu::cold]] Footprint footprint(int level, int lanes, int ranks) const;
 
   /// What one rank finds wrong with the data, all ranks throw.
-  [[gnu::cold, gnu::noinline]] void prepare(int level, const Team& team) const {
-    std::string fault;
-    bool reacts = false;
-    try {
-      reacts = !tables(level, team).reaction.empty();
-    } catch (const InvalidInput& error) {
-      if (team.size() == 1) throw;
-      fault = error.what();
-    }
-    const double finder = team.max(fault.empty() ? -1.0 : team.rank());
-    if (finder >= 0) throw InvalidInput(team.from_root(fault, static_cast<int>(finder)));
-    if (problem().all_flux()) require_reaction(team.any(reacts));
-  }
+  [[gnu::cold]] void prepare(int level, const Team& team) const;
 
   /// It has a model for a control that acts everywhere; otherwise H is taken as the identity.
-  [[gnu::noinline]] void precondition(int level, const Team& team, double damping, In g,
-                                      Out out) const {
-    detail::require(std::isfinite(damping) && damping > 0,
-                    "precondition: the damping must be finite and positive, got {}", damping);
-    detail::require_entries(out.size(), g.size(), level);
-    if (!has_model()) {
-      detail::dense::scale(out, 1 / (1 + damping), g);
-      return;
-    }
-    const Grid grid(problem().box, level, team.rank(), team.size());
-    detail::require_entries(g.size(), grid.own_nodes(), level);
-    // The cached one is taken out while in use, so that calls may overlap and a failure drops it.
-    Cached cached;
-    const auto swap = [&] {
-      const std::lock_guard lock(shared_->mutex);
-      std::swap(cached, shared_->preconditioner);
-    };
-    swap();
-    if (cached.level != level || cached.transport != team.transport()) {
-      cached = {level, team.transport(), nullptr};
-      cached.model = std::make_unique<Model>(grid, problem().fixed, shared_->mean_reaction, team);
-    }
-    cached.model->apply(damping, g, out);
-    swap();
-  }
+  void precondition(int level, const Team& team, double damping, In g, Out out) const;
 
  private:
   using Problem = detail::boxes::BoxProblem<Dim>;
@@ -195,6 +136,79 @@ class BoxDiffusion {
   SolverOptions options_;
   std::shared_ptr<Shared> shared_;
 };
+
+template <int Dim>
+BoxDiffusion<Dim>::BoxDiffusion(const Box<Dim>& box, ControlAction<Dim> action,
+                                DiffusionOptions<Dim> options, const SolverOptions& solver)
+    : options_(solver),
+      shared_(std::make_shared<Shared>(Problem(box, std::move(action), std::move(options)))) {
+  detail::validate(solver);
+  probe();
+}
+
+template <int Dim>
+BoxDiffusionSolver<Dim> BoxDiffusion<Dim>::make(const Placement& placement) const {
+  detail::require(placement.lanes == 1 || placement.lanes == simd::width,
+                  "the solver works in 1 or {} lanes, not {}", simd::width, placement.lanes);
+  return {{shared_, &problem()}, tables(placement.level, placement.team), options_, placement};
+}
+
+template <int Dim>
+Footprint BoxDiffusion<Dim>::footprint(int level, int lanes, int ranks) const {
+  if (nodes(level) > Index{1} << 44) {
+    const double part = static_cast<double>(nodes(level)) / ranks;
+    return {.each = 64 * part * lanes, .shared = 64 * part};
+  }
+  const Partition slabs = problem().box.slabs(level, ranks);
+  const auto thinner = [](Range a, Range b) { return a.size() < b.size(); };
+  const auto thickest = std::max_element(slabs.begin(), slabs.end(), thinner) - slabs.begin();
+  const Grid grid(problem().box, level, static_cast<int>(thickest), ranks);
+  return {.each = workspace_bytes(grid, lanes, problem().reactive(), options_),
+          .shared = Tables::bytes(problem(), grid) +
+                    (has_model() ? workspace_bytes(grid, 1, true, {}) : 0)};
+}
+
+template <int Dim>
+void BoxDiffusion<Dim>::prepare(int level, const Team& team) const {
+  std::string fault;
+  bool reacts = false;
+  try {
+    reacts = !tables(level, team).reaction.empty();
+  } catch (const InvalidInput& error) {
+    if (team.size() == 1) throw;
+    fault = error.what();
+  }
+  const double finder = team.max(fault.empty() ? -1.0 : team.rank());
+  if (finder >= 0) throw InvalidInput(team.from_root(fault, static_cast<int>(finder)));
+  if (problem().all_flux()) require_reaction(team.any(reacts));
+}
+
+template <int Dim>
+void BoxDiffusion<Dim>::precondition(int level, const Team& team, double damping, In g,
+                                     Out out) const {
+  detail::require(std::isfinite(damping) && damping > 0,
+                  "precondition: the damping must be finite and positive, got {}", damping);
+  detail::require_entries(out.size(), g.size(), level);
+  if (!has_model()) {
+    detail::dense::scale(out, 1 / (1 + damping), g);
+    return;
+  }
+  const Grid grid(problem().box, level, team.rank(), team.size());
+  detail::require_entries(g.size(), grid.own_nodes(), level);
+  // The cached one is taken out while in use, so that calls may overlap and a failure drops it.
+  Cached cached;
+  const auto swap = [&] {
+    const std::lock_guard lock(shared_->mutex);
+    std::swap(cached, shared_->preconditioner);
+  };
+  swap();
+  if (cached.level != level || cached.transport != team.transport()) {
+    cached = {level, team.transport(), nullptr};
+    cached.model = std::make_unique<Model>(grid, problem().fixed, shared_->mean_reaction, team);
+  }
+  cached.model->apply(damping, g, out);
+  swap();
+}
 
 /// The bundled PDE on a box, for distributed, boundary or well controls.
 template <class Controls, int Dim = std::remove_cvref_t<Controls>::dimension>

@@ -23,44 +23,21 @@ class BoxDiffusionSolver {
     renew();
   }
 
-  [[gnu::noinline]] double solve(In y, In z) { return solve_any(y.data(), y.size(), z)[0]; }
+  BoxDiffusionSolver(BoxDiffusionSolver&&) noexcept;
+  BoxDiffusionSolver& operator=(BoxDiffusionSolver&&) noexcept;
+  ~BoxDiffusionSolver();
 
-  [[gnu::noinline]] void solve_lanes(const Lanes& y, In z, std::span<double> losses) {
-    detail::require(y.lanes() == lanes() && std::ssize(losses) >= lanes(),
-                    "the solver works in {} lanes, but y has {} and there is room for {} losses",
-                    lanes(), y.lanes(), losses.size());
-    std::copy_n(solve_any(y.data(), y.size(), z).begin(), lanes(), losses.begin());
-  }
+  double solve(In y, In z);
 
-  [[gnu::noinline]] void gradient(Out g) {
-    require_solved();
-    detail::require_entries(g.size(), sample_->control_size(), placement_.level);
-    Destination out{.doubles = g.data(), .lanes = lanes()};
-    write_gradient(out);
-  }
+  void solve_lanes(const Lanes& y, In z, std::span<double> losses);
 
-  [[gnu::noinline]] void gradient_lanes(ScaledLanes& g) {
-    require_solved();
-    g.values.resize(sample_->control_size(), lanes());
-    Destination out{.floats = g.values.data(), .lanes = lanes()};
-    write_gradient(out);
-    std::copy_n(out.unit.begin(), lanes(), g.unit.begin());
-  }
+  void gradient(Out g);
 
-  [[gnu::noinline]] void state(Vector& u) {
-    require_state();
-    u.resize(tables_->grid.own_nodes());
-    Destination out{.doubles = u.data(), .lanes = lanes()};
-    sample_->write_state(out);
-  }
+  void gradient_lanes(ScaledLanes& g);
 
-  [[gnu::noinline]] void state_lanes(ScaledLanes& u) {
-    require_state();
-    u.values.resize(tables_->grid.own_nodes(), lanes());
-    Destination out{.floats = u.values.data(), .lanes = lanes()};
-    sample_->write_state(out);
-    std::copy_n(out.unit.begin(), lanes(), u.unit.begin());
-  }
+  void state(Vector& u);
+
+  void state_lanes(ScaledLanes& u);
 
   /// Of the last linear solve: the state's after `solve`, and the adjoint's after `gradient`.
   [[nodiscard]] int iterations(int lane = 0) const {
@@ -75,11 +52,7 @@ class BoxDiffusionSolver {
 
   [[nodiscard]] int lanes() const { return placement_.lanes; }
 
-  void renew() {
-    sample_.reset();
-    sample_ = std::make_unique<detail::boxes::BoxSample<Dim>>(*problem_, *tables_, options_,
-                                                              lanes(), placement_.team);
-  }
+  void renew();
 
   template <std::floating_point T>
   detail::boxes::PerLane solve_any(const T* y, Index nodes, In z) {
@@ -116,6 +89,68 @@ class BoxDiffusionSolver {
   std::unique_ptr<detail::boxes::BoxSample<Dim>> sample_;
   Holds holds_ = Holds::nothing;
 };
+
+template <int Dim>
+double BoxDiffusionSolver<Dim>::solve(In y, In z) {
+  return solve_any(y.data(), y.size(), z)[0];
+}
+
+template <int Dim>
+void BoxDiffusionSolver<Dim>::solve_lanes(const Lanes& y, In z, std::span<double> losses) {
+  detail::require(y.lanes() == lanes() && std::ssize(losses) >= lanes(),
+                  "the solver works in {} lanes, but y has {} and there is room for {} losses",
+                  lanes(), y.lanes(), losses.size());
+  std::copy_n(solve_any(y.data(), y.size(), z).begin(), lanes(), losses.begin());
+}
+
+template <int Dim>
+void BoxDiffusionSolver<Dim>::gradient(Out g) {
+  require_solved();
+  detail::require_entries(g.size(), sample_->control_size(), placement_.level);
+  Destination out{.doubles = g.data(), .lanes = lanes()};
+  write_gradient(out);
+}
+
+template <int Dim>
+void BoxDiffusionSolver<Dim>::gradient_lanes(ScaledLanes& g) {
+  require_solved();
+  g.values.resize(sample_->control_size(), lanes());
+  Destination out{.floats = g.values.data(), .lanes = lanes()};
+  write_gradient(out);
+  std::copy_n(out.unit.begin(), lanes(), g.unit.begin());
+}
+
+template <int Dim>
+void BoxDiffusionSolver<Dim>::state(Vector& u) {
+  require_state();
+  u.resize(tables_->grid.own_nodes());
+  Destination out{.doubles = u.data(), .lanes = lanes()};
+  sample_->write_state(out);
+}
+
+template <int Dim>
+void BoxDiffusionSolver<Dim>::state_lanes(ScaledLanes& u) {
+  require_state();
+  u.values.resize(tables_->grid.own_nodes(), lanes());
+  Destination out{.floats = u.values.data(), .lanes = lanes()};
+  sample_->write_state(out);
+  std::copy_n(out.unit.begin(), lanes(), u.unit.begin());
+}
+
+template <int Dim>
+void BoxDiffusionSolver<Dim>::renew() {
+  sample_.reset();
+  sample_ = std::make_unique<detail::boxes::BoxSample<Dim>>(*problem_, *tables_, options_, lanes(),
+                                                            placement_.team);
+}
+
+template <int Dim>
+BoxDiffusionSolver<Dim>::BoxDiffusionSolver(BoxDiffusionSolver&&) noexcept = default;
+template <int Dim>
+BoxDiffusionSolver<Dim>& BoxDiffusionSolver<Dim>::operator=(BoxDiffusionSolver&&) noexcept =
+    default;
+template <int Dim>
+BoxDiffusionSolver<Dim>::~BoxDiffusionSolver() = default;
 
 #if defined(MLSGD_COMPILED)
 extern template class BoxDiffusionSolver<1>;

@@ -30,3 +30,10 @@ endif()
 
 add_executable(interface EXCLUDE_FROM_ALL interface.cpp second_unit.cpp)
 target_link_libraries(interface PRIVATE mlsgd::mlsgd)
+
+add_executable(interface_compiled EXCLUDE_FROM_ALL interface.cpp second_unit.cpp)
+target_link_libraries(interface_compiled PRIVATE mlsgd::compiled)
+
+add_executable(other_width EXCLUDE_FROM_ALL count.cpp)
+target_link_libraries(other_width PRIVATE mlsgd::compiled)
+target_compile_definitions(other_width PRIVATE MLSGD_SIMD_WIDTH=8)

@@ -22,6 +22,7 @@ class Explorer {
 
   [[nodiscard]] Pool pool() const { return {hessian_.level(), centre_.samples}; }
   [[nodiscard]] double work() const { return work_; }
+  [[nodiscard]] const std::string& last_failure() const { return last_failure_; }
   [[nodiscard]] bool nonlinear() const { return nonlinear_; }
   /// Whether every direction of the iterate's level has been measured.
   [[nodiscard]] bool complete(int level) const {
@@ -38,17 +39,22 @@ class Explorer {
   }
 
   /// Starts a new model at x, with the stiffest direction. It stays empty if the pool's gradient is
-  /// zero. If a sample fails at x itself, the old model is kept.
-  void start(const Iterate& x, Pool pool) {
+  /// zero. Returns false if a sample fails at x itself, and keeps the old model.
+  bool start(const Iterate& x, Pool pool) {
     const AnyEstimator& estimator = purse_.estimator();
-    Centre centre = centre_at(x, pool, ++pools_);
-    centre.slope = gradient_at(centre.control, centre, pool.level);
+    Centre centre;
+    const bool solved = succeeds([&] {
+      centre = centre_at(x, pool, ++pools_);
+      centre.slope = gradient_at(centre.control, centre, pool.level);
+    });
+    if (!solved) return false;
     centre_ = std::move(centre);
     movable_ = movable_entries(estimator.controls(), pool.level);
     setbacks_ = 0;
     hessian_.restart(pool.level, estimator.cost(), centre_.slope);
     wanted_ = centre_.slope;
     if (movable_ > 0 && hessian_.size_of_slope(wanted_) > 0) find_scale();
+    return true;
   }
 
   /// Later moves explore what this one, on the iterate's level, needs.
@@ -121,11 +127,8 @@ class Explorer {
     if (!(first_bend_ > 0)) return true;
     Vector move = first_move_;
     std::optional<Vector> change;
-    try {
-      change = change_by(move, centre_at(x, pool(), centre_.stream));
-    } catch (const SampleFailed&) {
-      // The model stays as it is, and the steps' own checks guard it.
-    }
+    // If that fails the model stays as it is, and the steps' own checks guard it.
+    succeeds([&] { change = change_by(move, centre_at(x, pool(), centre_.stream)); });
     if (!change) return false;
     const double ratio = bend_of(move, *change) / first_bend_;
     const bool changed = !(ratio < tolerated && ratio > 1 / tolerated);
@@ -170,7 +173,7 @@ class Explorer {
   /// A pool at one control, whole. A risk measure's weights are frozen there: that leaves a
   /// function as smooth as the loss, with curvature of the same order as the risk's.
   struct Centre {
-    Vector control;
+    Vector control{};
     Index samples = 1;
     Index stream = 0;
     std::vector<double> weights{};
@@ -244,18 +247,23 @@ class Explorer {
     }
     move = dense::plus(to, -1, from);
     if (!(hessian_.size_of_move(move) > 0 && dense::all_finite(to))) return {};
-    try {
-      Vector change = gradient_at(to, centre, level);
-      dense::add(
-          change, -1,
-          blocked || centre.slope.size() == 0 ? gradient_at(from, centre, level) : centre.slope);
-      Vector weighed(move.size());
-      whole.mass(level, move, weighed);
-      dense::add(change, -hessian_.cost(), weighed);
-      return change;
-    } catch (const SampleFailed&) {
-      return {};
-    }
+    Vector change;
+    const bool solved = succeeds([&] {
+      change = gradient_at(to, centre, level);
+      const bool known = !blocked && centre.slope.size() > 0;
+      dense::add(change, -1, known ? centre.slope : gradient_at(from, centre, level));
+    });
+    if (!solved) return {};
+    Vector weighed(move.size());
+    whole.mass(level, move, weighed);
+    dense::add(change, -hessian_.cost(), weighed);
+    return change;
+  }
+
+  bool succeeds(Callback<> probe) {
+    const std::optional<std::string> failure = Purse::failure_of(probe);
+    if (failure) last_failure_ = *failure;
+    return !failure;
   }
 
   struct Secant {
@@ -380,6 +388,7 @@ class Explorer {
   double energy_ = 0;    ///< sᵀH s of a move.
   double distance_ = 0;  ///< Where the next search for the scale starts.
   double first_bend_ = 0;
+  std::string last_failure_;
   Centre centre_;
   Vector wanted_;  ///< The gradient whose directions are explored, as conjugate gradients would.
   Vector first_move_;

@@ -88,7 +88,7 @@ inline Gap gap_from_fresh_samples(Run& run) {
   if (random) pool.samples = static_cast<Index>(std::clamp<double>(affordable(), 1, most_pooled));
   Hessian hessian(run.controls());
   Explorer explorer(purse, hessian);
-  explorer.start(x, pool);
+  require<ComputationFailed>(explorer.start(x, pool), "{}", explorer.last_failure());
   Gap gap = gap_of(evidence, explorer, hessian, run);
   if (x.level < run.options().refinements.value_or(0)) gap.mesh = unlimited;
   return gap;

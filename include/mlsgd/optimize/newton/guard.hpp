@@ -33,9 +33,7 @@ struct Replay {
       dense::add(there.control, share, move);
       controls.project(there.level, there.control);
       Estimate seen;
-      try {
-        seen = purse.estimate(there, batch);
-      } catch (const SampleFailed&) {
+      if (Purse::failure_of([&] { seen = purse.estimate(there, batch); })) {
         share /= far * far;
         continue;
       }

@@ -226,7 +226,8 @@ class Hessian {
   static constexpr Index most_rank = 200;
 
  private:
-  static constexpr double least_of_a_field = 1.0 / 256;
+  /// Any lower, and noise would gather where the loss feels a field least.
+  static constexpr double least_of_a_field = 1.0 / 8;
 
   [[nodiscard]] Coordinates products(const std::vector<Vector>& all, Vector v, Index count) const {
     const std::span<const double> weights = whole_.weights(level_);

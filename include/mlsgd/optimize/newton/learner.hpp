@@ -108,7 +108,6 @@ class Learner {
     archive("spread_of_weights", spread_of_weights_);
     archive("moves_due", moves_due_);
     archive("misfits", misfits_);
-    archive("failures", failures_);
     archive("doubted", doubted_);
   }
 
@@ -188,18 +187,10 @@ class Learner {
     constexpr Index first_moves = 3;
     constexpr int most_failures = 3;
     const Index rank = hessian.rank();
-    try {
-      explorer.start(run_.x, pool);
-    } catch (const SampleFailed& failure) {
-      if (failures_++ == 0) {
-        run_.warnings.push_back(fmt::format(
-            "A solve failed while the curvature was measured, so other samples were used for "
-            "that. {}",
-            failure.what()));
-      }
+    for (int failures = 1; !explorer.start(run_.x, pool); ++failures) {
       if (!hessian.empty()) return;
-      if (failures_ >= most_failures) throw;
-      return rebuild(pool);
+      require<ComputationFailed>(failures < most_failures, "the curvature cannot be measured: {}",
+                                 explorer.last_failure());
     }
     run_.reserve(explorer.bytes());
     explorer.note_completion(run_.x.level);
@@ -216,7 +207,6 @@ class Learner {
   double spread_of_weights_ = 1;  ///< The root of E w², for a risk measure's weight.
   Index moves_due_ = 0;
   int misfits_ = 0;
-  int failures_ = 0;
   bool doubted_ = false;
 };
 

@@ -82,6 +82,12 @@ class Newton final : public Method {
 
   /// The mean of the iterates, and one Newton step for the mean of their gradients.
   void settle(Result& result) override {
+    if (!explorer_.last_failure().empty()) {
+      result.warnings.push_back(fmt::format(
+          "A solve failed while the curvature was measured, so that was done with shorter moves, "
+          "other samples or not at all. {}",
+          explorer_.last_failure()));
+    }
     if (evidence_.empty() || (!random_ && result.stop != Stop::tolerance)) return;
     result.gradient_norm = std::hypot(result.errors.steps, result.errors.samples);
     if (pace_.warm() && !pace_.moving() && evidence_.hangs_on_one_batch()) {
@@ -191,15 +197,15 @@ class Newton final : public Method {
     Batch batch = plan_.check(x_.level);
     batch.neutral = neutral_;
     if (!(last.energy > 0) || 2 * run_.purse().price(batch) > 1) return unchecked;
-    try {
+    double share = 0;
+    const std::optional<std::string> failure = Purse::failure_of([&] {
       const Estimate here = run_.purse().estimate(x_, batch);
-      return Replay(run_.purse(), x_, batch, here.objective, here.gradient, last.move, last.energy)
-          .share;
-    } catch (const Error& failure) {
-      run_.warnings.push_back(
-          fmt::format("The last step could not be checked, and was left out. {}", failure.what()));
-      return 0;
-    }
+      share = Replay(run_.purse(), x_, batch, here.objective, here.gradient, last.move, last.energy)
+                  .share;
+    });
+    if (failure)
+      run_.warnings.push_back("The last step could not be checked, and was left out. " + *failure);
+    return share;
   }
 
   /// The gradient's norms, for a step that would go the distance `reach`.
@@ -219,9 +225,12 @@ class Newton final : public Method {
                                                evidence_.gradient(), length),
                   std::hypot((1 - weight) * now.errors.samples, weight * error),
                   free * std::sqrt(ledger_.statistics().squared_bias())};
+    constexpr double rounding = 1e-9;
     // A first guess that the bounds hold in place has no projected gradient to take a share of.
     ledger_.note_start(estimate.objective,
-                       now.gradient_norm > error ? now.gradient_norm : now.plain_gradient_norm);
+                       now.gradient_norm > error + rounding * now.plain_gradient_norm
+                           ? now.gradient_norm
+                           : now.plain_gradient_norm);
     // A tolerance that the mean meets says nothing of the risk.
     if (neutral_ && random_)
       now.errors.steps = std::max(now.errors.steps, ledger_.first_gradient_norm());

@@ -87,11 +87,15 @@ class Quadratic {
     level_ = level;
     length_ = length;
     softness_ = length * std::max(damping, Hessian::resolution * hessian_.largest() / length);
-    shift_ = hessian_.cost() / softness_;
-    // Rounded to half octaves, a field's Gram matrix serves for many steps.
+    // Rounded to half octaves, one Gram matrix serves for many steps. What is rounded has no unit.
+    const auto rounded = [](double value) {
+      return std::exp2(std::round(2 * std::log2(value)) / 2);
+    };
     constexpr double negligible = 1e-3;
-    if (!are_parameters(controls_))
-      shift_ = shift_ < negligible ? 0 : std::exp2(std::round(2 * std::log2(shift_)) / 2);
+    const double cost = hessian_.cost();
+    shift_ = are_parameters(controls_)       ? cost / rounded(softness_)
+             : cost < negligible * softness_ ? 0
+                                             : rounded(cost / softness_);
   }
 
   [[nodiscard]] Vector combination(const Coordinates& a) const {

@@ -28,11 +28,8 @@ class Shortcut {
     batch.keep_terms = false;
     if (4 * run_.purse().price(batch) > 1) return;
     double gain = 0;
-    try {
-      gain = search(batch, estimate, halves, model, hessian);
-    } catch (const SampleFailed&) {
-      // The step stands without it.
-    }
+    // If it fails, the step stands without it.
+    Purse::failure_of([&] { gain = search(batch, estimate, halves, model, hessian); });
     pause_ = gain > step.energy ? 0 : 2 * pause_ + 1;
     next_try_ = run_.ledger().steps() + 1 + pause_;
   }

@@ -1,7 +1,8 @@
-// The engine that runs batches over threads and ranks.
+// The engine that runs batches over threads and ranks, the optimiser's loop and the default method.
 
 #define MLSGD_COMPILING
 #include <mlsgd/estimate/multilevel.hpp>
+#include <mlsgd/optimize/minimize.hpp>
 
 #if defined(MLSGD_COMPILED)
 namespace mlsgd::detail {
