@@ -16,6 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 INCLUDE = re.compile(r'^#include ([<"])(.+?)[>"]', re.MULTILINE)
+IFDEF = re.compile(r"^#ifdef (\w+)\n(?:#include .*\n)+#endif", re.MULTILINE)
 
 
 @dataclass
@@ -47,12 +48,14 @@ def read_units(build: Path, pattern: str) -> tuple[list[Unit], list[str]]:
     return list(units.values()), list(dict.fromkeys(options))
 
 
-def included(files: list[Path], folders: list[Path]) -> list[str]:
-    """All that the files include, directly or through local headers, spelt as in an #include."""
+def included(unit: Unit, folders: list[Path]) -> list[str]:
+    """All that a unit includes, directly or through local headers, spelt as in an #include."""
     found: dict[str, None] = {}
-    waiting = list(files)
+    waiting = list(unit.sources)
+    defined = {definition.partition("=")[0] for definition in unit.definitions}
     for file in waiting:
-        for bracket, name in INCLUDE.findall(file.read_text()):
+        text = IFDEF.sub(lambda block: block[0] if block[1] in defined else "", file.read_text())
+        for bracket, name in INCLUDE.findall(text):
             places = [folder / name for folder in (file.parent, *folders)]
             local = next((place.resolve() for place in places if place.exists()), None)
             if bracket == "<" or local is None:
@@ -65,7 +68,7 @@ def included(files: list[Path], folders: list[Path]) -> list[str]:
 
 def merged(units: list[Unit], folders: list[Path]) -> str:
     # What is not one unit's own must be included before any namespace opens.
-    uses = Counter(name for unit in units for name in included(unit.sources, folders))
+    uses = Counter(name for unit in units for name in included(unit, folders))
     lines = [f"#if __has_include({name})\n#include {name}\n#endif"
              for name, count in uses.items() if name.startswith("<") or count > 1]
     for number, unit in enumerate(units):
@@ -76,7 +79,7 @@ def merged(units: list[Unit], folders: list[Path]) -> str:
         if not any("\nnamespace mlsgd" in source.read_text() for source in unit.sources):
             # A unit that reopens a shared header's namespace must still see what is in it.
             shared = "".join(Path(name[1:-1]).read_text()
-                             for name in included(unit.sources, folders)
+                             for name in included(unit, folders)
                              if name.startswith('"') and uses[name] > 1)
             bridges = [f"namespace {name} {{ using namespace ::{name}; }}"
                        for name in re.findall(r"^namespace (?!mlsgd)(\w+) {", shared, re.MULTILINE)]

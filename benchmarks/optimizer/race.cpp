@@ -1,3 +1,5 @@
+#include <mlsgd/estimate/evaluate.hpp>
+
 #include "ordinary.hpp"
 #include "problems.hpp"
 

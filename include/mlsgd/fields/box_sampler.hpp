@@ -55,7 +55,7 @@ class BoxMaternSampler {
     if (spectrum.deviation == 0) {
       std::fill_n(y.data(), y.size() * y.lanes(), spectrum.constant_mean);
     } else if constexpr (Dim == 1) {
-      draw_line(noise, y);
+      draw_line(spectrum, noise, y);
     } else {
       Index layer = y.lanes();
       for (int axis = 0; axis < last; ++axis) layer *= spectrum.synthesis[axis].nodes();
@@ -73,8 +73,8 @@ class BoxMaternSampler {
   }
 
   /// Every rank draws the whole of a 1D field.
-  void draw_line(const detail::FieldNoise& noise, Lanes& y) requires(Dim == 1) {
-    const auto& spectrum = *spectrum_;
+  void draw_line(const detail::BoxSpectrum<1>& spectrum, const detail::FieldNoise& noise,
+                 Lanes& y) {
     share_out(1, 0, [&](Index, Scratch& scratch) {
       detail::ComplexLanes* const line = scratch.line.data();
       detail::pass_along_line(spectrum, noise, line);

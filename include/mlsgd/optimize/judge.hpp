@@ -59,6 +59,8 @@ class Judge {
   }
 
   void run() {
+    constexpr int for_the_state = 8;  // Its sums need room beside the workspaces.
+    run_.hold_vectors(for_the_state);
     x_.smoothing = 0;
     const AnyEstimator& estimator = run_.estimator();
     if (estimator.shows_state()) attempt("The state's statistics", [&] { find_state(0.08); });
@@ -180,7 +182,6 @@ class Judge {
     while (random_ && level > 0 && enough * price(level, false) > share) --level;
     if (run_.ledger().timed() && 2 * price(level, false) > 1) return;
     const double count = random_ ? std::clamp(share / price(level, false), 2.0, plenty) : 1;
-    run_.estimator().reserve(8);  // Its sums need room beside the workspaces.
     const Batch batch{
         .counts = {static_cast<Index>(count)}, .coarsest = level, .quantity = Quantity::state};
     result_.state = sample(x_, batch, true).state;

@@ -37,9 +37,9 @@ MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options
 /// The best method that the library has, with nothing to choose but the budget (docs/method.md).
 /// Collective.
 template <std::destructible E, Observer... Observers>
-Result minimize(E& estimator, RunOptions run = {}, Observers&&... observers) {
+Result minimize(E& estimator, const RunOptions& run = {}, Observers&&... observers) {
   if constexpr (detail::check_optimizer<E, Fixed, Backtracking, Steepest>()) {
-    return detail::run_default(estimator, std::move(run), detail::all_of(observers...));
+    return detail::run_default(estimator, run, detail::all_of(observers...));
   } else {
     return {};
   }

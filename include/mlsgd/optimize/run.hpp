@@ -67,7 +67,17 @@ class Run {
   }
 
   /// Counts a method's further bytes against the memory budget.
-  void reserve(double bytes) { estimator_.reserve(vectors_, bytes + history_.most_bytes()); }
+  void reserve(double bytes) {
+    bytes_ = bytes;
+    estimator_.reserve(vectors_, bytes_ + history_.most_bytes());
+  }
+
+  /// From now on this many vectors are held. Returns whether they fit.
+  bool hold_vectors(int count) {
+    vectors_ = count;
+    reserve(bytes_);
+    return estimator_.facts(x.level).fits();
+  }
 
   /// Why the run must end before the method is asked, if it must.
   [[nodiscard]] std::optional<Stop> reason_to_stop() const {
@@ -208,6 +218,7 @@ class Run {
   Purse purse_;
   std::function<void(Archive&)> visit_method_;
   int vectors_ = 0;
+  double bytes_ = 0;
   Batch planned_;  ///< Of the step that is under way.
   History history_{ledger_.facts(0).memory};
   Index failures_ = 0;

@@ -86,7 +86,10 @@ inline void give_verdict(Run& run, const Gap& gap, double mesh_error, std::strin
   result.warnings.insert(result.warnings.end(), run.warnings.begin(), run.warnings.end());
   const double above_floor = objective.value + 2 * known_or(objective.standard_error, 0) -
                              run.estimator().services()->least_objective();
-  const double total = std::fmin(known_or(gap.total(), unlimited), std::max(above_floor, 0.0));
+  // A solver in float, or with a tolerance, has an optimum of its own.
+  const double rounding = 1e-6 * known_or(std::abs(objective.value), 0);
+  const double total =
+      std::fmin(known_or(gap.total(), unlimited) + rounding, std::max(above_floor, 0.0));
   objective.gap = total < unlimited ? total : unknown;
   tell_stall_from_convergence(run, result);
   if (result.steps == 0 && result.stop == Stop::time)

@@ -21,6 +21,7 @@ inline Gap gap_of(const Evidence& evidence, Explorer& explorer, const Hessian& h
   constexpr double purse_share = 0.2;
   constexpr double enough_moves = 16;
   const int level = run.x.level;
+  if (Explorer::movable_entries(run.controls(), level) == 0) return {0};
   if (hessian.empty()) return run.controls().norm(level, evidence.gradient()) > 0 ? Gap{} : Gap{0};
   const double seconds = run.purse().seconds_left();
   Quadratic model(run.controls(), hessian);
@@ -63,10 +64,14 @@ inline Gap gap_from_fresh_samples(Run& run) {
   const int batches = random ? 4 : 1;
   if ((random ? 2 : 1) * batches * levels.least_price() > 2 * purse_share) return {};
 
+  constexpr int vectors = 20;  // The means, the halves and the algebra.
+  if (!run.hold_vectors(vectors)) return {};
+
   Evidence evidence;
   Halves halves;
   const std::vector<Index> counts = levels.for_price(purse_share / batches / 2);
   for (int number = 0; number < batches; ++number) {
+    if (purse.interrupted()) return {};
     // The judge's own rounds count up from 0.
     Batch batch{.step = -1 - number,
                 .purpose = Purpose::judging,

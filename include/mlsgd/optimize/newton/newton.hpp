@@ -22,7 +22,10 @@ class Newton final : public Method {
   }
 
   Next next() override {
-    if (!begun_ && ledger_.finite() && ledger_.price({.counts = {4}}) > 1) return Stop::work;
+    // A pilot, a model and a step take this many samples. Fewer can only look at the first guess.
+    constexpr Index least_samples = 8;
+    if (!begun_ && ledger_.finite() && ledger_.price({.counts = {least_samples}}) > 1)
+      return Fixed({2}).next(run_.progress());
     if (!begun_) begin();
     if (stalled()) return Stop::stalled;
     if (neutral_ && has_found_the_mean_optimum()) turn_averse();
@@ -133,8 +136,8 @@ class Newton final : public Method {
   [[nodiscard]] bool stalled() {
     constexpr double hopeless_stiffness = 1e9;
     constexpr int patience = 6;
-    return pace_.stiffness > hopeless_stiffness || idle_steps_ >= patience ||
-           (random_ && !horizon_.extend(run_.standing.errors));
+    return pace_.stiffness > hopeless_stiffness ||
+           (random_ && (idle_steps_ >= patience || !horizon_.extend(run_.standing.errors)));
   }
 
   [[nodiscard]] bool has_found_the_mean_optimum() const {
@@ -158,7 +161,9 @@ class Newton final : public Method {
 
   [[nodiscard]] bool wants_level() const {
     // A finer mesh may feel a control that this one does not.
-    if (hessian_.empty()) return plan_.can_reach(run_.progress(), x_.level + 1);
+    if (hessian_.empty())
+      return x_.level < run_.options().refinements.value_or(levels_searched) &&
+             plan_.can_reach(run_.progress(), x_.level + 1);
     // The first steps go far, and the coarsest levels serve them best.
     return (x_.level == 0 || pace_.warmth() > 0.5) &&
            plan_.wants_level(run_.progress(),
@@ -168,7 +173,7 @@ class Newton final : public Method {
   /// Without a model there is no way to go: the pool's gradient was zero.
   double stand_still(const Batch& batch, const Estimate& estimate, double weight) {
     measure(batch, estimate, weight, 0);
-    idle_steps_ += plan_.can_reach(run_.progress(), x_.level + 1) && x_.level < 4 ? 0 : 1;
+    idle_steps_ += wants_level() ? 0 : 1;
     return 0;
   }
 

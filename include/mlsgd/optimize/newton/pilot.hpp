@@ -5,12 +5,14 @@
 
 namespace mlsgd::detail {
 
+/// How far to refine in search of a mesh that feels the control.
+inline constexpr int levels_searched = 4;
+
 /// A few samples before anything is planned. They show the prices and the spread, and set a risk
 /// measure's threshold unless the run is still `neutral`. Returns those of the coarsest level that
 /// feels the control, since a region can be too small for coarse meshes to see.
 inline LevelEstimate pilot(Run& run, const Horizon& horizon, const BatchPlan& plan, bool neutral) {
   constexpr double share = 0.005;
-  constexpr int last_level = 4;
   const bool averse = !run.estimator().risk().is_mean() && !neutral;
   // Two samples time a slow solver. A threshold needs a further round to be tried.
   const int rounds = averse ? 3 : 2;
@@ -34,7 +36,7 @@ inline LevelEstimate pilot(Run& run, const Horizon& horizon, const BatchPlan& pl
         run.estimator().engine() != nullptr && seen.squared_mean == 0 && seen.variance == 0;
     if (round < rounds && count >= 4) {
       batch.counts = {static_cast<Index>(count)};
-    } else if (unfelt && batch.coarsest < last_level &&
+    } else if (unfelt && batch.coarsest < levels_searched &&
                plan.can_reach(run.progress(), batch.coarsest + 1)) {
       run.move_to(++batch.coarsest);
     } else {
