@@ -265,11 +265,8 @@ class Judge {
     if (!run_.estimator().facts(finer).fits()) return;
     why_no_bias_ = "the budget paid for too few samples on a finer mesh";
     const double count = std::min(share / price(finer, true), 4096.0);
-    if (count < (random_          ? least_samples
-                 : ledger.timed() ? 1
-                                  : 0) ||
-        ledger.setup_seconds(finer) > share * purse_.seconds_left())
-      return;
+    const double seconds = ledger.setup_seconds(finer) + ledger.sample_time(finer, true);
+    if ((random_ && count < least_samples) || seconds > share * purse_.seconds_left()) return;
     const Batch batch{.counts = {1, random_ ? static_cast<Index>(count) : 1},
                       .coarsest = x_.level,
                       .quantity = Quantity::loss};
@@ -278,8 +275,7 @@ class Judge {
     Total next;
     next.add(seen.levels.back());
     const double ratio = std::sqrt(decay[0] * decay[1]);
-    report_bias(next.mean * ratio / (ratio - 1),
-                std::sqrt(next.squared_error()) * ratio / (ratio - 1));
+    report_bias(next, ratio / (ratio - 1));
   }
 
   /// The sum of the differences that are still to come, if they go on falling as the last two did.
@@ -290,14 +286,17 @@ class Judge {
     why_no_bias_ = "the meshes' differences do not fall steadily yet";
     if (!(ratio > 1.5)) return;
     const double rest = 1 / (std::clamp(ratio, decay[0], decay[1]) - 1);
-    report_bias(rest * last.mean, rest * std::sqrt(last.squared_error()));
+    report_bias(last, rest);
   }
 
-  void report_bias(double bias, double error) {
+  void report_bias(const Total& difference, double factor) {
+    const double bias = factor * difference.mean;
+    const double error = factor * std::sqrt(difference.squared_error());
+    const double significant = 2 + 16 / difference.samples;  // Few samples know their error poorly.
     mesh_error_ = std::hypot(bias, error);
     why_no_bias_ = fmt::format("the samples show only that it is below about {:.2g}",
                                std::abs(bias) + 2 * error);
-    if (std::abs(bias) >= 2 * error) result_.objective.bias = bias;
+    if (std::abs(bias) >= significant * error) result_.objective.bias = bias;
   }
 
   Run& run_;

@@ -6,6 +6,9 @@
 
 namespace mlsgd::detail {
 
+/// As a share of J. A solver in float, or with a tolerance, has an optimum of its own.
+inline constexpr double solver_rounding = 1e-6;
+
 inline std::string advice_on_mesh(const Progress& end) {
   if (end.refinements && end.level >= *end.refinements) {
     return "It is the finest mesh allowed, so more budget would buy little. One more refinement "
@@ -59,6 +62,10 @@ inline void advise(Run& run, const Gap& gap, double mesh_error, Result& result) 
         "The sampling error of J, {:.2g}, limits this answer; the control itself is nearer than "
         "that to its best. Four times the budget would halve that error.",
         sampling);
+  } else if (distance <= 2 * solver_rounding * std::abs(objective.value)) {
+    result.advice =
+        "The control is at the optimum, as far as a solver resolves it. More budget would buy "
+        "nothing.";
   } else {
     result.advice =
         distance < unlimited
@@ -66,9 +73,9 @@ inline void advise(Run& run, const Gap& gap, double mesh_error, Result& result) 
                           distance)
             : "How far J is above the optimum is not known: the budget did not pay for the "
               "curvature in all the directions that matter, and no lower bound of J is known. ";
-    result.limit = gap.mesh > std::max(gap.descent, gap.noise) ? Limit::mesh
-                   : gap.noise > gap.descent                   ? Limit::samples
-                                                               : Limit::steps;
+    result.limit = gap.mesh > 0 && gap.descent + gap.noise < distance / 4 ? Limit::mesh
+                   : gap.noise > gap.descent                              ? Limit::samples
+                                                                          : Limit::steps;
     result.advice +=
         result.limit == Limit::mesh
             ? "The finest mesh was not reached. " + advice_on_mesh(run.progress())
@@ -86,8 +93,7 @@ inline void give_verdict(Run& run, const Gap& gap, double mesh_error, std::strin
   result.warnings.insert(result.warnings.end(), run.warnings.begin(), run.warnings.end());
   const double above_floor = objective.value + 2 * known_or(objective.standard_error, 0) -
                              run.estimator().services()->least_objective();
-  // A solver in float, or with a tolerance, has an optimum of its own.
-  const double rounding = 1e-6 * known_or(std::abs(objective.value), 0);
+  const double rounding = solver_rounding * known_or(std::abs(objective.value), 0);
   const double total =
       std::fmin(known_or(gap.total(), unlimited) + rounding, std::max(above_floor, 0.0));
   objective.gap = total < unlimited ? total : unknown;
