@@ -70,15 +70,12 @@ class Probe {
   /// The risk of the loss at base + step, without the control's cost, which could hide its errors.
   [[nodiscard]] Slope loss(const Vector& step) const { return loss_from(estimate(step), step); }
 
-  [[nodiscard]] bool has_extra_cost() const {
-    return costs() != nullptr && costs()->extra_cost;
-  }
+  [[nodiscard]] bool has_extra_cost() const { return costs() != nullptr && costs()->extra_cost; }
 
   [[nodiscard]] Slope extra_cost(const Vector& step) const {
     Slope cost{0, Vector::Zero(step.size())};
     if (has_extra_cost()) {
-      cost.value = costs()->extra_cost(level(), base_.control + step,
-                                                                   cost.gradient);
+      cost.value = costs()->extra_cost(level(), base_.control + step, cost.gradient);
     }
     return cost;
   }

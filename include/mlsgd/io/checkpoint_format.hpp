@@ -89,8 +89,8 @@ class CheckpointReader {
     file_.seekg(0);
     require(size_ >= 8 && bytes(8) == checkpoint_magic, "it is not a checkpoint");
     const std::uint64_t format = word();
-    require(format >= 1 && format <= checkpoint_format, "it has format {}, and this version reads formats 1 to {}",
-            format, checkpoint_format);
+    require(format >= 1 && format <= checkpoint_format,
+            "it has format {}, and this version reads formats 1 to {}", format, checkpoint_format);
     verify();
     identity_ = text();
     for (std::string name = text(); !name.empty(); name = text()) {

@@ -23,9 +23,10 @@ inline std::vector<Blend> plan_blends(const Statistics& statistics, int finest, 
     Blend& blend = blends[level];
     // The blur is much the same on every level, so a new one starts from its neighbour's.
     const double own = std::clamp((ss * by_rough - sr * by_smooth) / determinant, -1.0, 4.0);
-    blend.sharpening = level == coarsest + 1 ? own
-                                  : std::lerp(blends[level - 1].sharpening, own,
-                                              fit.noise.weight() / (fit.noise.weight() + 20));
+    blend.sharpening = level == coarsest + 1
+                           ? own
+                           : std::lerp(blends[level - 1].sharpening, own,
+                                       fit.noise.weight() / (fit.noise.weight() + 20));
     blend.gain = std::clamp((by_smooth - sr * blend.sharpening) / ss, -1.0, 0.5);
 
     const double a = blend.gain;

@@ -23,8 +23,12 @@ inline bool looks_random(Run& run) {
     controls.project(level, x.control);
     // Two batches, since an estimator need not tell the spread within one.
     const auto half = [&](Index step) {
-      return estimator.estimate(x, {.seed = options.seed, .step = step, .purpose = Purpose::probing,
-                                    .counts = {samples}, .coarsest = level, .independent = true});
+      return estimator.estimate(x, {.seed = options.seed,
+                                    .step = step,
+                                    .purpose = Purpose::probing,
+                                    .counts = {samples},
+                                    .coarsest = level,
+                                    .independent = true});
     };
     const Estimate a = half(-2);
     seen_gradient = seen_gradient || controls.norm(level, a.gradient) > 0;
@@ -35,7 +39,8 @@ inline bool looks_random(Run& run) {
   };
   const Clock::time_point start = Clock::now();
   if (differ(0, 2, 0)) return true;
-  const bool quick = estimator.team().from_root(seconds_since(start) < options.budget.seconds / 500);
+  const bool quick =
+      estimator.team().from_root(seconds_since(start) < options.budget.seconds / 500);
   const bool small = quick && estimator.facts(0).nodes < small_mesh;
   const bool has_finer = small && options.refinements.value_or(1) >= 1 && estimator.facts(1).fits();
   return differ(0, small ? 15 : 1, offset) || (has_finer && differ(1, 1, offset)) || !seen_gradient;
@@ -60,8 +65,9 @@ struct NoiselessMetric {
     const Ledger& ledger = step.ledger();
     const double slope = known_or(ledger.first_gradient_norm(), step.norm(step.gradient()));
     const double objective = known_or(ledger.first_objective(), step.estimate().objective);
-    const double damping = std::max(
-        known_or(step.estimator().cost() * std::abs(objective) / (slope * slope), 1), least_damping);
+    const double damping =
+        std::max(known_or(step.estimator().cost() * std::abs(objective) / (slope * slope), 1),
+                 least_damping);
     if (damping >= useless_damping) return Identity()(step, g, out);
     // A power of two, since a preconditioner is set up for each damping.
     Preconditioner(std::exp2(std::round(std::log2(damping))))(step, g, out);

@@ -12,7 +12,7 @@ enum class Stop : std::uint8_t { time, memory, work, steps, tolerance, signal, o
 enum class Limit : std::uint8_t { steps, samples, mesh };
 
 inline std::string_view name_of(Stop stop) {
-  constexpr std::array names = {"time",      "memory", "work",    "steps",
+  constexpr std::array names = {"time",      "memory", "work",     "steps",
                                 "tolerance", "signal", "observer", "stalled"};
   return names[static_cast<std::size_t>(stop)];
 }

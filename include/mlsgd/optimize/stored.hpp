@@ -108,9 +108,10 @@ class Signature {
     try {
       const Iterate x{0, uneven(reach > 0 && reach < unlimited ? reach : 1)};
       const Estimate there = estimator.estimate(x, batch);
-      elsewhere_.insert(elsewhere_.end(), {there.objective, controls.norm(0, there.gradient),
-                                           controls.norm(0, dense::plus(there.gradient, -1, seen.gradient)),
-                                           controls.norm(0, dense::plus(there.gradient, 1, seen.gradient))});
+      elsewhere_.insert(elsewhere_.end(),
+                        {there.objective, controls.norm(0, there.gradient),
+                         controls.norm(0, dense::plus(there.gradient, -1, seen.gradient)),
+                         controls.norm(0, dense::plus(there.gradient, 1, seen.gradient))});
     } catch (const SampleFailed&) {
       // Other settings of a solver may succeed there, so only what both have is compared.
     }

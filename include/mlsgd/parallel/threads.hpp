@@ -52,7 +52,7 @@ MLSGD_ENTRY int available_threads() {
 namespace detail {
 
 /// The body's type is erased, so that it and TBB's templates are compiled once.
-[[gnu::noinline]] MLSGD_ENTRY void run_tasks(Index count, Callback<Index> body);
+MLSGD_ENTRY void run_tasks(Index count, Callback<Index> body);
 
 #if MLSGD_DEFINES_ENTRIES
 MLSGD_ENTRY void run_tasks(Index count, Callback<Index> body) {

@@ -55,10 +55,13 @@ class BatchPlan {
     return batch;
   }
 
-  /// Fresh samples, of which two estimates check the last step.
-  [[nodiscard]] Batch check(int finest) const {
+  /// Fresh samples, of which four estimates check the last step and the smoothing.
+  [[nodiscard]] Batch check(int finest, bool neutral) const {
     const double price = ledger_.finite() ? std::min(check_price(), 0.9) : check_price();
-    return {.step = -1, .counts = allocation(finest).for_price(price / 2), .coarsest = coarsest_};
+    return {.step = -1,
+            .counts = allocation(finest).for_price(price / 4),
+            .coarsest = coarsest_,
+            .neutral = neutral};
   }
 
   /// Batches start small, and grow once noise outweighs the distance still to go.

@@ -5,6 +5,7 @@
 #include <mlsgd/optimize/newton/guard.hpp>
 #include <mlsgd/optimize/newton/pilot.hpp>
 #include <mlsgd/optimize/newton/shortcut.hpp>
+#include <mlsgd/optimize/newton/smoothing.hpp>
 #include <mlsgd/optimize/noiseless.hpp>
 
 namespace mlsgd::detail {
@@ -105,7 +106,10 @@ class Newton final : public Method {
     go_to_mean();
     if (at_mean || signalled) return;
     const Quadratic::Solution last = step_from_mean();
-    move(allowed_by_fresh_samples(last), last.move);
+    const Batch check = plan_.check(x_.level, neutral_);
+    move(allowed_by(check, last), last.move);
+    if (x_.level > 0 && !are_parameters(controls_) && !pace_.moving())
+      Purse::failure_of([&] { smooth(check); });
   }
 
   Gap gap() override {
@@ -197,10 +201,8 @@ class Newton final : public Method {
                          pace_.final_damping() * bend);
   }
 
-  double allowed_by_fresh_samples(const Quadratic::Solution& last) {
+  double allowed_by(const Batch& batch, const Quadratic::Solution& last) {
     constexpr double unchecked = 0.5;
-    Batch batch = plan_.check(x_.level);
-    batch.neutral = neutral_;
     if (!(last.energy > 0) || 2 * run_.purse().price(batch) > 1) return unchecked;
     double share = 0;
     const std::optional<std::string> failure = Purse::failure_of([&] {
@@ -211,6 +213,21 @@ class Newton final : public Method {
     if (failure)
       run_.warnings.push_back("The last step could not be checked, and was left out. " + *failure);
     return share;
+  }
+
+  /// Smooths a field as far as that costs less than its noise does, which fresh samples show.
+  void smooth(const Batch& batch) {
+    if (2 * run_.purse().price(batch) > 1) return;
+    const Vector change = smoothing_of(x_.control, x_.level, controls_, hessian_);
+    const Vector here = run_.purse().estimate(x_, batch).gradient;
+    Iterate there = x_;
+    dense::add(there.control, 1, change);
+    controls_.project(x_.level, there.control);
+    const Vector bent = dense::plus(run_.purse().estimate(there, batch).gradient, -1, here);
+    const double bend = std::abs(controls_.dot(x_.level, change, bent));
+    // The mean gradient's slope would mislead: the ripples were fitted to its noise.
+    const double share = std::sqrt(evidence_.harm() / bend);
+    if (share > 0) move(std::min(share, 1.0), change);
   }
 
   /// The gradient's norms, for a step that would go the distance `reach`.
