@@ -1,4 +1,5 @@
 #include <tbb/global_control.h>
+#include <tbb/task_arena.h>
 
 #include <mlsgd/estimate/concepts.hpp>
 #include <mlsgd/fields/matern.hpp>

@@ -24,7 +24,7 @@ class Purse {
     try {
       probe();
       return {};
-    } catch (const SampleFailed& failure) {
+    } catch (const ComputationFailed& failure) {
       return failure.what();
     } catch (const MemoryExceeded& failure) {
       return failure.what();

@@ -112,7 +112,7 @@ class Signature {
                         {there.objective, controls.norm(0, there.gradient),
                          controls.norm(0, dense::plus(there.gradient, -1, seen.gradient)),
                          controls.norm(0, dense::plus(there.gradient, 1, seen.gradient))});
-    } catch (const SampleFailed&) {
+    } catch (const ComputationFailed&) {
       // Other settings of a solver may succeed there, so only what both have is compared.
     }
   }
