@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/estimate/whole_control.hpp>
+#include <mlsgd/optimize/parts.hpp>
 #include <mlsgd/optimize/purse.hpp>
 #include <mlsgd/optimize/standing.hpp>
 #include <mlsgd/optimize/stored.hpp>

@@ -4,6 +4,7 @@
 #include <mlsgd/estimate/any_controls.hpp>
 #include <mlsgd/optimize/archive.hpp>
 #include <mlsgd/optimize/newton/cholesky.hpp>
+#include <optional>
 
 namespace mlsgd::detail {
 
