@@ -153,7 +153,7 @@ def test_a_computation_that_fails_names_its_sample_and_claims_nothing(mlsgd):
 def test_a_solve_that_misses_its_tolerance_fails_the_run(mlsgd):
     run = mlsgd("solve", status=1, settings={
         "field.variance": 16, "domain.cells": 32,
-        "solver": {"criterion": "residual", "tolerance": 1e-10, "max_iterations": 2}})
+        "solver": {"criterion": "residual", "tolerance": 1e-10, "max_iterations": 1}})
     assert "iterations" in run.stderr
 
 
