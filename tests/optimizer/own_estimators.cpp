@@ -30,6 +30,24 @@ struct Bare {
   }
 };
 
+/// A wrapper with services of its own, which pass on only the prices.
+struct Served : Wrapper {
+  struct Services final : ml::EstimatorServices {
+    ml::AnyEstimator inner;
+    bool follows;
+    Services(ml::AnyEstimator wrapped, bool all) : inner(std::move(wrapped)), follows(all) {}
+    [[nodiscard]] std::optional<ml::LevelFacts> facts(int level) const override {
+      return inner.facts(level);
+    }
+    [[nodiscard]] bool follows_batches() const override { return follows; }
+  };
+
+  bool follows;
+  [[nodiscard]] std::shared_ptr<Services> services() const {
+    return std::make_shared<Services>(inner, follows);
+  }
+};
+
 /// `noisy_bowl` in lanes. It throws on one input, and leaves NaN in the lanes from `written` on.
 struct LaneBowls {
   double fatal;
@@ -66,6 +84,15 @@ TEST_CASE("an estimator that wraps Multilevel takes the same steps", "[mpi]") {
     Wrapper wrapper{problem.estimator({.threads = 1, .team = world()}, risk)};
     const ml::RunOptions options{.budget = {.work = 5e4, .steps = 10}, .refinements = 1};
     CHECK(same_bits(ml::minimize(wrapper, options), ml::minimize(wrapper.inner, options)));
+  }
+}
+
+TEST_CASE("a user's own services can ask for the bias on a finer mesh") {
+  for (const bool follows : {false, true}) {
+    Served served{{ModelProblem{.cost = 1e-5, .cells = 4}.estimator({.threads = 1})}, follows};
+    const ml::Result result =
+        ml::minimize(served, {.budget = {.work = 1e6}, .refinements = 0, .judge_finer = true});
+    CHECK(std::isfinite(result.objective.bias) == follows);
   }
 }
 

@@ -58,6 +58,20 @@ TEST_CASE("a failure while measuring curvature costs no run") {
   check(ml::MemoryExceeded("no room"), 8, 1000);
 }
 
+TEST_CASE("a failure while a step is tried is survived, and named") {
+  // A trial takes a half's samples again, without their terms.
+  const auto trial = [](const ml::Batch& batch) {
+    return batch.purpose == ml::Purpose::descent && !batch.keep_terms;
+  };
+  int calls = 0;
+  Failing<ml::SampleFailed> estimator{
+      .fails = [&](const ml::Batch& batch) { return trial(batch) && ++calls == 1; },
+      .failure = ml::SampleFailed("it broke", {}, 0)};
+  const ml::Result result = ml::minimize(estimator, modest);
+  CHECK(warns(result, "it broke"));
+  CHECK(result.control.values.isApprox(Springs{.level = 1}.optimum(), 0.03));
+}
+
 TEST_CASE("a time budget expires, also with a slow solver", "[long]") {
   const auto slow = [](double y, ml::In z, ml::Vector& g) {
     std::this_thread::sleep_for(std::chrono::milliseconds(50));

@@ -156,4 +156,19 @@ class AnyControls {
   std::weak_ptr<EstimatorServices> services_;
 };
 
+namespace detail {
+
+/// Whether the controls are the same numbers on every level, as wells are, and not a field.
+inline bool are_parameters(const AnyControls& controls) {
+  return controls.size(0) == controls.size(1);
+}
+
+/// π(z + share × way)
+inline Vector moved(const AnyControls& controls, int level, Vector z, double share, In way) {
+  dense::add(z, share, way);
+  controls.project(level, z);
+  return z;
+}
+
+}  // namespace detail
 }  // namespace mlsgd

@@ -65,6 +65,7 @@ class AnyEstimator {
   [[nodiscard]] double cost() const {
     return services_->costs() != nullptr ? services_->costs()->cost : 0;
   }
+  [[nodiscard]] bool follows_batches() const { return services_->follows_batches(); }
   [[nodiscard]] bool shows_state() const { return services_->shows_state(); }
   [[nodiscard]] bool preconditions() const { return services_->preconditions(); }
   void precondition(int level, double damping, In g, Out out) const {

@@ -22,6 +22,9 @@ class EstimatorServices {
   [[nodiscard]] virtual const ProblemOptions* costs() const { return nullptr; }
   /// No control has a lower objective than this.
   [[nodiscard]] virtual double least_objective() const { return -unlimited; }
+  /// Whether `estimate` honours every field of a Batch, on any level, and gives each level's
+  /// variances. Otherwise only `seed`, `step`, `purpose` and the counts are relied on.
+  [[nodiscard]] virtual bool follows_batches() const { return false; }
   /// Whether a batch may ask for Quantity::state.
   [[nodiscard]] virtual bool shows_state() const { return false; }
 
@@ -51,6 +54,7 @@ namespace detail {
 /// Services that also estimate.
 class Engine : public EstimatorServices {
  public:
+  [[nodiscard]] bool follows_batches() const final { return true; }
   virtual Estimate estimate(const Iterate& x, const Batch& batch) = 0;
 };
 

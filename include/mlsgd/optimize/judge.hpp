@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/optimize/run.hpp>
+#include <mlsgd/optimize/total.hpp>
 
 namespace mlsgd::detail {
 
@@ -63,8 +64,9 @@ class Judge {
     run_.hold_vectors(for_the_state);
     x_.smoothing = 0;
     const AnyEstimator& estimator = run_.estimator();
-    if (estimator.shows_state()) attempt("The state's statistics", [&] { find_state(0.08); });
-    attempt("The mesh's bias", [&] { measure_bias(0.18); });
+    if (estimator.shows_state())
+      attempt("The state's statistics", [&] { find_state(state_share); });
+    attempt("The mesh's bias", [&] { measure_bias(bias_share); });
     attempt("The objective", [&] { find_objective(); });
   }
 
@@ -74,38 +76,11 @@ class Judge {
   [[nodiscard]] const std::string& why_no_bias() const { return why_no_bias_; }
 
  private:
-  /// A level's term, over all rounds.
-  struct Total {
-    double samples = 0;
-    double mean = 0;
-    double squares = 0;
-    double kurtosis = unknown;
-
-    void add(const LevelEstimate& level) {
-      const auto n = static_cast<double>(level.samples);
-      const double apart = level.objective.mean - mean;
-      squares += (n - 1) * level.objective.variance + apart * apart * n * samples / (n + samples);
-      samples += n;
-      mean += apart * n / samples;
-      kurtosis = std::fmax(kurtosis, level.objective.kurtosis);
-    }
-
-    [[nodiscard]] double variance() const { return samples > 1 ? squares / (samples - 1) : 0; }
-
-    /// Samples that missed a heavy tail give both a wrong mean and a small variance. So the
-    /// variance is raised by twice its own standard error, and further where single samples carry
-    /// it: their share is the excess kurtosis over the count, and with a quarter the variance is
-    /// doubled.
-    [[nodiscard]] double squared_error(const FadingMean& earlier = {}) const {
-      constexpr double doubling_share = 0.25;
-      const double all = samples + earlier.weight();
-      const double excess = std::fmax(kurtosis - 3, 0) / all;
-      const double doubt = std::sqrt(2 / std::max(all - 1, 1.0) + excess);
-      return std::fmax(variance(), earlier.value()) * (1 + 2 * doubt + excess / doubling_share) /
-             samples;
-    }
-  };
-
+  /// Each part's share of what is left in the purse when its turn comes. J itself gets most.
+  static constexpr double state_share = 0.08;
+  static constexpr double bias_share = 0.18;
+  static constexpr double threshold_share = 0.1;
+  static constexpr std::array<double, 2> round_shares = {0.3, 0.98};
   static constexpr Index losses_kept = Index{1} << 15;
   /// Differences of J fall by 2 with each refinement on rough problems, and by 4 on smooth ones.
   static constexpr std::array<double, 2> decay = {2, 4};
@@ -116,8 +91,8 @@ class Judge {
     return purse_.price(level, paired) * cheapness_;
   }
 
-  Estimate sample(const Iterate& x, Batch batch, bool optional) {
-    batch.step = rounds_++;
+  Estimate sample(const Iterate& x, Batch batch, Index round, bool optional) {
+    batch.step = round;
     batch.purpose = Purpose::judging;
     batch.independent = true;
     batch.interrupt = run_.options().interrupt;
@@ -126,10 +101,9 @@ class Judge {
     return purse_.estimate(x, std::move(batch));
   }
 
-  /// Each sample's part of the objective. The next round takes the same samples.
+  /// Each sample's part of the objective, in the present round.
   std::vector<double> objectives_at(const Iterate& x, const Batch& batch) {
-    const Estimate seen = sample(x, batch, false);
-    --rounds_;
+    const Estimate seen = sample(x, batch, rounds_, false);
     if (seen.abandoned) return {};
     if (seen.levels.front().losses.empty()) return {seen.objective};
     const AnyRisk& risk = run_.estimator().risk();
@@ -162,11 +136,14 @@ class Judge {
 
   [[nodiscard]] std::vector<Index> counts(double share) const {
     if (!random_) return std::vector<Index>(x_.level + 1, 1);
+    constexpr double floors_share = 0.4;
+    constexpr double highest_floor = 64;
     Allocation levels;
     for (int level = 0; level <= x_.level; ++level) {
       const double each = price(level, level > 0);
       // A variance from a few heavy-tailed samples is mostly too low, so every level has a floor.
-      const double floor = std::clamp(0.4 * share / (x_.level + 1) / each, 2.0, 64.0);
+      const double floor =
+          std::clamp(floors_share * share / (x_.level + 1) / each, 2.0, highest_floor);
       levels.add_level(totals_.empty()
                            ? std::exp2(-2 * level)
                            : std::fmax(totals_[level].variance(), settled(level).value()),
@@ -184,7 +161,7 @@ class Judge {
     const double count = random_ ? std::clamp(share / price(level, false), 2.0, plenty) : 1;
     const Batch batch{
         .counts = {static_cast<Index>(count)}, .coarsest = level, .quantity = Quantity::state};
-    result_.state = sample(x_, batch, true).state;
+    result_.state = sample(x_, batch, rounds_++, true).state;
   }
 
   /// The first round shows the variances, and how long the second may be.
@@ -193,20 +170,20 @@ class Judge {
     Batch batch{.quantity = Quantity::loss, .keep_losses = risk.is_mean() ? 0 : losses_kept};
     if (!risk.is_mean()) {
       // The run's threshold was best with smoothing, and for the iterates before the last.
-      batch.counts = counts(0.1);
-      const Estimate pilot = sample(x_, batch, false);
+      batch.counts = counts(threshold_share);
+      const Estimate pilot = sample(x_, batch, rounds_++, false);
       if (pilot.abandoned) return;
       x_.threshold = fit_threshold(risk, pilot.levels, 0);
     }
     std::vector<LevelEstimate> kept;
     double cost = 0;
-    for (const double share : {0.3, 0.98}) {
+    for (const double share : round_shares) {
       batch.counts = counts(share);
       const bool optional = !totals_.empty();
       const double expected = purse_.price(batch) * 2 * cheapness_;
       if (optional && (!random_ || expected > 1)) break;
       const double left = purse_.seconds_left();
-      Estimate seen = sample(x_, batch, optional);
+      Estimate seen = sample(x_, batch, rounds_++, optional);
       if (seen.abandoned) break;
       if (result_.stop == Stop::time) cheapness_ *= (1 - purse_.seconds_left() / left) / expected;
       totals_.resize(x_.level + 1);
@@ -226,10 +203,11 @@ class Judge {
       squared_error += totals_[level].squared_error(settled(level));
     }
     // An estimator of the user's own need not tell the spread of its samples.
-    const bool untold = result_.errors.samples > 0 && run_.estimator().engine() == nullptr &&
+    const bool untold = result_.errors.samples > 0 && !run_.estimator().follows_batches() &&
                         kept.front().objective.variance == 0;
     objective.standard_error = untold ? unknown : std::sqrt(squared_error);
-    if (std::isnan(mesh_error_) && are_alike_on_all_levels()) extrapolate_bias();
+    // Coarsening blurs a field, so that its differences of J are not the mesh's doing alone.
+    if (std::isnan(mesh_error_) && are_parameters(run_.controls())) extrapolate_bias();
     const AnyRisk& risk = run_.estimator().risk();
     if (risk.is_mean()) return;
     // A threshold from the pilot makes the risk too high. All the samples show by about how much.
@@ -244,14 +222,10 @@ class Judge {
     }
   }
 
-  /// Coarsening blurs a field, so that its differences of J are not the mesh's doing alone.
-  [[nodiscard]] bool are_alike_on_all_levels() const {
-    return run_.controls().size(0) == run_.controls().size(1);
-  }
-
   /// From J of the same control on the next finer mesh.
   void measure_bias(double share) {
     constexpr double least_samples = 4;
+    constexpr double most_samples = 4096;
     const int finer = x_.level + 1;
     const RunOptions& options = run_.options();
     const Ledger& ledger = run_.ledger();
@@ -259,18 +233,18 @@ class Judge {
     // A problem that only ever had one level may have no other.
     const bool allowed = finer <= options.refinements.value_or(x_.level > 0 ? max_level : 0);
     if (!(options.judge_finer || allowed) || finer > max_level ||
-        run_.estimator().engine() == nullptr)
+        !run_.estimator().follows_batches())
       return;
     why_no_bias_ = "a finer mesh does not fit in memory";
     if (!run_.estimator().facts(finer).fits()) return;
     why_no_bias_ = "the budget paid for too few samples on a finer mesh";
-    const double count = std::min(share / price(finer, true), 4096.0);
+    const double count = std::min(share / price(finer, true), most_samples);
     const double seconds = ledger.setup_seconds(finer) + ledger.sample_time(finer, true);
     if ((random_ && count < least_samples) || seconds > share * purse_.seconds_left()) return;
     const Batch batch{.counts = {1, random_ ? static_cast<Index>(count) : 1},
                       .coarsest = x_.level,
                       .quantity = Quantity::loss};
-    const Estimate seen = sample(x_, batch, true);
+    const Estimate seen = sample(x_, batch, rounds_++, true);
     if (seen.abandoned) return;
     Total next;
     next.add(seen.levels.back());
@@ -280,11 +254,12 @@ class Judge {
 
   /// The sum of the differences that are still to come, if they go on falling as the last two did.
   void extrapolate_bias() {
+    constexpr double least_decay = 1.5;  // Noise may hide some of the slowest.
     if (x_.level < 2) return;
     const Total& last = totals_[x_.level];
     const double ratio = totals_[x_.level - 1].mean / last.mean;
     why_no_bias_ = "the meshes' differences do not fall steadily yet";
-    if (!(ratio > 1.5)) return;
+    if (!(ratio > least_decay)) return;
     const double rest = 1 / (std::clamp(ratio, decay[0], decay[1]) - 1);
     report_bias(last, rest);
   }

@@ -13,9 +13,14 @@ namespace detail {
 /// not be tiny, and on many cores their messages would outweigh their samples.
 inline double steps_for(double samples, double least_batches, double fixed_times) {
   constexpr double fixed_share = 0.05;
-  const double steps = std::min({6 * std::pow(samples, 0.3), least_batches / 1.5, samples / 16,
-                                 std::max(fixed_share * fixed_times, 100.0)});
-  return std::max(steps, std::min(20.0, samples / 2));
+  constexpr double least_samples = 16;
+  constexpr double slack = 1.5;  // Over the smallest batch, so that its counts can be chosen.
+  constexpr double usual_steps = 100;
+  constexpr double fewest_steps = 20;
+  const double growing = 6 * std::pow(samples, 0.3);  // 100 steps for 10,000 samples.
+  const double steps = std::min({growing, least_batches / slack, samples / least_samples,
+                                 std::max(fixed_share * fixed_times, usual_steps)});
+  return std::max(steps, std::min(fewest_steps, samples / 2));
 }
 
 }  // namespace detail
@@ -33,7 +38,7 @@ class Planned {
     if (progress.last == nullptr) return first_batch(progress);
     const double whole = whole_price(progress);
     steps_ = planned_steps(ledger, progress.level, whole);
-    double allowed = whole / steps_ * (outlook(ledger).done < warm_up ? 0.7 : 1);
+    double allowed = whole / steps_ * (outlook(ledger).done < warm_up ? warm_up_batch : 1);
     if (ledger.finite()) allowed = std::min(std::max(allowed, 1 / ledger.steps_left()), 1.0);
 
     int finest = progress.level;
@@ -66,16 +71,19 @@ class Planned {
   }
 
  private:
+  static constexpr double warm_up_batch = 0.7;  ///< Its batches are not averaged, so are smaller.
+
   /// With a tolerance, the plan is for the work that it seems to need, and grows if that is too
   /// little.
   static bool open_ended(const Ledger& ledger) { return ledger.budget().tolerance > 0; }
 
   static Next first_batch(const Progress& progress) {
     constexpr double most = 0.05;
+    constexpr double large_mesh = 3e4;
     const Ledger& ledger = progress.ledger;
     // Nothing has been timed yet, so a large input mesh gets few samples.
-    Batch batch{.counts =
-                    ledger.nodes(0) > 3e4 ? std::vector<Index>{4} : std::vector<Index>{32, 8}};
+    Batch batch{.counts = ledger.nodes(0) > large_mesh ? std::vector<Index>{4}
+                                                       : std::vector<Index>{32, 8}};
     if (!progress.allows(1) || (ledger.finite() && ledger.price(batch) > most))
       batch.counts.resize(1);
     while (ledger.finite() && ledger.price(batch) > most && batch.counts[0] > 2)
@@ -97,10 +105,14 @@ class Planned {
                  ? budgeted
                  : samples_each * sample_work * static_cast<double>(*ledger.budget().steps);
     }
-    if (horizon_ == 0) horizon_ = 8192 * sample_work;
-    if (ledger.work() > 0.95 * horizon_) {
-      const double wanted = 1.2 * std::pow(3 * progress.errors.samples / ledger.tolerance(), 2);
-      horizon_ *= std::clamp(detail::known_or(wanted, 0), 2.0, 30.0);
+    constexpr double first_samples = 8192;
+    constexpr double near = 0.95;
+    constexpr double margin = 1.2;
+    constexpr double most_growth = 30;
+    if (horizon_ == 0) horizon_ = first_samples * sample_work;
+    if (ledger.work() > near * horizon_) {
+      const double wanted = margin * std::pow(3 * progress.errors.samples / ledger.tolerance(), 2);
+      horizon_ *= std::clamp(detail::known_or(wanted, 0), 2.0, most_growth);
     }
     horizon_ = std::min(horizon_, budgeted / work_price);
     return horizon_ * work_price;
@@ -115,9 +127,16 @@ class Planned {
   }
 
   [[nodiscard]] bool wants_level(const Progress& progress, double whole) const {
+    // Shares of the run: for building the level, for its smallest batch, and for fixed times.
+    constexpr double most_setup = 0.05;
+    constexpr double most_batch = 1.0 / 40;
+    constexpr double most_fixed = 0.08;
+    constexpr double latest = 0.6;
+    constexpr double noise_in_tolerance = 0.4;  // The rest is for the bias and the steps.
     const Ledger& ledger = progress.ledger;
     const int finer = progress.level + 1;
-    if (!progress.allows(finer) || ledger.setup_price(finer) > 0.05 || ledger.progress() > 0.6)
+    if (!progress.allows(finer) || ledger.setup_price(finer) > most_setup ||
+        ledger.progress() > latest)
       return false;
     // Each level's differences are watched for a while before the next is judged by them.
     const double done = outlook(ledger).done;
@@ -126,17 +145,17 @@ class Planned {
     const bool settled = done > 0.9 * warm_up || ledger.steps() > 30;
     if (progress.level > 0 && !(watched && settled)) return false;
     const detail::Allocation levels = allocation(ledger, progress.level);
-    const double noise = open_ended(ledger) ? 0.4 * std::pow(ledger.tolerance(), 2)
+    const double noise = open_ended(ledger) ? noise_in_tolerance * std::pow(ledger.tolerance(), 2)
                                             : levels.error(levels.for_price(whole));
     const double least = allocation(ledger, finer).least_price() / whole;
-    if (least > 1.0 / 40) return false;
+    if (least > most_batch) return false;
     // A control region can be too small for the coarse meshes to see.
     if (!(ledger.first_gradient_norm() > 0)) return true;
     // A level needs a stronger reason if it comes late, costs many steps, or slows every one.
     const bool late = done >= 2 * warm_up && !open_ended(ledger);
     const bool costly = least > 0.4 / std::min(steps_, 150.0);
     const double growth = ledger.nodes(finer) / ledger.nodes(progress.level);
-    const bool slow = 100 * growth * ledger.fixed_seconds() > 0.08 * ledger.budget().seconds;
+    const bool slow = 100 * growth * ledger.fixed_seconds() > most_fixed * ledger.budget().seconds;
     const bool wary = late || (!open_ended(ledger) && (slow || costly));
     return !(ledger.statistics().squared_bias() <= (wary ? 4 : 0.25) * noise);
   }

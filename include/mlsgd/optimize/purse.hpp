@@ -18,20 +18,21 @@ class Purse {
   [[nodiscard]] double judging_work() const { return judging_work_; }
   [[nodiscard]] double work() const { return ledger_.work() + judging_work_; }
 
-  /// Runs a probe that the run can do without. Returns why it failed, if a sample or the memory
-  /// did.
-  static std::optional<std::string> failure_of(Callback<> probe) {
+  /// Runs a probe that the run can do without. False if a sample or the memory failed.
+  bool survives(Callback<> probe) {
     try {
       probe();
-      return {};
+      return true;
     } catch (const ComputationFailed& failure) {
-      return failure.what();
+      last_failure_ = failure.what();
     } catch (const MemoryExceeded& failure) {
-      return failure.what();
+      last_failure_ = failure.what();
     } catch (const std::bad_alloc&) {
-      return "Memory ran out.";
+      last_failure_ = "Memory ran out.";
     }
+    return false;
   }
+  [[nodiscard]] const std::string& last_failure() const { return last_failure_; }
 
   [[nodiscard]] bool interrupted() const {
     return options_.interrupt != nullptr && estimator_.team().any(*options_.interrupt);
@@ -68,6 +69,13 @@ class Purse {
                     1e-9);
   }
 
+  /// At the control π(z + share × way).
+  Estimate estimate_beside(const Iterate& x, double share, In way, const Batch& batch) {
+    return estimate({x.level, moved(estimator_.controls(), x.level, x.control, share, way),
+                     x.threshold, x.smoothing},
+                    batch);
+  }
+
   Estimate estimate(const Iterate& x, Batch batch) {
     batch.seed = options_.seed;
     batch.timed = ledger_.timed();
@@ -89,6 +97,7 @@ class Purse {
   bool judging_ = false;
   double allowance_ = 0;
   double judging_work_ = 0;
+  std::string last_failure_;
 };
 
 }  // namespace mlsgd::detail

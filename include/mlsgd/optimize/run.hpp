@@ -48,7 +48,6 @@ class Run {
   Iterate x;
   Standing standing;
   ThresholdTracker tracker;
-  std::vector<std::string> warnings;
   /// Of each level's term of the objective, from the steps since the iterate came to rest.
   std::vector<FadingMean> settled_variances;
 
@@ -172,16 +171,27 @@ class Run {
     saved_at_ = ledger_.seconds();
   }
 
-  /// Frees the method's vectors, and says what it had to take back.
+  /// Frees the method's vectors.
   void close() {
     for_each_control([&](Vector& control) {
       if (&control != &x.control) control = Vector();
     });
-    if (failures_ == 0) return;
-    warnings.push_back(fmt::format(
-        "{} step(s) led to a control at which a solve failed. Each was taken back, and its "
-        "samples solved at the control before. {}",
-        failures_, last_failure_));
+  }
+
+  /// Adds a warning for each kind of failure that the run survived.
+  void own_up(std::vector<std::string>& warnings) const {
+    if (failures_ > 0) {
+      warnings.push_back(fmt::format(
+          "{} step(s) led to a control at which a solve failed. Each was taken back, and its "
+          "samples solved at the control before. {}",
+          failures_, last_failure_));
+    }
+    if (!purse_.last_failure().empty()) {
+      warnings.push_back(
+          "A solve failed while the curvature was measured or a move was tried. That was done with "
+          "shorter moves or other samples, or left out. " +
+          purse_.last_failure());
+    }
   }
 
  private:

@@ -15,6 +15,15 @@ class ThresholdTracker {
 
   /// Returns false if the threshold was so far off that the gradient is of no use.
   bool update(const AnyRisk& risk, const Estimate& estimate, Iterate& x) {
+    // How far the mean weight may be from 1: in itself, and in standard errors.
+    constexpr double far_off = 0.5;
+    constexpr double far_off_without_noise = 1e-3;
+    constexpr double errors = 3;
+    // Steps are damped so that a noisy weight shakes the threshold no more than this variance
+    // would.
+    constexpr double calm = 0.01;
+    constexpr double least_gain = 0.1;
+    constexpr double memory = 0.8;
     double weight = 0;
     double noise = 0;
     for (const LevelEstimate& level : estimate.levels) {
@@ -22,11 +31,12 @@ class ThresholdTracker {
       noise += level.weight.variance / static_cast<double>(level.samples);
     }
     const double usual_noise = known_or(noise_.value(), 0);
-    const double tolerated =
-        noise + usual_noise > 0 ? std::max(0.5, 3 * std::sqrt(usual_noise)) : 1e-3;
+    const double tolerated = noise + usual_noise > 0
+                                 ? std::max(far_off, errors * std::sqrt(usual_noise))
+                                 : far_off_without_noise;
     // One huge weight shows in the batch's own noise, and is no sign of a wrong threshold.
     const bool stale =
-        samples_ == 0 || (std::abs(weight - 1) > std::max(tolerated, 3 * std::sqrt(noise)));
+        samples_ == 0 || (std::abs(weight - 1) > std::max(tolerated, errors * std::sqrt(noise)));
     const double old_smoothing = x.smoothing;
     narrow_smoothing(estimate.levels.front(), x);
     if (stale) {
@@ -34,7 +44,7 @@ class ThresholdTracker {
       return !(skipped_ = !skipped_);
     }
     skipped_ = false;
-    noise_.add(noise, 1, 0.8);
+    noise_.add(noise, 1, memory);
     const std::span coarsest = std::span(estimate.levels).first(1);
     const auto weight_at = [&](double shift, double smoothing) {
       return mean_penalty(risk, coarsest, x.threshold + shift, smoothing).slope;
@@ -42,9 +52,9 @@ class ThresholdTracker {
     const double reach = deviation_.value() / 4;
     if (!(reach > 0)) return true;
     fall_.add((weight_at(-reach, x.smoothing) - weight_at(reach, x.smoothing)) / (2 * reach), 1,
-              0.8);
+              memory);
     if (!(fall_.value() > 0)) return true;
-    const double gain = std::clamp(0.01 / noise_.value(), 0.1, 1.0);
+    const double gain = std::clamp(calm / noise_.value(), least_gain, 1.0);
     const double shift =
         (gain * (weight - 1) + weight_at(0, x.smoothing) - weight_at(0, old_smoothing)) /
         fall_.value();
@@ -65,12 +75,16 @@ class ThresholdTracker {
   /// Smoothing costs the objective its width to the fourth power, so with n samples in all it
   /// shrinks as n^(-1/4). It starts wide, since a first guess may give every sample the same loss.
   void narrow_smoothing(const LevelEstimate& coarsest, Iterate& x) {
+    constexpr double first_deviations = 10;  // One deviation is left after 10,000 samples.
+    constexpr double without_spread = 1e-2;  // Of the loss.
+    constexpr double memory = 0.7;
     const std::array<double, 2> moments = loss_moments(coarsest);
     start_width_ = samples_ == 0 ? std::abs(moments[0]) : start_width_ / 2;
     samples_ += static_cast<double>(coarsest.samples);
-    deviation_.add(moments[1], 1, 0.7);
-    x.smoothing = std::max({start_width_, 10 * std::pow(samples_, -0.25) * deviation_.value(),
-                            1e-2 * (deviation_.value() > 0 ? 0 : std::abs(moments[0]))});
+    deviation_.add(moments[1], 1, memory);
+    x.smoothing =
+        std::max({start_width_, first_deviations * std::pow(samples_, -0.25) * deviation_.value(),
+                  without_spread * (deviation_.value() > 0 ? 0 : std::abs(moments[0]))});
   }
 
   double samples_ = 0;

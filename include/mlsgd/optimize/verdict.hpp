@@ -90,7 +90,7 @@ inline void advise(Run& run, const Gap& gap, double mesh_error, Result& result) 
 inline void give_verdict(Run& run, const Gap& gap, double mesh_error, std::string_view why_no_bias,
                          Result& result) {
   Objective& objective = result.objective;
-  result.warnings.insert(result.warnings.end(), run.warnings.begin(), run.warnings.end());
+  run.own_up(result.warnings);
   const double above_floor = objective.value + 2 * known_or(objective.standard_error, 0) -
                              run.estimator().services()->least_objective();
   const double rounding = solver_rounding * known_or(std::abs(objective.value), 0);

@@ -1,17 +1,8 @@
 #pragma once
 
-#include <mlsgd/estimate/threshold.hpp>
-#include <mlsgd/estimate/whole_control.hpp>
-#include <mlsgd/optimize/newton/hessian.hpp>
-#include <mlsgd/optimize/purse.hpp>
+#include <mlsgd/optimize/newton/prober.hpp>
 
 namespace mlsgd::detail {
-
-/// The few fixed samples of one level on which curvature is measured.
-struct Pool {
-  int level = 0;
-  Index samples = 1;
-};
 
 /// Learns a Hessian from the gradients of one pool at nearby controls. Each move is conjugate to
 /// all that is known, so that flat directions show however stiff the others are.
@@ -21,8 +12,7 @@ class Explorer {
   Explorer(Purse& purse, Hessian& hessian) : purse_(purse), hessian_(hessian) {}
 
   [[nodiscard]] Pool pool() const { return {hessian_.level(), centre_.samples}; }
-  [[nodiscard]] double work() const { return work_; }
-  [[nodiscard]] const std::string& last_failure() const { return last_failure_; }
+  [[nodiscard]] double work() const { return prober_.work; }
   [[nodiscard]] bool nonlinear() const { return nonlinear_; }
   /// Whether every direction of the iterate's level has been measured.
   [[nodiscard]] bool complete(int level) const {
@@ -43,9 +33,9 @@ class Explorer {
   bool start(const Iterate& x, Pool pool) {
     const AnyEstimator& estimator = purse_.estimator();
     Centre centre;
-    const bool solved = succeeds([&] {
-      centre = centre_at(x, pool, ++pools_);
-      centre.slope = gradient_at(centre.control, centre, pool.level);
+    const bool solved = purse_.survives([&] {
+      centre = prober_.centre_at(x, pool, ++pools_);
+      centre.slope = prober_.gradient_at(centre.control, centre, pool.level);
     });
     if (!solved) return false;
     centre_ = std::move(centre);
@@ -89,12 +79,13 @@ class Explorer {
   }
 
   /// The share of the purse that one move may take.
-  [[nodiscard]] double price() const { return purse_.price(batch_of(centre_, hessian_.level())); }
+  [[nodiscard]] double price() const { return prober_.price(centre_); }
 
   /// Measures one more direction.
   void explore(int level) {
     // Below this share of its size, what is left of a direction is rounding.
     constexpr double used_up = 1e-16;
+    constexpr double deepest_drop = 30;  // Of the tail, on the word of one move.
     const double before = hessian_.size_of_slope(wanted_);
     wanted_ = on_movable_entries(hessian_.unexplained(std::move(wanted_)));
     if (!(hessian_.size_of_slope(wanted_) > used_up * before))
@@ -104,15 +95,15 @@ class Explorer {
     Vector move = hessian_.conjugate(dense::quotient(wanted_, hessian_.diagonal()));
     const double size = hessian_.size_of_move(move);
     dense::scale(move, std::sqrt(energy_ / (hessian_.tail() * size)), move);
-    std::optional<Vector> change = size > 0 ? change_by(move, centre_) : std::nullopt;
+    std::optional<Vector> change = size > 0 ? prober_.change_by(move, centre_) : std::nullopt;
     if (!change) {
       ++setbacks_;
-      energy_ /= 16;
+      energy_ /= 4 * 4;  // A quarter of the length.
     } else if (!absorb(move, *change)) {
       ++setbacks_;
       // The next move is longer, and rises above the solver's noise if there is anything to see.
       const double seen = std::sqrt(hessian_.size_of_slope(*change) / hessian_.size_of_move(move));
-      hessian_.set_tail(std::clamp(seen, hessian_.tail() / 30, hessian_.tail()));
+      hessian_.set_tail(std::clamp(seen, hessian_.tail() / deepest_drop, hessian_.tail()));
     }
     note_completion(level);
   }
@@ -128,7 +119,8 @@ class Explorer {
     Vector move = first_move_;
     std::optional<Vector> change;
     // If that fails the model stays as it is, and the steps' own checks guard it.
-    succeeds([&] { change = change_by(move, centre_at(x, pool(), centre_.stream)); });
+    purse_.survives(
+        [&] { change = prober_.change_by(move, prober_.centre_at(x, pool(), centre_.stream)); });
     if (!change) return false;
     const double ratio = bend_of(move, *change) / first_bend_;
     const bool changed = !(ratio < tolerated && ratio > 1 / tolerated);
@@ -144,7 +136,7 @@ class Explorer {
     archive("movable", movable_);
     archive("setbacks", setbacks_);
     archive("nonlinear", nonlinear_);
-    archive("work", work_);
+    archive("work", prober_.work);
     archive("energy", energy_);
     archive("distance", distance_);
     archive("first_bend", first_bend_);
@@ -170,102 +162,6 @@ class Explorer {
     return 16 * static_cast<double>(hessian_.whole().size(hessian_.level()));
   }
 
-  /// A pool at one control, whole. A risk measure's weights are frozen there: that leaves a
-  /// function as smooth as the loss, with curvature of the same order as the risk's.
-  struct Centre {
-    Vector control{};
-    Index samples = 1;
-    Index stream = 0;
-    std::vector<double> weights{};
-    Vector slope{};  ///< Empty until it is needed.
-  };
-
-  static Batch batch_of(const Centre& centre, int level) {
-    return {.step = centre.stream,
-            .purpose = Purpose::probing,
-            .counts = {centre.samples},
-            .coarsest = level,
-            .points_used = {0},
-            .neutral = true,
-            .weights = centre.weights};
-  }
-
-  Estimate estimate(const Vector& z, const Batch& batch) {
-    const double before = purse_.work();
-    const Vector own = own_part(purse_.estimator().controls(), z, batch.coarsest, batch.coarsest);
-    Estimate seen = purse_.estimate({batch.coarsest, own}, batch);
-    work_ += purse_.work() - before;
-    return seen;
-  }
-
-  Vector gradient_at(const Vector& z, const Centre& centre, int level) {
-    return purse_.estimator().controls().gather(level,
-                                                estimate(z, batch_of(centre, level)).gradient);
-  }
-
-  Centre centre_at(const Iterate& x, Pool pool, Index stream) {
-    const AnyControls& controls = purse_.estimator().controls();
-    Centre centre{controls.gather(pool.level, controls.transfer(x.control, x.level, pool.level)),
-                  pool.samples, stream};
-    hessian_.whole().project(pool.level, centre.control);
-    const AnyRisk& risk = purse_.estimator().risk();
-    // No threshold has been set while the mean alone is minimised.
-    if (risk.is_mean() || x.smoothing == 0) return centre;
-    Batch batch = batch_of(centre, pool.level);
-    batch.quantity = Quantity::loss;
-    batch.keep_losses = pool.samples;
-    const Estimate seen = estimate(centre.control, batch);
-    const double threshold = fit_threshold(risk, seen.levels, x.smoothing);
-    // Half the weight stays even, since few samples of a pool lie in the tail.
-    for (const LossPair& loss : seen.levels.front().losses)
-      centre.weights.push_back((1 + std::abs(risk(loss.fine - threshold, x.smoothing).slope)) / 2);
-    return centre;
-  }
-
-  /// How a move changes the gradient, less the cost's part; nothing if a solve fails. To stay
-  /// admissible the move starts beside the centre, and is shortened if it must be.
-  std::optional<Vector> change_by(Vector& move, const Centre& centre) {
-    const int level = hessian_.level();
-    constexpr int most_halvings = 400;
-    const AnyControls& whole = hessian_.whole();
-    const auto projected = [&](Vector z) {
-      whole.project(level, z);
-      return z;
-    };
-    const auto distance = [&](const Vector& a, const Vector& b) {
-      return hessian_.size_of_move(dense::plus(a, -1, b));
-    };
-    Vector from = centre.control;
-    Vector to = projected(dense::plus(from, 1, move));
-    const bool blocked = distance(to, dense::plus(from, 1, move)) > 0;
-    for (int halving = 0; blocked && halving < most_halvings; ++halving) {
-      from = projected(dense::plus(to, -1, move));
-      const double allowed = hessian_.is_box() ? 1e-20 : 1e-2;
-      if (distance(dense::plus(to, -1, from), move) <= allowed * hessian_.size_of_move(move)) break;
-      dense::scale(move, 0.5, move);
-      to = projected(dense::plus(centre.control, 1, move));
-    }
-    move = dense::plus(to, -1, from);
-    if (!(hessian_.size_of_move(move) > 0 && dense::all_finite(to))) return {};
-    Vector change;
-    const bool solved = succeeds([&] {
-      change = gradient_at(to, centre, level);
-      const bool known = !blocked && centre.slope.size() > 0;
-      dense::add(change, -1, known ? centre.slope : gradient_at(from, centre, level));
-    });
-    if (!solved) return {};
-    Vector weighed(move.size());
-    whole.mass(level, move, weighed);
-    dense::add(change, -hessian_.cost(), weighed);
-    return change;
-  }
-
-  bool succeeds(Callback<> probe) {
-    const std::optional<std::string> failure = Purse::failure_of(probe);
-    if (failure) last_failure_ = *failure;
-    return !failure;
-  }
-
   struct Secant {
     Vector move{};
     Vector change{};
@@ -289,7 +185,7 @@ class Explorer {
     for (int trial = 0; trial < most_trials && (found.move.size() == 0 || price() < 0.5); ++trial) {
       Vector move = dense::scaled(t, way);
       double next = t * least_trusted;
-      if (const std::optional<Vector> change = change_by(move, centre_)) {
+      if (const std::optional<Vector> change = prober_.change_by(move, centre_)) {
         const double taken = dense::largest_magnitude(move) / reach;
         const double bend = std::abs(bend_of(move, *change)) + hessian_.cost();
         const double ratio = bend * hessian_.dot(move, move) / (taken * slope);
@@ -321,7 +217,8 @@ class Explorer {
         far_from_stiffest * std::pow(hessian_.dot(first.move, first.change), 2)) {
       Vector move = on_movable_entries(dense::quotient(first.change, hessian_.diagonal()));
       dense::scale(move, std::sqrt(size / hessian_.size_of_move(move)) * nearby, move);
-      if (const std::optional<Vector> change = change_by(move, centre_)) first = {move, *change};
+      if (const std::optional<Vector> change = prober_.change_by(move, centre_))
+        first = {move, *change};
     }
     shorten_if_nonlinear(first.move, first.change);
     first_move_ = first.move;
@@ -340,7 +237,8 @@ class Explorer {
   void shorten_if_nonlinear(Vector& move, Vector& change) {
     constexpr double tolerated = 0.02;
     Vector shorter = dense::scaled(nonlinear_ ? local : nearby, move);
-    const std::optional<Vector> seen = price() < 0.1 ? change_by(shorter, centre_) : std::nullopt;
+    const std::optional<Vector> seen =
+        price() < 0.1 ? prober_.change_by(shorter, centre_) : std::nullopt;
     if (!seen) return;
     const double bend = bend_of(move, change);
     nonlinear_ = nonlinear_ || std::abs(bend_of(shorter, *seen) - bend) >
@@ -380,15 +278,14 @@ class Explorer {
 
   Purse& purse_;
   Hessian& hessian_;
+  Prober prober_{purse_, hessian_};
   Index pools_ = 0;
   Index movable_ = 0;
   int setbacks_ = 0;
   bool nonlinear_ = false;
-  double work_ = 0;
   double energy_ = 0;    ///< sᵀH s of a move.
   double distance_ = 0;  ///< Where the next search for the scale starts.
   double first_bend_ = 0;
-  std::string last_failure_;
   Centre centre_;
   Vector wanted_;  ///< The gradient whose directions are explored, as conjugate gradients would.
   Vector first_move_;

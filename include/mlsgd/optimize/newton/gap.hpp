@@ -13,6 +13,11 @@ struct Gap {
   double mesh = 0;             ///< The finest level was not reached.
 
   [[nodiscard]] double total() const { return descent + noise + mesh; }
+
+  /// With this part for the mesh, if the run has not reached the finest level asked for.
+  [[nodiscard]] Gap short_of_finest(const Run& run, double bias) const {
+    return {descent, noise, run.x.level < run.options().refinements.value_or(0) ? bias : 0};
+  }
 };
 
 /// The gap is ½ gᵀH⁻¹g for the true gradient g. This takes twice that of the mean gradient and of
@@ -93,10 +98,8 @@ inline Gap gap_from_fresh_samples(Run& run) {
   if (random) pool.samples = static_cast<Index>(std::clamp<double>(affordable(), 1, most_pooled));
   Hessian hessian(run.controls());
   Explorer explorer(purse, hessian);
-  require<ComputationFailed>(explorer.start(x, pool), "{}", explorer.last_failure());
-  Gap gap = gap_of(evidence, explorer, hessian, run);
-  if (x.level < run.options().refinements.value_or(0)) gap.mesh = unlimited;
-  return gap;
+  require<ComputationFailed>(explorer.start(x, pool), "{}", purse.last_failure());
+  return gap_of(evidence, explorer, hessian, run).short_of_finest(run, unlimited);
 }
 
 }  // namespace mlsgd::detail

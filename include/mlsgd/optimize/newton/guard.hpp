@@ -17,23 +17,17 @@ struct Replay {
   Vector change{};
 
   /// `energy` is the model's dᵀB d.
-  Replay(Purse& purse, const Iterate& from, Batch batch, double objective, const Vector& gradient,
-         const Vector& move, double energy) {
+  Replay(Purse& purse, const Iterate& from, const Batch& batch, double objective,
+         const Vector& gradient, const Vector& move, double energy) {
     constexpr int most_trials = 8;
     constexpr double far = 4;
     constexpr double deepest_cut = 1e3;
     constexpr double rounding = 1e-4;  // Of a solver's loss.
     const AnyControls& controls = purse.estimator().controls();
     const double slope = controls.dot(from.level, gradient, move);
-    batch.seconds = unlimited;
-    batch.interrupt = nullptr;
-    batch.keep_terms = false;
     for (int trial = 0; trial < most_trials && purse.price(batch) <= 1; ++trial) {
-      Iterate there = from;
-      dense::add(there.control, share, move);
-      controls.project(there.level, there.control);
       Estimate seen;
-      if (Purse::failure_of([&] { seen = purse.estimate(there, batch); })) {
+      if (!purse.survives([&] { seen = purse.estimate_beside(from, share, move, batch); })) {
         share /= far * far;
         continue;
       }
@@ -69,19 +63,21 @@ class Guard {
   double allowed_share(const Iterate& from, const Estimate& estimate, const Halves& halves,
                        const Quadratic& model, const Quadratic::Solution& found, double weight) {
     constexpr double clearly = 4;
+    constexpr double noise_memory = 0.5;  // Shorter, since batches grow.
+    constexpr double energy_memory = 0.7;
     // As for whole steps, so that steps of any length compare.
     const double energy = found.energy / model.length();
     const double noise = model.dot(halves.noise, model.response(halves.noise)) / model.length();
-    usual_noise_.add(noise, 1, 0.5);
+    usual_noise_.add(noise, 1, noise_memory);
     travelling_ = energy > clearly * std::max(noise, usual_noise_.value());
     since_unusual_ = energy <= clearly * usual_energy_.value() ? since_unusual_ + 1 : 0;
-    usual_energy_.add(std::fmin(energy, clearly * usual_energy_.value()), 1, 0.7);
+    usual_energy_.add(std::fmin(energy, clearly * usual_energy_.value()), 1, energy_memory);
     extra_curvature_ *= 1 - weight;
     if (!(found.energy > 0) || (!travelling_ && since_unusual_ > 0)) return 1;
 
     // The half that pulls harder is the one that may hold a rare, stiff sample.
     const int half = model.dot(halves.noise, found.move) < 0 ? 0 : 1;
-    const Replay replay(purse_, from, halves.batches[half], halves.objectives[half],
+    const Replay replay(purse_, from, halves.again(half), halves.objectives[half],
                         halves.gradient(estimate, half), found.move, found.energy);
     extra_curvature_ += weight / 2 * std::fmax(replay.ratio / model.length() - 1, 0.0);
     const bool cut = replay.share < 1;

@@ -33,6 +33,15 @@ struct Halves {
     return join(std::move(first), std::move(second), estimator.controls());
   }
 
+  /// One half's samples, to be taken whole at another control.
+  [[nodiscard]] Batch again(int half) const {
+    Batch batch = batches[half];
+    batch.seconds = unlimited;
+    batch.interrupt = nullptr;
+    batch.keep_terms = false;
+    return batch;
+  }
+
   [[nodiscard]] Vector gradient(const Estimate& whole, int half) const {
     return dense::plus(whole.gradient, half == 0 ? 1 : -1, noise);
   }
@@ -45,7 +54,7 @@ struct Halves {
       for (Index& count : part.counts) count = std::max<Index>(count / 2, 1);
       part.first = half * *std::max_element(part.counts.begin(), part.counts.end());
       // An estimator of the user's own may address its samples by the step alone.
-      if (estimator.engine() == nullptr) part.step = 2 * part.step + half;
+      if (!estimator.follows_batches()) part.step = 2 * part.step + half;
       for (std::size_t i = 0; i < part.points_used.size(); ++i)
         part.points_used[i] += half * part.counts[i];
     }

@@ -8,11 +8,6 @@
 
 namespace mlsgd::detail {
 
-/// Whether the controls are the same numbers on every level, as wells are, and not a field.
-inline bool are_parameters(const AnyControls& controls) {
-  return controls.size(0) == controls.size(1);
-}
-
 /// The least and the largest admissible value of each entry, if the admissible set is a box.
 inline std::array<Vector, 2> extent_of(const AnyControls& controls, int level) {
   constexpr double far = 1e100;  // Its square is still a number.

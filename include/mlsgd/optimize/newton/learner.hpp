@@ -119,10 +119,11 @@ class Learner {
   [[nodiscard]] double usual_moves(int level) const {
     constexpr double usual_rank = 60;
     constexpr double for_the_scale = 6;
-    const auto entries =
-        static_cast<double>(Explorer::movable_entries(run_.controls(), first_level_));
+    if (counted_on_ != first_level_)
+      entries_ = static_cast<double>(Explorer::movable_entries(run_.controls(), first_level_));
+    counted_on_ = first_level_;
     const double growth = are_parameters(run_.controls()) ? 1 : std::exp2(level - first_level_);
-    return std::min(usual_rank, entries * growth + for_the_scale);
+    return std::min(usual_rank, entries_ * growth + for_the_scale);
   }
 
   /// Whether the algebra on a level stays in the cache, or is small beside a batch.
@@ -190,7 +191,7 @@ class Learner {
     for (int failures = 1; !explorer.start(run_.x, pool); ++failures) {
       if (!hessian.empty()) return;
       require<ComputationFailed>(failures < most_failures, "the curvature cannot be measured: {}",
-                                 explorer.last_failure());
+                                 run_.purse().last_failure());
     }
     run_.reserve(explorer.bytes());
     explorer.note_completion(run_.x.level);
@@ -208,6 +209,8 @@ class Learner {
   Index moves_due_ = 0;
   int misfits_ = 0;
   bool doubted_ = false;
+  mutable int counted_on_ = -1;
+  mutable double entries_ = 0;  ///< That the bounds let move, on that level.
 };
 
 }  // namespace mlsgd::detail

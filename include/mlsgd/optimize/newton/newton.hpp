@@ -2,10 +2,10 @@
 
 #include <mlsgd/optimize/averaging.hpp>
 #include <mlsgd/optimize/loop.hpp>
-#include <mlsgd/optimize/newton/guard.hpp>
+#include <mlsgd/optimize/newton/gradient_norms.hpp>
+#include <mlsgd/optimize/newton/last_moves.hpp>
 #include <mlsgd/optimize/newton/pilot.hpp>
 #include <mlsgd/optimize/newton/shortcut.hpp>
-#include <mlsgd/optimize/newton/smoothing.hpp>
 #include <mlsgd/optimize/noiseless.hpp>
 
 namespace mlsgd::detail {
@@ -74,7 +74,7 @@ class Newton final : public Method {
     measure(batch, estimate, weight, controls_.norm(x_.level, found.move) / length);
     move(share, found.move);
     if (guard_.travelling() && share == 1 && (neutral_ || run_.estimator().risk().is_mean()))
-      shortcut_.try_after(found, estimate, halves_, stepper_, pace_, learner_);
+      shortcut_.try_after(found, halves_, stepper_, pace_, learner_);
 
     if (!guard_.travelling()) plan_.grow();
     if (review_due(estimate)) review(estimate);
@@ -86,12 +86,6 @@ class Newton final : public Method {
 
   /// The mean of the iterates, and one Newton step for the mean of their gradients.
   void settle(Result& result) override {
-    if (!explorer_.last_failure().empty()) {
-      result.warnings.push_back(fmt::format(
-          "A solve failed while the curvature was measured, so that was done with shorter moves, "
-          "other samples or not at all. {}",
-          explorer_.last_failure()));
-    }
     if (evidence_.empty() || (!random_ && result.stop != Stop::tolerance)) return;
     result.gradient_norm = std::hypot(result.errors.steps, result.errors.samples);
     if (pace_.warm() && !pace_.moving() && evidence_.hangs_on_one_batch()) {
@@ -107,17 +101,15 @@ class Newton final : public Method {
     if (at_mean || signalled) return;
     const Quadratic::Solution last = step_from_mean();
     const Batch check = plan_.check(x_.level, neutral_);
-    move(allowed_by(check, last), last.move);
-    if (x_.level > 0 && !are_parameters(controls_) && !pace_.moving())
-      Purse::failure_of([&] { smooth(check); });
+    move(allowed_share(run_.purse(), x_, check, last), last.move);
+    if (x_.level == 0 || are_parameters(controls_) || pace_.moving()) return;
+    run_.purse().survives([&] { smooth(run_.purse(), x_, check, hessian_, evidence_.harm()); });
   }
 
   Gap gap() override {
     if (evidence_.empty() || (neutral_ && random_)) return gap_from_fresh_samples(run_);
-    Gap gap = gap_of(evidence_, explorer_, hessian_, run_);
-    if (x_.level < run_.options().refinements.value_or(0))
-      gap.mesh = x_.level >= 2 ? plan_.largest_bias() : unlimited;
-    return gap;
+    const Gap gap = gap_of(evidence_, explorer_, hessian_, run_);
+    return gap.short_of_finest(run_, x_.level >= 2 ? plan_.largest_bias() : unlimited);
   }
 
   [[nodiscard]] bool guarded() const override { return true; }
@@ -128,7 +120,7 @@ class Newton final : public Method {
     begun_ = true;
     pace_.start_warm_up(ledger_.steps() > 0 ? horizon_.done() : 0);
     // Far from the optimum the losses change faster than a threshold can follow.
-    neutral_ = !run_.estimator().risk().is_mean() && run_.estimator().engine() != nullptr &&
+    neutral_ = !run_.estimator().risk().is_mean() && run_.estimator().follows_batches() &&
                (ledger_.steps() == 0 || !random_);
     if (!random_) return;
     const LevelEstimate seen = pilot(run_, horizon_, plan_, neutral_);
@@ -182,8 +174,7 @@ class Newton final : public Method {
   }
 
   void move(double share, const Vector& way) {
-    dense::add(x_.control, share, way);
-    controls_.project(x_.level, x_.control);
+    x_.control = moved(controls_, x_.level, std::move(x_.control), share, way);
     require<ComputationFailed>(!controls_.team().any(!dense::all_finite(x_.control)),
                                "step {} is not finite", ledger_.steps() + 1);
   }
@@ -201,61 +192,13 @@ class Newton final : public Method {
                          pace_.final_damping() * bend);
   }
 
-  double allowed_by(const Batch& batch, const Quadratic::Solution& last) {
-    constexpr double unchecked = 0.5;
-    if (!(last.energy > 0) || 2 * run_.purse().price(batch) > 1) return unchecked;
-    double share = 0;
-    const std::optional<std::string> failure = Purse::failure_of([&] {
-      const Estimate here = run_.purse().estimate(x_, batch);
-      share = Replay(run_.purse(), x_, batch, here.objective, here.gradient, last.move, last.energy)
-                  .share;
-    });
-    if (failure)
-      run_.warnings.push_back("The last step could not be checked, and was left out. " + *failure);
-    return share;
-  }
-
-  /// Smooths a field as far as that costs less than its noise does, which fresh samples show.
-  void smooth(const Batch& batch) {
-    if (2 * run_.purse().price(batch) > 1) return;
-    const Vector change = smoothing_of(x_.control, x_.level, controls_, hessian_);
-    const Vector here = run_.purse().estimate(x_, batch).gradient;
-    Iterate there = x_;
-    dense::add(there.control, 1, change);
-    controls_.project(x_.level, there.control);
-    const Vector bent = dense::plus(run_.purse().estimate(there, batch).gradient, -1, here);
-    const double bend = std::abs(controls_.dot(x_.level, change, bent));
-    // The mean gradient's slope would mislead: the ripples were fitted to its noise.
-    const double share = std::sqrt(evidence_.harm() / bend);
-    if (share > 0) move(std::min(share, 1.0), change);
-  }
-
   /// The gradient's norms, for a step that would go the distance `reach`.
   void measure(const Batch& batch, const Estimate& estimate, double weight, double reach) {
-    const Step step(run_.estimator(), ledger_, x_, batch, estimate, {});
-    Standing& now = run_.standing;
-    now.plain_gradient_norm = step.norm(estimate.gradient);
-    const double length = reach > 0 ? reach / now.plain_gradient_norm : 1e-100;
-    now.gradient_norm = step.projected_gradient_norm(x_.control, estimate.gradient, length);
-    // Errors count only where no bound holds the control anyway.
-    const double noise = step.norm(halves_.noise);
-    const double free =
-        noise > 0 ? step.norm(dense::product(halves_.noise, step.free_entries())) / noise : 1;
-    const double error =
-        free * (estimate.sampling_error() > 0 ? std::sqrt(step.sampling_error()) : noise);
-    now.errors = {step.projected_gradient_norm(step.projected(evidence_.control()),
-                                               evidence_.gradient(), length),
-                  std::hypot((1 - weight) * now.errors.samples, weight * error),
-                  free * std::sqrt(ledger_.statistics().squared_bias())};
-    constexpr double rounding = 1e-9;
-    // A first guess that the bounds hold in place has no projected gradient to take a share of.
-    ledger_.note_start(estimate.objective,
-                       now.gradient_norm > error + rounding * now.plain_gradient_norm
-                           ? now.gradient_norm
-                           : now.plain_gradient_norm);
+    GradientErrors& errors = run_.standing.errors;
+    measure_gradient(run_, Step(run_.estimator(), ledger_, x_, batch, estimate, {}), evidence_,
+                     halves_.noise, {weight, reach});
     // A tolerance that the mean meets says nothing of the risk.
-    if (neutral_ && random_)
-      now.errors.steps = std::max(now.errors.steps, ledger_.first_gradient_norm());
+    if (neutral_ && random_) errors.steps = std::max(errors.steps, ledger_.first_gradient_norm());
   }
 
   /// With a large control a review takes as long as many samples, and a steady run needs few.

@@ -33,7 +33,7 @@ inline LevelEstimate pilot(Run& run, const Horizon& horizon, const BatchPlan& pl
     const LevelEstimate& seen = estimate.levels.front();
     const double count = std::min(share / horizon.share(batch.coarsest, false), enough);
     const bool unfelt =
-        run.estimator().engine() != nullptr && seen.squared_mean == 0 && seen.variance == 0;
+        run.estimator().follows_batches() && seen.squared_mean == 0 && seen.variance == 0;
     if (round < rounds && count >= 4) {
       batch.counts = {static_cast<Index>(count)};
     } else if (unfelt && batch.coarsest < levels_searched &&

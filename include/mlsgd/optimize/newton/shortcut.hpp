@@ -14,22 +14,18 @@ class Shortcut {
   explicit Shortcut(Run& run) : run_(run) {}
 
   /// `step` has just been taken, from the estimate of these halves.
-  void try_after(const Quadratic::Solution& step, const Estimate& estimate, const Halves& halves,
-                 const Quadratic& model, const Pace& pace, const Learner& learner) {
+  void try_after(const Quadratic::Solution& step, const Halves& halves, const Quadratic& model,
+                 const Pace& pace, const Learner& learner) {
     const Hessian& hessian = learner.hessian;
-    const bool in_tail =
-        4 * hessian.tail() * pace.stiffness * model.size_of(step.move) > step.energy;
-    if (!run_.estimator().preconditions() || are_parameters(run_.controls()) || !in_tail ||
+    if (!run_.estimator().preconditions() || are_parameters(run_.controls()) ||
         run_.ledger().steps() < next_try_ || !learner.exhausted())
       return;
-    Batch batch = halves.batches[0];
-    batch.seconds = unlimited;
-    batch.interrupt = nullptr;
-    batch.keep_terms = false;
-    if (4 * run_.purse().price(batch) > 1) return;
+    const bool in_tail =
+        4 * hessian.tail() * pace.stiffness * model.size_of(step.move) > step.energy;
+    if (!in_tail || 4 * run_.purse().price(halves.again(0)) > 1) return;
     double gain = 0;
     // If it fails, the step stands without it.
-    Purse::failure_of([&] { gain = search(batch, estimate, halves, model, hessian); });
+    run_.purse().survives([&] { gain = search(halves, model, hessian); });
     pause_ = gain > step.energy ? 0 : 2 * pause_ + 1;
     next_try_ = run_.ledger().steps() + 1 + pause_;
   }
@@ -41,12 +37,11 @@ class Shortcut {
 
  private:
   /// Returns twice the fall of the objective.
-  double search(const Batch& half, const Estimate& estimate, const Halves& halves,
-                const Quadratic& model, const Hessian& hessian) {
+  double search(const Halves& halves, const Quadratic& model, const Hessian& hessian) {
     Iterate& x = run_.x;
+    const Batch half = halves.again(0);
     const Vector here = run_.purse().estimate(x, half).gradient;
-    const Vector slope =
-        dense::plus(here, -1, dense::plus(halves.gradient(estimate, 0), -1, estimate.gradient));
+    const Vector slope = dense::plus(here, -1, halves.noise);
     // It reaches this much deeper than the model does, and no deeper than the cost's curvature. A
     // power of two, since a preconditioner is set up for each damping.
     constexpr double deeper = 256;
@@ -62,16 +57,14 @@ class Shortcut {
     // off twice since one batch tells it only roughly.
     const double noise = model.dot(halves.noise, preconditioned(halves.noise)) / hessian.largest();
     Iterate there = x;
-    dense::add(there.control, 1, way);
-    run_.controls().project(x.level, there.control);
+    there.control = moved(run_.controls(), x.level, std::move(there.control), 1, way);
     way = dense::plus(there.control, -1, x.control);
     const double fall = -model.dot(slope, way) - 2 * noise;
     if (!(fall > 0)) return 0;
     const double bend =
         model.dot(way, dense::plus(run_.purse().estimate(there, half).gradient, -1, here));
     if (!(bend > 0)) return 0;
-    dense::add(x.control, fall / bend, way);
-    run_.controls().project(x.level, x.control);
+    x.control = moved(run_.controls(), x.level, std::move(x.control), fall / bend, way);
     return fall * fall / bend;
   }
 

@@ -1,8 +1,23 @@
 #pragma once
 
-#include <mlsgd/optimize/newton/quadratic.hpp>
+#include <mlsgd/optimize/newton/guard.hpp>
+
+// The moves after the last batch. No later step would mend them, so each is tried on fresh samples.
 
 namespace mlsgd::detail {
+
+/// The share of the Newton step from the means that may be taken. None if its trial fails.
+inline double allowed_share(Purse& purse, const Iterate& x, const Batch& fresh,
+                            const Quadratic::Solution& last) {
+  constexpr double unchecked = 0.5;
+  if (!(last.energy > 0) || 2 * purse.price(fresh) > 1) return unchecked;
+  double share = 0;
+  purse.survives([&] {
+    const Estimate here = purse.estimate(x, fresh);
+    share = Replay(purse, x, fresh, here.objective, here.gradient, last.move, last.energy).share;
+  });
+  return share;
+}
 
 /// The change of a field that takes out its ripples on the scale of the coarsest cells, and leaves
 /// all that the model has measured. Coarse samples leave such ripples, and J hardly sees them.
@@ -29,6 +44,20 @@ inline Vector smoothing_of(const Vector& z, int level, const AnyControls& contro
     change[i] = z[i] + (ends[0][i] < z[i] && z[i] < ends[1][i] ? change[i] : 0);
   controls.project(level, change);
   return dense::plus(change, -1, z);
+}
+
+/// Smooths a field as far as that costs less than the `harm` of its noise.
+inline void smooth(Purse& purse, Iterate& x, const Batch& fresh, const Hessian& hessian,
+                   double harm) {
+  if (2 * purse.price(fresh) > 1) return;
+  const AnyControls& controls = purse.estimator().controls();
+  const Vector change = smoothing_of(x.control, x.level, controls, hessian);
+  const Vector here = purse.estimate(x, fresh).gradient;
+  const Vector bent = dense::plus(purse.estimate_beside(x, 1, change, fresh).gradient, -1, here);
+  // The mean gradient's slope would mislead: the ripples were fitted to its noise.
+  const double share = std::sqrt(harm / std::abs(controls.dot(x.level, change, bent)));
+  if (share > 0)
+    x.control = moved(controls, x.level, std::move(x.control), std::min(share, 1.0), change);
 }
 
 }  // namespace mlsgd::detail
