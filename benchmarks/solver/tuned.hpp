@@ -44,14 +44,15 @@ Systems make_systems(Index cells) {
     sampler.draw(ml::Noise({}, sample), y);
     Systems::Weights& weights = systems.samples.emplace_back();
     for (int axis = 0; axis < Dim; ++axis) weights[axis].resize(box.nodes(0));
-    const boxes::BoxGrid<Dim> grid(box, 0, 0, 1);
-    boxes::for_cells(grid, [&](const boxes::Cell<Dim>& cell) {
-      const auto coefficient = static_cast<float>(std::exp(y(cell.nodes).mean()));
+    for (Index number = 0; number < box.simplices(0); ++number) {
+      const ml::Simplex<Dim> path = box.simplex(0, number);
+      const auto coefficient = static_cast<float>(std::exp(y(path).mean()));
       for (int i = 0; i < Dim; ++i) {
-        const auto axis = static_cast<unsigned>(cell.bits[i] ^ cell.bits[i + 1]);
-        weights[std::countr_zero(axis)][cell.nodes[i]] += coefficient;
+        int axis = 0;
+        while (box.stride(0, axis) != path[i + 1] - path[i]) ++axis;
+        weights[axis][path[i]] += coefficient;
       }
-    });
+    }
   }
   // The second load is like a misfit: the target, less something smoother.
   for (Index node = 0; node < box.nodes(0); ++node) {

@@ -9,9 +9,9 @@ namespace mlsgd {
 template class BoxDiffusion<1>;
 template class BoxDiffusion<2>;
 template class BoxDiffusion<3>;
-template class BoxDiffusionSolver<1>;
-template class BoxDiffusionSolver<2>;
-template class BoxDiffusionSolver<3>;
+template class DiffusionFactory<1>;
+template class DiffusionFactory<2>;
+template class DiffusionFactory<3>;
 template class BoxMatern<1>;
 template class BoxMatern<2>;
 template class BoxMatern<3>;

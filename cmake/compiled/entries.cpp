@@ -3,6 +3,7 @@
 #define MLSGD_COMPILING
 #include <mlsgd/estimate/multilevel.hpp>
 #include <mlsgd/optimize/minimize.hpp>
+#include <mlsgd/pde/precise_sample.hpp>
 
 #if defined(MLSGD_COMPILED)
 namespace mlsgd::detail {

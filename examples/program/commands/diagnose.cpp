@@ -84,7 +84,7 @@ int diagnose(Session& session) {
   warn_of_unresolved_field(session, diagnosis);
   session.finish(diagnosis_json(session, diagnosis));
   session.summarise(mlsgd::describe(diagnosis));
-  detail::require<ComputationFailed>(diagnosis.passed(), "{}", diagnosis.verdict);
+  require<ComputationFailed>(diagnosis.passed(), "{}", diagnosis.verdict);
   return done;
 }
 

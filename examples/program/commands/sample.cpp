@@ -60,7 +60,7 @@ class FieldRounds {
         resident_memory() + 4e6 + sampler.shared + (FieldStatistics::shown + 2) * field;
     const double room = -session.team().max(
         -std::min<double>((session.memory() - lasting) / worker, session.threads()));
-    detail::require<MemoryExceeded>(
+    require<MemoryExceeded>(
         room >= 1, "{}: the field on {} nodes needs {:.0f} MB of memory, but {:.0f} MB can be had",
         session.arguments().problem.string(), nodes_, (lasting + worker) / 1e6,
         session.memory() / 1e6);
@@ -103,8 +103,8 @@ class FieldRounds {
     parallel_for(workers, [&](Index w) {
       for (Index i = w; i < samples.size(); i += workers) {
         workers_[w](Noise(stream, samples.begin + i), block_[i]);
-        detail::require<ComputationFailed>(
-            block_[i].allFinite(), "sample {} of the field is not finite", samples.begin + i);
+        require<ComputationFailed>(block_[i].allFinite(), "sample {} of the field is not finite",
+                                   samples.begin + i);
       }
     });
   }

@@ -46,10 +46,9 @@ Session::Session(Arguments arguments, Team team)
       settings_ = parse_problem(bytes, arguments_.settings,
                                 std::filesystem::absolute(arguments_.problem).parent_path(),
                                 arguments_.command);
-      detail::require(
-          settings_.ranks_per_sample.value_or(1) <= team_.size(),
-          "parallel.ranks_per_sample: is {}, but the run has {} rank(s); start it with mpiexec",
-          settings_.ranks_per_sample.value_or(1), team_.size());
+      require(settings_.ranks_per_sample.value_or(1) <= team_.size(),
+              "parallel.ranks_per_sample: is {}, but the run has {} rank(s); start it with mpiexec",
+              settings_.ranks_per_sample.value_or(1), team_.size());
       memory_ = std::min(memory_, settings_.budget.bytes.value_or(unlimited) / team_.size());
       const auto make = settings_.domain.box.empty() ? make_mesh_model : make_box_model;
       model_ = make(settings_, memory_ * team_.size());
@@ -119,6 +118,8 @@ void Session::finish(const Json& own) {
                    {"levels", Json::array()},
                    {"rates", nulls({"alpha", "beta", "gamma_time", "gamma_memory", "delta"})}};
     result.update(own, true);
+    if (!result.contains("warnings")) result["warnings"] = Json::array();
+    for (const std::string& warning : model_->warnings) result["warnings"].push_back(warning);
     result["domain"] = {{"dimension", model_->dimension()}, {"measure", model_->measure()}};
     result["run"] = {{"version", MLSGD_VERSION},
                      {"ranks", team_.size()},
@@ -133,8 +134,9 @@ void Session::finish(const Json& own) {
 
 void Session::summarise(const std::string& text, const std::vector<std::string>& warnings) const {
   if (!speaks()) return;
-  for (const std::string& warning : warnings) {
-    std::fputs(wrapped("Warning: " + warning + "\n").c_str(), stderr);
+  for (const auto* list : {&warnings, &model_->warnings}) {
+    for (const std::string& warning : *list)
+      std::fputs(wrapped("Warning: " + warning + "\n").c_str(), stderr);
   }
   std::string places = fmt::format("The results are in {}", arguments_.out.string());
   if (folder_ && !folder_->earlier().empty()) {

@@ -49,7 +49,7 @@ class Session {
   Clock::time_point start_ = Clock::now();
   Arguments arguments_;
   Team team_;
-  detail::Faults faults_;
+  Faults faults_;
   int threads_;
   std::optional<tbb::global_control> thread_limit_;
   double memory_;

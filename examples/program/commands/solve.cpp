@@ -32,9 +32,9 @@ class FolderCheckpoints final : public Checkpoints {
       std::ifstream stored(path_, std::ios::binary);
       if (!options.resume || !stored) return;
       about(path_.string() + ": cannot resume", [&] {
-        options.identity = detail::CheckpointReader(stored).identity();
+        options.identity = checkpoint_identity(stored);
         const std::string difference = first_difference(options.identity, identity_);
-        detail::require(difference.empty(), "it belongs to another problem{}", difference);
+        require(difference.empty(), "it belongs to another problem{}", difference);
       });
     });
     const bool found = checkpoint_file(path_, options)->load(state);

@@ -12,9 +12,9 @@ auto about(std::string_view subject, const Work& work) {
   try {
     return work();
   } catch (const MemoryExceeded& error) {
-    detail::fail<MemoryExceeded>("{}: {}", subject, error.what());
+    fail<MemoryExceeded>("{}: {}", subject, error.what());
   } catch (const InvalidInput& error) {
-    detail::fail("{}: {}", subject, error.what());
+    fail("{}: {}", subject, error.what());
   }
 }
 

@@ -44,22 +44,20 @@ std::vector<std::string> options_of(Command command) {
 
 Command command_named(const std::string& word) {
   const auto found = std::find(command_names.begin(), command_names.end(), word);
-  detail::require(found != command_names.end(),
-                  "\"{}\" is no command; did you mean {}? See mlsgd --help", detail::excerpt(word),
-                  detail::nearest(word, command_names));
+  require(found != command_names.end(), "\"{}\" is no command; did you mean {}? See mlsgd --help",
+          words::excerpt(word), words::nearest(word, command_names));
   return static_cast<Command>(found - command_names.begin());
 }
 
 Index count_option(const std::string& option, const std::string& text, Index most) {
-  const double value = detail::to_number(text).value_or(-1);
-  detail::require(value >= 1 && value <= static_cast<double>(most) && value == std::floor(value),
-                  "{} must be a whole number from 1 to {}, got \"{}\"", option, most,
-                  detail::excerpt(text));
+  const double value = words::to_number(text).value_or(-1);
+  require(value >= 1 && value <= static_cast<double>(most) && value == std::floor(value),
+          "{} must be a whole number from 1 to {}, got \"{}\"", option, most, words::excerpt(text));
   return static_cast<Index>(value);
 }
 
 void set_option(Arguments& arguments, const std::string& option, const std::string& value) {
-  detail::require(!value.empty(), "{} needs a value", option);
+  require(!value.empty(), "{} needs a value", option);
   if (option == "--out") arguments.out = value;
   if (option == "--control") arguments.control = value;
   if (option == "--set") arguments.settings.push_back(value);
@@ -71,45 +69,45 @@ void set_option(Arguments& arguments, const std::string& option, const std::stri
 void check_complete(const Arguments& arguments) {
   const std::string name = name_of(arguments.command);
   const bool evaluates = arguments.command == Command::evaluate;
-  detail::require(!arguments.problem.empty(), "{} needs a problem file; see mlsgd --help", name);
-  detail::require(!evaluates || !arguments.control.empty(), "evaluate needs --control F.npy");
-  detail::require(!(evaluates || arguments.command == Command::sample) || arguments.samples > 0,
-                  "{} needs --samples N", name);
+  require(!arguments.problem.empty(), "{} needs a problem file; see mlsgd --help", name);
+  require(!evaluates || !arguments.control.empty(), "evaluate needs --control F.npy");
+  require(!(evaluates || arguments.command == Command::sample) || arguments.samples > 0,
+          "{} needs --samples N", name);
 }
 
 }  // namespace
 
 std::string name_of(Command command) { return command_names[static_cast<std::size_t>(command)]; }
 
-Arguments parse_arguments(const std::vector<std::string>& words) {
-  detail::require(!words.empty(), "a command is missing\n\n{}", usage);
+Arguments parse_arguments(const std::vector<std::string>& typed) {
+  require(!typed.empty(), "a command is missing\n\n{}", usage);
   Arguments arguments;
-  for (const std::string& word : words) {
-    if (word == "--help" || word == "-h" || words[0] == "help") arguments.answer = usage;
+  for (const std::string& word : typed) {
+    if (word == "--help" || word == "-h" || typed[0] == "help") arguments.answer = usage;
     if (word == "--version") arguments.answer = "mlsgd " MLSGD_VERSION "\n";
   }
   if (!arguments.answer.empty()) return arguments;
 
-  arguments.command = command_named(words[0]);
+  arguments.command = command_named(typed[0]);
   const std::vector<std::string> options = options_of(arguments.command);
-  for (std::size_t i = 1; i < words.size(); ++i) {
-    const std::string& word = words[i];
+  for (std::size_t i = 1; i < typed.size(); ++i) {
+    const std::string& word = typed[i];
     const std::string option = word.substr(0, word.find('='));
     if (!word.starts_with('-')) {
-      detail::require(arguments.problem.empty(), "one problem file is enough, got {} and {}",
-                      arguments.problem.string(), word);
+      require(arguments.problem.empty(), "one problem file is enough, got {} and {}",
+              arguments.problem.string(), word);
       arguments.problem = word;
     } else if (std::find(options.begin(), options.end(), option) == options.end()) {
-      detail::fail("{} has no option {}; did you mean {}? See mlsgd --help", words[0],
-                   detail::excerpt(option), detail::nearest(option, options));
+      fail("{} has no option {}; did you mean {}? See mlsgd --help", typed[0],
+           words::excerpt(option), words::nearest(option, options));
     } else if (option == "--quiet" || option == "--resume") {
-      detail::require(option == word, "{} takes no value", option);
+      require(option == word, "{} takes no value", option);
       (option == "--quiet" ? arguments.quiet : arguments.resume) = true;
     } else if (option != word) {
       set_option(arguments, option, word.substr(option.size() + 1));
     } else {
-      const bool follows = i + 1 < words.size() && !words[i + 1].starts_with("--");
-      set_option(arguments, option, follows ? words[++i] : "");
+      const bool follows = i + 1 < typed.size() && !typed[i + 1].starts_with("--");
+      set_option(arguments, option, follows ? typed[++i] : "");
     }
   }
   check_complete(arguments);

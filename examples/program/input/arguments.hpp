@@ -20,7 +20,7 @@ struct Arguments {
 };
 
 /// Throws InvalidInput for a command line that cannot be used.
-Arguments parse_arguments(const std::vector<std::string>& words);
+Arguments parse_arguments(const std::vector<std::string>& typed);
 
 std::string name_of(Command command);
 

@@ -8,7 +8,7 @@ Entry Entry::inner(const Json& value, const Json& step, std::string path) const 
   entry.steps_.push_back(step);
   entry.path_ = std::move(path);
   // Programs that write every value as text write null so too.
-  if (value.is_string() && detail::lower_case(value.get<std::string>()) == "null") {
+  if (value.is_string() && words::lower_case(value.get<std::string>()) == "null") {
     entry.value_ = nullptr;
   }
   return entry;
@@ -17,12 +17,16 @@ Entry Entry::inner(const Json& value, const Json& step, std::string path) const 
 Entry Entry::operator[](const std::string& key) const {
   if (given() && !value_.is_object()) expected(fmt::format("an object, {{\"{}\": ...}}", key));
   return inner(value_.contains(key) ? value_.at(key) : Json(), key,
-               (path_.empty() ? "" : path_ + ".") + detail::excerpt(key));
+               (path_.empty() ? "" : path_ + ".") + words::excerpt(key));
 }
 
 Entry Entry::otherwise(const Json& fallback) const {
+  return given() ? *this : with_value(fallback);
+}
+
+Entry Entry::with_value(const Json& value) const {
   Entry entry = *this;
-  if (!given()) entry.value_ = fallback;
+  entry.value_ = value;
   return entry;
 }
 
@@ -38,7 +42,7 @@ std::vector<Entry> Entry::list(std::size_t most) const {
 
 std::optional<double> Entry::as_number() const {
   if (value_.is_number()) return value_.get<double>();
-  return value_.is_string() ? detail::to_number(value_.get<std::string>()) : std::nullopt;
+  return value_.is_string() ? words::to_number(value_.get<std::string>()) : std::nullopt;
 }
 
 double Entry::number(const Allowed& allowed) const {
@@ -81,14 +85,14 @@ std::string Entry::text() const {
 }
 
 int Entry::choice(const std::vector<std::string>& names) const {
-  const std::string options = "one of " + detail::joined(names);
+  const std::string options = "one of " + words::joined(names);
   if (!value_.is_string()) expected(options);
-  std::string name = detail::lower_case(detail::trimmed(value_.get<std::string>()));
+  std::string name = words::lower_case(words::trimmed(value_.get<std::string>()));
   std::replace(name.begin(), name.end(), '-', '_');
   const auto found = std::find(names.begin(), names.end(), name);
   if (found == names.end()) {
-    refuse(fmt::format("\"{}\" is not {}; did you mean {}?", detail::excerpt(name), options,
-                       detail::nearest(name, names)));
+    refuse(fmt::format("\"{}\" is not {}; did you mean {}?", words::excerpt(name), options,
+                       words::nearest(name, names)));
   }
   fill(name);
   return static_cast<int>(found - names.begin());
@@ -116,14 +120,14 @@ void Entry::fill(const Json& plain) const {
   *place = plain;
 }
 
-void Entry::refuse(std::string_view cause) const { detail::fail("{}: {}", path_, cause); }
+void Entry::refuse(std::string_view cause) const { fail("{}: {}", path_, cause); }
 
 void Entry::expected(std::string_view what) const {
   if (!given()) refuse(fmt::format("is missing; it must be {}", what));
   const std::string shown = value_.dump(-1, ' ', false, Json::error_handler_t::replace);
-  const bool comma = value_.is_string() && detail::has_comma_between_digits(shown);
-  refuse(fmt::format("must be {}, got {}{}{}", what, detail::excerpt(shown), comma ? "; " : "",
-                     comma ? detail::decimal_comma_advice : ""));
+  const bool comma = value_.is_string() && words::has_comma_between_digits(shown);
+  refuse(fmt::format("must be {}, got {}{}{}", what, words::excerpt(shown), comma ? "; " : "",
+                     comma ? words::decimal_comma_advice : ""));
 }
 
 }  // namespace mlsgd::program

@@ -30,6 +30,7 @@ class Entry {
 
   [[nodiscard]] Entry operator[](const std::string& key) const;
   [[nodiscard]] Entry otherwise(const Json& fallback) const;
+  [[nodiscard]] Entry with_value(const Json& value) const;
   /// The entries of a list of at most `most`; anything else counts as a list of itself.
   [[nodiscard]] std::vector<Entry> list(std::size_t most) const;
 

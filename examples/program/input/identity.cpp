@@ -7,7 +7,7 @@ namespace {
 
 /// FNV-1a, which only has to tell a user's files apart.
 std::string fingerprint(const std::filesystem::path& path) {
-  std::ifstream file = detail::open_for_reading(path);
+  std::ifstream file = open_for_reading(path);
   std::uint64_t hash = 0xCBF29CE484222325;
   std::array<char, 4096> chunk{};
   while (file.read(chunk.data(), chunk.size()).gcount() > 0) {
@@ -35,7 +35,7 @@ void list_values(const Json& value, const std::string& key, std::string& lines) 
     text = fingerprint(text);
   } else if (value.is_string()) {
     std::erase_if(text, [](char c) { return c == ' ' || c == '\n'; });
-    text = detail::lower_case(text);
+    text = words::lower_case(text);
   }
   lines += fmt::format("{} = {}\n", key, text);
 }
@@ -53,18 +53,18 @@ std::string identity_of(const Settings& settings) {
 std::string first_difference(const std::string& stored, const std::string& current) {
   const auto line_only_in = [](std::string_view lines, const std::string& other) {
     while (!lines.empty()) {
-      const std::string_view line = detail::take_while(lines, [](char c) { return c != '\n'; });
+      const std::string_view line = words::take_while(lines, [](char c) { return c != '\n'; });
       const bool shared = ("\n" + other).find(fmt::format("\n{}\n", line)) != std::string::npos;
       // The solver's settings change how a problem is solved, not which.
       if (!shared && !line.starts_with("solver.")) return line;
-      detail::take(lines, "\n");
+      words::take(lines, "\n");
     }
     return std::string_view();
   };
   const std::string_view old_line = line_only_in(stored, current);
-  if (!old_line.empty()) return fmt::format(", which had {}", detail::excerpt(old_line));
+  if (!old_line.empty()) return fmt::format(", which had {}", words::excerpt(old_line));
   const std::string_view new_line = line_only_in(current, stored);
-  return new_line.empty() ? "" : fmt::format(", which did not have {}", detail::excerpt(new_line));
+  return new_line.empty() ? "" : fmt::format(", which did not have {}", words::excerpt(new_line));
 }
 
 }  // namespace mlsgd::program

@@ -7,15 +7,18 @@ namespace {
 
 using Names = std::vector<std::string>;
 
-/// The keys of each section. Those of `boundary` are the user's own.
+/// The keys of each section. Those of `boundary` and `materials` are the user's own.
 const std::map<std::string, Names>& known_keys() {
   static const std::map<std::string, Names> keys = {
       {"",
-       {"domain", "field", "target", "weight", "source", "reaction", "boundary", "control", "risk",
-        "method", "solver", "budget", "checkpoint", "parallel", "seed", "format", "$schema"}},
+       {"domain", "field", "target", "weight", "source", "reaction", "anisotropy", "materials",
+        "boundary", "control", "risk", "method", "solver", "budget", "checkpoint", "parallel",
+        "seed", "format", "$schema"}},
       {"domain", {"box", "cells", "mesh", "refinements"}},
       {"field", {"variance", "smoothness", "correlation_length", "mean"}},
-      {"boundary.NAME", {"value", "flux"}},
+      {"boundary.NAME", {"value", "flux", "transfer", "ambient"}},
+      {"materials.NAME", {"region", "field", "source", "reaction", "weight", "anisotropy"}},
+      {"materials.NAME.field", {"variance", "smoothness", "correlation_length", "mean"}},
       {"control",
        {"cost", "lower", "upper", "initial", "kind", "region", "parts", "acts_as", "centres",
         "width"}},
@@ -40,10 +43,11 @@ bool holds(const Names& names, const std::string& name) {
 /// What papers and other tools call a key.
 std::string usual_meaning(const std::string& key) {
   static const std::map<std::string, std::string> others = {
-      {"nu", "smoothness"}, {"sigma", "variance"},   {"ell", "correlation_length"},
-      {"lambda", "cost"},   {"alpha", "cost"},       {"min", "lower"},
-      {"max", "upper"},     {"dirichlet", "value"},  {"neumann", "flux"},
-      {"seconds", "time"},  {"iterations", "steps"}, {"levels", "refinements"}};
+      {"nu", "smoothness"},     {"sigma", "variance"},  {"ell", "correlation_length"},
+      {"lambda", "cost"},       {"alpha", "cost"},      {"min", "lower"},
+      {"max", "upper"},         {"dirichlet", "value"}, {"neumann", "flux"},
+      {"robin", "transfer"},    {"seconds", "time"},    {"iterations", "steps"},
+      {"levels", "refinements"}};
   const auto found = others.find(key);
   return found == others.end() ? key : found->second;
 }
@@ -52,33 +56,38 @@ std::string usual_meaning(const std::string& key) {
                              const std::string& key) {
   const Names& known = known_keys().at(section);
   const std::string meant = usual_meaning(key);
-  const std::string near = detail::nearest(meant, known);
+  const std::string near = words::nearest(meant, known);
   std::string suggestion = below(path, near);
-  if (detail::edit_distance(detail::excerpt(meant), near) > 1) {
+  if (words::edit_distance(words::excerpt(meant), near) > 1) {
     for (const auto& [other, names] : known_keys()) {
-      if (holds(names, meant)) suggestion = below(other, meant);
+      if (holds(names, meant) && other.starts_with("materials") == section.starts_with("materials"))
+        suggestion = below(other, meant);
     }
   }
-  detail::fail("{}: unknown key; did you mean {}? The keys here are {}",
-               below(path, detail::excerpt(key)), suggestion, detail::joined(known));
+  fail("{}: unknown key; did you mean {}? The keys here are {}", below(path, words::excerpt(key)),
+       suggestion, words::joined(known));
 }
 
-std::string plain_key(std::string_view key) { return detail::lower_case(detail::trimmed(key)); }
+std::string plain_key(std::string_view key) { return words::lower_case(words::trimmed(key)); }
 
 /// A mesh's own names keep their case, since two may differ in nothing else.
 std::string boundary_key(std::string_view name) {
   return plain_key(name) == "default" ? "default" : std::string(name);
 }
 
+bool has_own_names(const std::string& section) {
+  return section == "boundary" || section == "materials";
+}
+
 Json checked_section(const Json& given, const std::string& section, const std::string& path) {
-  const bool named_by_user = section == "boundary";
+  const bool named_by_user = has_own_names(section);
   if (!given.is_object() || !(named_by_user || known_keys().contains(section))) return given;
   Json checked = Json::object();
   for (const auto& item : given.items()) {
     const std::string key = named_by_user ? boundary_key(item.key()) : plain_key(item.key());
     if (!named_by_user && !holds(known_keys().at(section), key)) refuse_key(section, path, key);
-    const std::string inner = below(path, detail::excerpt(key));
-    detail::require(!checked.contains(key), "{}: duplicate key; keep one of the two", inner);
+    const std::string inner = below(path, words::excerpt(key));
+    require(!checked.contains(key), "{}: duplicate key; keep one of the two", inner);
     checked[key] =
         checked_section(item.value(), below(section, named_by_user ? "NAME" : key), inner);
   }
@@ -86,7 +95,7 @@ Json checked_section(const Json& given, const std::string& section, const std::s
 }
 
 Json setting_value(std::string_view text) {
-  text = detail::trimmed(text);
+  text = words::trimmed(text);
   if (text.starts_with('{') || text.starts_with('[')) return parse_json(text);
   // Strictly, so that nothing in a formula is taken for a comment.
   Json value = Json::parse(text, nullptr, false);
@@ -95,41 +104,61 @@ Json setting_value(std::string_view text) {
 
 /// The value below `parent` that `key` names, made where it is missing.
 Json& place_for(Json& parent, std::string_view key, bool named_by_user) {
-  const std::optional<double> index = detail::to_number(key);
+  const std::optional<double> index = words::to_number(key);
   if (parent.is_array() && index) {
-    detail::require(*index >= 0 && *index < static_cast<double>(parent.size()),
-                    "the list has {} entries, counted from 0", parent.size());
+    require(*index >= 0 && *index < static_cast<double>(parent.size()),
+            "the list has {} entries, counted from 0", parent.size());
     return parent[static_cast<std::size_t>(*index)];
   }
-  detail::require(!key.empty(), "a key is empty");
+  require(!key.empty(), "a key is empty");
   if (!parent.is_object()) parent = Json::object();
   return parent[named_by_user ? boundary_key(key) : plain_key(key)];
+}
+
+/// Removes and returns a user's name, which may hold dots: it ends before a key of its section. If
+/// none follows, an object is set on the whole name, and anything else on a misspelt key.
+std::string_view take_name(std::string_view& keys, const std::string& section, const Json& value) {
+  const auto is_key = [&](std::size_t dot) {
+    const std::string_view after = keys.substr(dot + 1);
+    return holds(known_keys().at(section + ".NAME"), plain_key(after.substr(0, after.find('.'))));
+  };
+  std::size_t end = keys.find('.');
+  while (end != std::string_view::npos && !is_key(end)) end = keys.find('.', end + 1);
+  if (end == std::string_view::npos && !value.is_object() && !value.is_null())
+    end = keys.rfind('.');
+  const std::string_view name = keys.substr(0, end);
+  keys.remove_prefix(name.size());
+  return name;
 }
 
 }  // namespace
 
 Json with_known_keys(const Json& problem) {
-  detail::require(problem.is_object(), "a problem is a JSON object, {{ ... }}");
+  require(problem.is_object(), "a problem is a JSON object, {{ ... }}");
   return checked_section(problem, "", "");
 }
 
 void apply_setting(Json& problem, std::string_view setting) try {
   const std::size_t equals = setting.find('=');
-  detail::require(equals != std::string_view::npos, "write key.path=VALUE");
+  require(equals != std::string_view::npos, "write key.path=VALUE");
   const std::string keys = decode_text(setting.substr(0, equals));
   Json* place = &problem;
   std::string_view rest = keys;
-  bool named_by_user = false;
-  for (int depth = 0; depth == 0 || detail::take(rest, "."); ++depth) {
-    detail::require(depth < 4, "no key lies that deep");
-    const std::string_view key = detail::take_while(rest, [](char c) { return c != '.'; });
+  const Json value = setting_value(setting.substr(equals + 1));
+  std::string section;
+  for (int depth = 0; depth == 0 || words::take(rest, "."); ++depth) {
+    require(depth < 5, "no key lies that deep");
+    const bool named_by_user = depth == 1 && has_own_names(section);
+    const std::string_view key = named_by_user
+                                     ? take_name(rest, section, value)
+                                     : words::take_while(rest, [](char c) { return c != '.'; });
     place = &place_for(*place, key, named_by_user);
-    named_by_user = depth == 0 && plain_key(key) == "boundary";
+    section = plain_key(key);
   }
-  *place = setting_value(setting.substr(equals + 1));
+  *place = value;
   problem = with_known_keys(problem);
 } catch (const InvalidInput& error) {
-  detail::fail("--set {}: {}", detail::excerpt(setting), error.what());
+  fail("--set {}: {}", words::excerpt(setting), error.what());
 }
 
 }  // namespace mlsgd::program

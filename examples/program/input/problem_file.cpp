@@ -27,11 +27,14 @@ class ProblemReader {
           fmt::format("is {}, but this version of mlsgd reads format {}", format, problem_format));
     }
     domain(root["domain"]);
-    field(root["field"]);
+    out_.field = field(root["field"], Json::object());
+    out_.field.mean = data(root["field"]["mean"].otherwise(0));
     out_.target = data(root["target"]);
     out_.weight = data(root["weight"].otherwise(1), not_negative);
     out_.source = data(root["source"].otherwise(0));
     out_.reaction = data(root["reaction"].otherwise(0), not_negative);
+    out_.anisotropy = factors(root["anisotropy"]);
+    materials(root["materials"]);
     boundary(root["boundary"]);
     control(root["control"]);
     risk(root["risk"]);
@@ -54,7 +57,7 @@ class ProblemReader {
  private:
   /// The whole path, so that the filled problem is valid wherever it is saved.
   [[nodiscard]] std::filesystem::path file(const Entry& entry) const {
-    std::string name(detail::trimmed(entry.text()));
+    std::string name(words::trimmed(entry.text()));
     std::replace(name.begin(), name.end(), '\\', '/');
     std::filesystem::path path = folder_ / name;
     entry.fill(path.string());
@@ -63,19 +66,32 @@ class ProblemReader {
 
   [[nodiscard]] Data data(const Entry& entry, const Allowed& allowed = any_number) const {
     if (entry.value().is_number()) return {entry.path(), entry.number(allowed)};
+    if (entry.value().is_object()) return ordered_array(entry);
     if (!entry.value().is_string()) entry.expected("a number, a formula or a .npy file");
     const std::string text = entry.value().get<std::string>();
-    if (detail::to_number(text)) return {entry.path(), entry.number(allowed)};
-    if (detail::lower_case(detail::trimmed(text)).ends_with(".npy")) {
+    if (words::to_number(text)) return {entry.path(), entry.number(allowed)};
+    if (words::lower_case(words::trimmed(text)).ends_with(".npy")) {
       return {entry.path(), file(entry)};
     }
     entry.fill(text);
     return {entry.path(), text};
   }
 
+  [[nodiscard]] Data ordered_array(const Entry& entry) const {
+    Json plain = Json::object();
+    for (const auto& item : entry.value().items())
+      plain[words::lower_case(words::trimmed(item.key()))] = item.value();
+    if (entry.value().size() != 2 || !plain.contains("file") || !plain.contains("order"))
+      entry.expected(
+          R"(a number, a formula or a .npy file, or {"file": "data.npy", "order": "msh"})");
+    const Entry array = entry.with_value(plain);
+    return {entry.path(), file(array["file"]),
+            array["order"].choice({"vtu", "msh"}) == 0 ? ArrayOrder::vtu : ArrayOrder::msh};
+  }
+
   [[nodiscard]] Data bound(const Entry& entry, double none) const {
     const std::string text =
-        entry.value().is_string() ? detail::lower_case(entry.value().get<std::string>()) : "";
+        entry.value().is_string() ? words::lower_case(entry.value().get<std::string>()) : "";
     const std::string sign = none < 0 ? "-" : "";
     if (entry.given() && text != sign + "inf" && text != sign + "infinity") return data(entry);
     entry.fill(nullptr);
@@ -141,18 +157,52 @@ class ProblemReader {
         });
   }
 
-  void field(const Entry& entry) {
-    out_.field.variance = entry["variance"].number(not_negative);
-    out_.field.smoothness = entry["smoothness"].number(positive);
-    for (const Entry& length : entry["correlation_length"].list(3)) {
-      out_.field.length.push_back(length.number(positive));
+  /// All but the mean. What is left out comes from `usual`.
+  static Settings::Field field(const Entry& entry, const Json& usual) {
+    const auto key = [&](const std::string& name) {
+      return entry[name].otherwise(usual.value(name, Json()));
+    };
+    return {entry.path(),
+            key("variance").number(not_negative),
+            key("smoothness").number(positive),
+            factors(key("correlation_length"), true),
+            {}};
+  }
+
+  /// One for all axes, or one for each. A key that released files lack stays out of the filled
+  /// problem, so that their checkpoints still match.
+  static std::vector<double> factors(const Entry& entry, bool required = false) {
+    std::vector<double> found;
+    if (!entry.given() && !required) return found;
+    for (const Entry& factor : entry.list(3)) found.push_back(factor.number(positive));
+    return found;
+  }
+
+  void materials(const Entry& entry) {
+    if (entry.given() && !entry.value().is_object())
+      entry.expected(R"({"NAME": {"field": {"mean": -5}}})");
+    for (const auto& item : entry.value().items()) {
+      const Entry given = entry[item.key()];
+      if (!given.given()) continue;
+      const auto own = [&](const Entry& key, const Allowed& allowed) {
+        return key.given() ? std::optional(data(key, allowed)) : std::nullopt;
+      };
+      const Entry random = given["field"];
+      given.fill(Json::object());
+      Settings::Material& material = out_.materials[item.key()];
+      material = {own(given["region"], any_number),   own(random["mean"], any_number),
+                  own(given["source"], any_number),   own(given["reaction"], not_negative),
+                  own(given["weight"], not_negative), {},
+                  factors(given["anisotropy"])};
+      if (random["variance"].given() || random["smoothness"].given() ||
+          random["correlation_length"].given())
+        material.field = field(random, Json(filled_["field"]));
     }
-    out_.field.mean = data(entry["mean"].otherwise(0));
   }
 
   /// The sides of a box are known to be in lower case.
   [[nodiscard]] std::string part_name(const std::string& name) const {
-    return out_.domain.box.empty() ? name : detail::lower_case(detail::trimmed(name));
+    return out_.domain.box.empty() ? name : words::lower_case(words::trimmed(name));
   }
 
   void boundary(const Entry& entry) {
@@ -168,12 +218,20 @@ class ProblemReader {
     const Entry complete = Entry({{"boundary", parts}}, filled_)["boundary"];
     for (const auto& item : parts.items()) {
       const Entry part = complete[item.key()];
-      if (!item.value().is_object() || part["value"].given() == part["flux"].given()) {
-        part.expected(R"(either {"value": formula} or {"flux": formula})");
+      const auto has = [&](const char* key) {
+        return item.value().is_object() && part[key].given() ? 1 : 0;
+      };
+      if (has("value") + has("flux") + has("transfer") != 1 || has("ambient") != has("transfer"))
+        part.expected(
+            R"(either {"value": formula} or {"flux": formula}, or {"transfer": h, "ambient": g})");
+      Settings::Side& side = out_.boundary[item.key()];
+      if (has("transfer") != 0) {
+        side = {Condition::transfer, data(part["transfer"], not_negative), data(part["ambient"])};
+      } else {
+        side = {has("value") != 0 ? Condition::value : Condition::flux,
+                data(part[has("value") != 0 ? "value" : "flux"]),
+                {}};
       }
-      out_.boundary[item.key()] = part["value"].given()
-                                      ? std::pair(Condition::value, data(part["value"]))
-                                      : std::pair(Condition::flux, data(part["flux"]));
     }
   }
 

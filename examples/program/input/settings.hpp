@@ -5,6 +5,7 @@
 #include <filesystem>
 #include <map>
 #include <mlsgd/fem/control_action.hpp>
+#include <mlsgd/io/array_order.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
 #include <optional>
 #include <string>
@@ -19,10 +20,11 @@ enum class Measure : std::uint8_t { mean, mean_variance, entropic, cvar };
 enum class Method : std::uint8_t { automatic, bsgd, mlsgd, bmlsgd };
 enum class StepKind : std::uint8_t { constant, decay, adaptive, adaptive_printed };
 
-/// A function of position: a number, a formula, or a file of nodal values.
+/// A function of position: a number, a formula, or an array's file.
 struct Data {
   std::string key;
   std::variant<double, std::string, std::filesystem::path> source;
+  ArrayOrder order = ArrayOrder::unstated;
 };
 
 /// A problem file, checked as far as is possible without its mesh. docs/program.md has the keys.
@@ -35,6 +37,7 @@ struct Settings {
   } domain;
 
   struct Field {
+    std::string key;
     double variance = 0;
     double smoothness = 0;
     std::vector<double> length;  ///< One for all axes, or one for each.
@@ -42,7 +45,20 @@ struct Settings {
   } field;
 
   Data target, weight, source, reaction;
-  std::map<std::string, std::pair<Condition, Data>> boundary;
+  std::vector<double> anisotropy;  ///< Empty for none.
+
+  struct Side {
+    Condition kind = Condition::value;
+    Data data, ambient;
+  };
+  std::map<std::string, Side> boundary;
+
+  struct Material {
+    std::optional<Data> region, mean, source, reaction, weight;
+    std::optional<Field> field;  ///< Only if it is independent of the others.
+    std::vector<double> anisotropy;
+  };
+  std::map<std::string, Material> materials;
 
   struct Control {
     ControlKind kind = ControlKind::distributed;

@@ -16,6 +16,8 @@ class Model {
 
   virtual ~Model() = default;
 
+  std::vector<std::string> warnings;  ///< About how the data were read.
+
   [[nodiscard]] virtual int dimension() const = 0;
   [[nodiscard]] virtual double measure() const = 0;
   [[nodiscard]] virtual Index nodes(int level) const = 0;
@@ -42,10 +44,9 @@ class Model {
 std::unique_ptr<const Model> make_box_model(const Settings& settings, double memory);
 std::unique_ptr<const Model> make_mesh_model(const Settings& settings, double memory);
 
-/// Nodal values and the level that their shape fits.
-Iterate read_nodal(const Model& model, const std::filesystem::path& path, double memory);
+NpyArray read_array(const std::filesystem::path& path, double memory);
 
-/// As `read_nodal`, or one rate for each well.
+/// Nodal values and the level that their shape fits, or one rate for each well.
 Iterate read_control(const Model& model, const Settings& settings,
                      const std::filesystem::path& path, double memory);
 

@@ -16,14 +16,14 @@ OutputFolder::OutputFolder(fs::path path, bool resumes) : path_(std::move(path))
     const AtomicFile probe(path_ / "result.json");
     for (const char* name : {"result.json", "history.csv", "control.npy", "control.vtu",
                              "field.npy", "field.vtu", "misfits.npy", checkpoint_name}) {
-      detail::require(!fs::is_directory(path_ / name), "{} is a folder", name);
+      require(!fs::is_directory(path_ / name), "{} is a folder", name);
       if (fs::exists(path_ / name)) to_keep_.emplace_back(name);
     }
   } catch (const std::exception& error) {
     release();
     const auto* system = dynamic_cast<const std::system_error*>(&error);
-    detail::fail("--out {}: the output folder cannot be written: {}", path_.string(),
-                 system != nullptr ? system->code().message() : error.what());
+    fail("--out {}: the output folder cannot be written: {}", path_.string(),
+         system != nullptr ? system->code().message() : error.what());
   }
   // A checkpoint that this run continues is no earlier result.
   if (resumes && to_keep_ == std::vector<std::string>{checkpoint_name}) to_keep_.clear();
@@ -36,7 +36,7 @@ void OutputFolder::create() {
   for (const fs::path& part : path_) {
     folder /= part;
     if (fs::is_directory(folder)) continue;
-    detail::require(!fs::exists(folder), "{} is a file, not a folder", folder.string());
+    require(!fs::exists(folder), "{} is a file, not a folder", folder.string());
     if (fs::create_directory(folder)) created_.push_back(folder);
   }
 }
@@ -46,9 +46,9 @@ void OutputFolder::lock() {
   // A run that was just killed needs a moment to let go. File systems without locks do without.
   constexpr int tries = 150;
   for (int i = 0; ::flock(descriptor_, LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK; ++i) {
-    detail::require(i < tries,
-                    "another run is writing there. If a launcher started both, it "
-                    "is not the mpiexec of the MPI that mlsgd was built with");
+    require(i < tries,
+            "another run is writing there. If a launcher started both, it "
+            "is not the mpiexec of the MPI that mlsgd was built with");
     std::this_thread::sleep_for(std::chrono::milliseconds(20));
   }
 }
@@ -72,8 +72,8 @@ void OutputFolder::keep_earlier() {
       if (no_links) fs::copy_file(path_ / name, folder / name);
     }
   } catch (const fs::filesystem_error& error) {
-    detail::fail<WriteFailed>("{}: the earlier results cannot be kept there, and stay: {}",
-                              folder.string(), error.code().message());
+    fail<WriteFailed>("{}: the earlier results cannot be kept there, and stay: {}", folder.string(),
+                      error.code().message());
   }
   earlier_ = folder;
   to_keep_.clear();
@@ -82,9 +82,9 @@ void OutputFolder::keep_earlier() {
 void OutputFolder::require_room(double bytes, std::string_view what) const {
   std::error_code no_answer;
   const auto available = static_cast<double>(fs::space(path_, no_answer).available);
-  detail::require(no_answer || bytes <= available,
-                  "--out {}: {} needs {:.3g} GB, and the disk has {:.3g} GB free", path_.string(),
-                  what, bytes / 1e9, available / 1e9);
+  require(no_answer || bytes <= available,
+          "--out {}: {} needs {:.3g} GB, and the disk has {:.3g} GB free", path_.string(), what,
+          bytes / 1e9, available / 1e9);
 }
 
 AtomicFile& OutputFolder::add(const std::string& name) { return files_.emplace_back(path_ / name); }

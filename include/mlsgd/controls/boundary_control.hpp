@@ -31,7 +31,7 @@ class BoundaryControl : public NodalControls<M> {
     detail::require(!parts.empty(), "control: a boundary control needs at least one part; {}",
                     detail::list_parts(mesh));
     for (const std::string& part : parts) {
-      detail::require_part(mesh, part, "control");
+      require_part(mesh, part, "control");
       detail::require(!mesh.facets(0, part).empty(), "control: the boundary part \"{}\" is empty",
                       part);
     }

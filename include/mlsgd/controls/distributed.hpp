@@ -16,8 +16,7 @@ template <MeshHierarchy M>
 class Distributed : public NodalControls<M> {
  public:
   explicit Distributed(const M& mesh, const DistributedOptions<M::dimension>& options = {})
-      : NodalControls<M>(mesh, InRegion<M::dimension>{options.region}, options.lower, options.upper,
-                         first_level_in(mesh, options.region)) {}
+      : NodalControls<M>(mesh, checked(mesh, options.region), options.lower, options.upper, 0) {}
 
   [[nodiscard]] Distributed spread(const Team& team) const requires NodalControls<M>::on_box {
     return Distributed(NodalControls<M>::spread(team));
@@ -26,27 +25,19 @@ class Distributed : public NodalControls<M> {
  private:
   explicit Distributed(NodalControls<M> controls) : NodalControls<M>(std::move(controls)) {}
 
-  /// A region that no mesh up to this size sees counts as empty.
-  static constexpr Index most_simplices_searched = Index{1} << 18;
-
-  static int first_level_in(const M& mesh, const Function<M::dimension>& region) {
+  static InRegion<M::dimension> checked(const M& mesh, const Function<M::dimension>& region) {
     if (const auto value = region.constant()) {
       detail::require(std::isfinite(*value), "control: the region is {}",
                       std::isnan(*value) ? "NaN" : "infinite");
       detail::require(*value != 0, "control: the region is empty: it is 0 everywhere");
-      return 0;
+      return {region};
     }
-    for (int level = 0;; ++level) {
-      bool found = false;
-      for (Index i = 0; i < mesh.simplices(level); ++i) {
-        found |= detail::in_control_region(mesh, level, region, mesh.simplex(level, i));
-      }
-      if (found) return level;
-      detail::require(level < max_level && mesh.simplices(level + 1) <= most_simplices_searched,
-                      "control: the region is empty: it is 0 at the centre of every cell of the "
-                      "mesh, and of its first {} refinements",
-                      level);
-    }
+    const detail::DomainOf<M> domain(mesh);
+    const Function<M::dimension> known = detail::surveyed(region, domain);
+    bool found = false;
+    detail::for_cells_in(known, {&domain, 0}, [&](const auto&, const auto&) { found = true; });
+    detail::require(found, "control: the region is empty: it is 0 all over the domain");
+    return {known};
   }
 };
 

@@ -21,8 +21,7 @@ class NodalControls {
   [[nodiscard]] const ControlAction<dimension>& action() const { return action_; }
   [[nodiscard]] Index size(int level) const { return mesh_.nodes(level); }
 
-  /// The coarsest level on which the control has an effect: 0, unless its region is so small that
-  /// it holds no centroid there.
+  /// The coarsest level on which the control has an effect: 0, however small its region is.
   [[nodiscard]] int first_level() const { return first_level_; }
 
   /// The diagonal of the inner product.

@@ -2,16 +2,9 @@
 
 #include <algorithm>
 #include <mlsgd/fem/control_action.hpp>
-#include <mlsgd/fem/nodal.hpp>
+#include <mlsgd/fem/mass.hpp>
 
 namespace mlsgd::detail {
-
-template <MeshHierarchy M>
-bool in_control_region(const M& mesh, int level, const Function<M::dimension>& region,
-                       const Simplex<M::dimension>& cell) {
-  if (const auto everywhere = region.constant()) return *everywhere != 0;
-  return region.finite_at(centroid_of(mesh, level, cell), "control: the region") != 0;
-}
 
 /// The facets of some named parts, each once.
 template <MeshHierarchy M>
@@ -33,11 +26,13 @@ template <int Dim>
 struct ControlSupport {
   std::vector<double> weights;
   std::vector<Range> gaps;  ///< The runs of nodes without weight.
-  /// For each of `cells`, a corner's share of its measure in `unit`s; 0 outside the region.
+  /// For each of `cells`, a corner's share of its measure in `unit`s; 0 unless it lies wholly in
+  /// the region.
   std::vector<float> cell_shares;
   double unit = 0;
   Range cells;
   std::vector<std::pair<Simplex<Dim - 1>, double>> facet_shares;
+  std::vector<std::pair<Simplex<Dim>, ElementMass>> cut_cells;
 
   ControlSupport() = default;
 
@@ -47,26 +42,31 @@ struct ControlSupport {
                  Range around)
       : weights(static_cast<std::size_t>(nodes.size())),
         unit(mesh.measure() / static_cast<double>(mesh.simplices(level)) / (Dim + 1)) {
-    const auto lump = [&](const auto& simplex) {
-      const double share = measure_of(mesh, level, simplex) / static_cast<double>(simplex.size());
-      for (const Index node : simplex) {
-        if (nodes.contains(node)) weights[node - nodes.begin] += share;
-      }
-      return share;
-    };
     if (const auto* inside = std::get_if<InRegion<Dim>>(&action)) {
       cells = around;
       cell_shares.resize(static_cast<std::size_t>(cells.size()));
-      for (Index i = cells.begin; i < cells.end; ++i) {
-        const auto cell = mesh.simplex(level, i);
-        if (in_control_region(mesh, level, inside->region, cell))
-          cell_shares[i - cells.begin] = static_cast<float>(lump(cell) / unit);
-      }
+      const DomainOf<M> domain(mesh);
+      for_cells_in(inside->region, {&domain, level, nodes, nodes, cells},
+                   [&](const Element<Dim>& cell, const CellInRegion& part) {
+                     Simplex<Dim> corners{};
+                     for (int k = 0; k <= Dim; ++k) {
+                       corners[k] = cell.nodes[k];
+                       if (nodes.contains(corners[k]))
+                         weights[corners[k] - nodes.begin] += part.mass.lumped(k);
+                     }
+                     if (part.kind == CellInRegion::Kind::cut)
+                       return void(cut_cells.emplace_back(corners, part.mass));
+                     cell_shares[cell.number - cells.begin] =
+                         static_cast<float>(cell.measure / (Dim + 1) / unit);
+                   });
     } else {
       for (const auto& facet : facets_of_parts(mesh, level, std::get<OnBoundary>(action).parts)) {
         const auto mine = [&](Index node) { return nodes.contains(node); };
-        if (std::any_of(facet.begin(), facet.end(), mine))
-          facet_shares.emplace_back(facet, lump(facet));
+        if (std::none_of(facet.begin(), facet.end(), mine)) continue;
+        facet_shares.emplace_back(facet, measure_of(mesh, level, facet) / Dim);
+        for (const Index node : facet) {
+          if (mine(node)) weights[node - nodes.begin] += facet_shares.back().second;
+        }
       }
     }
     for (Index i = 0; i < nodes.size(); ++i) {
@@ -95,6 +95,12 @@ struct ControlSupport {
     }
     for (const auto& facet : facet_shares) add(facet.first, facet.second);
     const double divisor = facet_shares.empty() ? Dim + 2 : Dim + 1;
+    for (const auto& [corners, part] : cut_cells) {
+      for (int a = 0; a <= Dim; ++a) {
+        for (int b = 0; b <= Dim && nodes.contains(corners[a]); ++b)
+          out[corners[a] - nodes.begin] += divisor * part.entries[a][b] * z[corners[b] - first];
+      }
+    }
     for (Index i = 0; i < nodes.size(); ++i) {
       if (weights[i] > 0) out[i] /= divisor * weights[i];
     }

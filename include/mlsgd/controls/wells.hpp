@@ -2,7 +2,9 @@
 
 #include <mlsgd/controls/euclidean.hpp>
 #include <mlsgd/fem/control_action.hpp>
-#include <mlsgd/mesh/hierarchy.hpp>
+#include <mlsgd/fem/nodal.hpp>
+#include <mlsgd/mesh/locator.hpp>
+#include <numbers>
 
 namespace mlsgd {
 
@@ -24,7 +26,20 @@ class Wells : public Euclidean {
   Wells(M mesh, const WellsOptions<M::dimension>& options)
       : Euclidean(std::ssize(options.centres), bounds_at_centres(options)),
         mesh_(std::move(mesh)),
-        action_(AtWells<dimension>{options.centres, options.width}) {}
+        action_(AtWells<dimension>{options.centres, options.width}) {
+    constexpr double reach = 4;  // In widths. Beyond it, next to nothing of a well is left.
+    const detail::Locator<M> locate(mesh_, 0);
+    for (Index well = 0; well < size(0); ++well) {
+      const double distance = locate(options.centres[well]).distance;
+      if (distance <= reach * options.width) continue;
+      detail::fail(
+          "control.centres[{}]: the well at {} lies {:.3g} outside the domain, too far for its "
+          "width of {:g} to "
+          "reach it. Give it in the mesh's own coordinates and units, or leave it out",
+          well, detail::describe_point(options.centres[well], axes_of(mesh_)), distance,
+          options.width);
+    }
+  }
 
   [[nodiscard]] const M& mesh() const { return mesh_; }
   [[nodiscard]] const ControlAction<dimension>& action() const { return action_; }
@@ -60,6 +75,34 @@ class Wells : public Euclidean {
       }
     }
     return sum;
+  }
+
+  /// The same for a picture. A well that would slip between the nodes is put on those around it,
+  /// with its whole rate.
+  [[nodiscard]] Vector shown(int level, In rates) const {
+    const auto& wells = std::get<AtWells<dimension>>(action_);
+    detail::require_entries(rates.size(), size(0), level);
+    const double volume = std::pow(std::sqrt(2 * std::numbers::pi) * wells.width, dimension);
+    Vector lumped = detail::dense::filled(mesh_.nodes(level), 0);
+    for (Index number = 0; number < mesh_.simplices(level); ++number) {
+      const Simplex<dimension> cell = mesh_.simplex(level, number);
+      const double share = measure_of(mesh_, level, cell) / (dimension + 1);
+      for (const Index node : cell) lumped[node] += share;
+    }
+    const detail::Locator<M> locate(mesh_, level);
+    Vector wide = detail::dense::copy_of(rates), narrow = detail::dense::filled(lumped.size(), 0);
+    for (Index well = 0; well < size(0); ++well) {
+      const detail::Location<dimension> at = locate(wells.centres[well]);
+      double nearest = HUGE_VAL;
+      for (const Index node : at.nodes)
+        nearest = std::min(
+            nearest, squared_widths(mesh_.point(level, node), wells.centres[well], wells.width));
+      if (volume > 2 * lumped[at.nodes[0]] && (nearest < 1 || at.distance > 0)) continue;
+      for (int k = 0; k <= dimension; ++k)
+        narrow[at.nodes[k]] += rates[well] * volume * at.weights[k] / lumped[at.nodes[k]];
+      wide[well] = 0;
+    }
+    return detail::dense::plus(narrow, 1, source(level, wide));
   }
 
  private:

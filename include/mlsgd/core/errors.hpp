@@ -50,15 +50,22 @@ template <std::derived_from<Error> Failure>
   throw Failure(fmt::vformat(message, args));
 }
 
+}  // namespace detail
+
+/// Throws with a formatted message. The library's own checks use these two.
 template <std::derived_from<Error> Failure = InvalidInput, class... Args>
 [[noreturn]] void fail(fmt::format_string<const Args&...> message, const Args&... args) {
-  throw_formatted<Failure>(message, fmt::make_format_args(args...));
+  detail::throw_formatted<Failure>(message, fmt::make_format_args(args...));
 }
 
 template <std::derived_from<Error> Failure = InvalidInput, class... Args>
 void require(bool holds, fmt::format_string<const Args&...> message, const Args&... args) {
-  if (!holds) throw_formatted<Failure>(message, fmt::make_format_args(args...));
+  if (!holds) detail::throw_formatted<Failure>(message, fmt::make_format_args(args...));
 }
 
+namespace detail {
+using mlsgd::fail;
+using mlsgd::require;
 }  // namespace detail
+
 }  // namespace mlsgd

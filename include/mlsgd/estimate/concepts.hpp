@@ -68,6 +68,9 @@ concept HasState = requires(P solver, Vector& u) {
 ///                                 safe for levels that are far too large to build
 ///     Index nodes(int level)      the work of one solve; without it, the control's size
 ///     double least_loss()         a bound below every loss, such as 0. It caps the reported gap
+///     double datum()              a large value that the states lie near. A LaneSolver then offers
+///                                 `state_from_datum(ScaledLanes&)`
+///     std::vector<std::string> warnings(int level)     doubts about a result on a prepared level
 ///     void prepare(int level, const Team&)     builds shared tables ahead of `make`, on the thread
 ///                                 that started the run and with all threads to help. Collective
 template <class F>
@@ -77,6 +80,14 @@ concept PlacedFactory = requires(const F factory, const Placement& placement) {
 
 template <class F>
 concept Factory = PlacedFactory<F> || std::invocable<const F&, int>;
+
+/// A solver factory that integrates a field's mean itself, so that a jump in it stays sharp. The
+/// estimator then hands it the samplers' mean, and draws the field without that.
+template <class Solvers, class Samplers>
+concept TakesFieldMean = requires(Solvers solvers, Samplers samplers) {
+  solvers = solvers.with_field_mean(samplers.mean());
+  samplers = samplers.centred();
+};
 
 /// A solver factory may offer an approximate inverse of the objective's Hessian: `out` becomes
 /// (damping + H / ‖H‖)⁻¹ g, where H is a cheap model of the loss's Hessian and damping > 0. It is

@@ -66,6 +66,17 @@ class ParallelEngine final : public Engine {
   [[nodiscard]] int threads() const override { return options_.threads; }
   void guard(Callback<> work) override { faults_.guard(work); }
 
+  /// Those of a rank that has worked on the level.
+  [[nodiscard]] std::vector<std::string> warnings(int level) const override {
+    std::vector<std::string> all = model_->warnings(level);
+    const double most = world().max(static_cast<double>(all.size()));
+    const auto teller = static_cast<int>(
+        world().max(static_cast<double>(all.size()) == most ? world().rank() : -1));
+    all.resize(static_cast<std::size_t>(most));
+    for (std::string& warning : all) warning = world().from_root(warning, teller);
+    return all;
+  }
+
   [[nodiscard]] std::optional<LevelFacts> facts(int level) const override {
     const std::lock_guard turn(mutex_);
     const std::vector<SampleShape> shapes = plan_.shapes(level);

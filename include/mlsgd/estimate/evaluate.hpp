@@ -108,7 +108,8 @@ inline Evaluation evaluate(const AnyEstimator& estimator, const Vector& control,
                     .control_cost = estimate.control_cost,
                     .work = estimate.work,
                     .seconds_per_sample = sampled.seconds_per_sample,
-                    .ranks_per_sample = sampled.ranks_per_sample};
+                    .ranks_per_sample = sampled.ranks_per_sample,
+                    .warnings = estimator.services()->warnings(level)};
   for (const LossPair& loss : sampled.losses) result.losses.push_back(loss.fine);
 
   result.risk = result.mean = detail::mean_of(result.losses, [](double loss) { return loss; });

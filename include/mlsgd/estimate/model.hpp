@@ -26,6 +26,8 @@ class Model {
   [[nodiscard]] virtual int lanes(int level) const = 0;
   [[nodiscard]] virtual int max_ranks(int level) const = 0;
   [[nodiscard]] virtual double least_loss() const = 0;
+  [[nodiscard]] virtual double datum() const = 0;
+  [[nodiscard]] virtual std::vector<std::string> warnings(int level) const = 0;
   /// Of a sampler and a solver together.
   [[nodiscard]] virtual Footprint footprint(int level, int lanes, int ranks) const = 0;
   virtual void prepare(int level, const Team& team) const = 0;
@@ -59,7 +61,21 @@ class TypedModel final : public Model {
                .decomposable = Decomposable<Solvers> && sampler_follows_team,
                .shows_state = Types::shows_state,
                .preconditions = OffersPreconditioner<Solvers>}),
-        problem_(std::move(problem)) {}
+        problem_(std::move(problem)) {
+    if constexpr (TakesFieldMean<Solvers, typename Types::Samplers>) {
+      if (problem_.samplers.mean().constant()) return;
+      problem_.solvers = problem_.solvers.with_field_mean(problem_.samplers.mean());
+      problem_.samplers = problem_.samplers.centred();
+    }
+  }
+
+  [[nodiscard]] double datum() const override { return Types::datum_of(problem_); }
+
+  [[nodiscard]] std::vector<std::string> warnings(int level) const override {
+    if constexpr (requires { problem_.solvers.warnings(level); })
+      return problem_.solvers.warnings(level);
+    return {};
+  }
 
   [[nodiscard]] double nodes(int level) const override {
     if constexpr (requires { problem_.solvers.nodes(level); }) {

@@ -27,6 +27,8 @@ class EstimatorServices {
   [[nodiscard]] virtual bool follows_batches() const { return false; }
   /// Whether a batch may ask for Quantity::state.
   [[nodiscard]] virtual bool shows_state() const { return false; }
+  /// Doubts about the problem itself, for a result on this level. Collective.
+  [[nodiscard]] virtual std::vector<std::string> warnings(int /*level*/) const { return {}; }
 
   /// See OffersPreconditioner.
   [[nodiscard]] virtual bool preconditions() const { return false; }

@@ -18,7 +18,7 @@ class Stage {
   virtual void solve(In z, Quantity quantity, Stage* coarse) = 0;
 
   std::array<double, max_lanes> losses{};
-  /// The gradient or the state: in `lanes` if `in_lanes`, and else in `vector`.
+  /// The gradient, or the state less its datum: in `lanes` if `in_lanes`, and else in `vector`.
   bool in_lanes = false;
   ScaledLanes lanes;
   Vector vector;
@@ -54,6 +54,15 @@ struct Parts {
   static constexpr bool shows_state = in_lanes ? requires(TheSolver s, ScaledLanes& u) {
     s.state_lanes(u);
   } : HasState<TheSolver>;
+
+  /// What is taken off each state, so that a small spread survives the sums of squares.
+  static double datum_of(const P& problem) {
+    constexpr bool can = !in_lanes || requires(TheSolver s, ScaledLanes & u) {
+      s.state_from_datum(u);
+    };
+    if constexpr (can && requires { problem.solvers.datum(); }) return problem.solvers.datum();
+    return 0;
+  }
 };
 
 template <ControlProblem P>
@@ -64,8 +73,11 @@ class TypedStage final : public Stage {
   TypedStage(const P& problem, const Placement& placement)
       : sampler_(make(problem.samplers,
                       {placement.level, Types::draws_lanes ? placement.lanes : 1, placement.team})),
-        solver_(make(problem.solvers, placement)) {
+        solver_(make(problem.solvers, placement)),
+        datum_(Types::datum_of(problem)) {
     in_lanes = Types::in_lanes;
+    // Its inputs stay as they are until the gradient has been taken.
+    if constexpr (requires { solver_.borrow_inputs(); }) solver_.borrow_inputs();
   }
 
   void draw(const LaneNoise& noise, int used, Stage* coarse) override {
@@ -98,7 +110,7 @@ class TypedStage final : public Stage {
       solver_.solve_lanes(lane_input_, z, std::span(losses).first(lane_input_.lanes()));
       if (quantity == Quantity::gradient) solver_.gradient_lanes(lanes);
       if constexpr (Types::shows_state) {
-        if (quantity == Quantity::state) solver_.state_lanes(lanes);
+        if (quantity == Quantity::state) show_state_lanes();
       }
     } else {
       losses[0] = solver_.solve(std::as_const(input_), z);
@@ -110,11 +122,21 @@ class TypedStage final : public Stage {
       }
       if constexpr (Types::shows_state) {
         if (quantity == Quantity::state) solver_.state(vector);
+        for (Index i = 0; quantity == Quantity::state && i < vector.size(); ++i)
+          vector[i] -= datum_;
       }
     }
   }
 
  private:
+  void show_state_lanes() {
+    if constexpr (requires { solver_.state_from_datum(lanes); }) {
+      solver_.state_from_datum(lanes);
+    } else {
+      solver_.state_lanes(lanes);
+    }
+  }
+
   void draw_one(const Noise& noise, TypedStage* partner) {
     sampler_.draw(noise, input_);
     if (partner == nullptr) return;
@@ -135,6 +157,7 @@ class TypedStage final : public Stage {
 
   typename Types::TheSampler sampler_;
   typename Types::TheSolver solver_;
+  double datum_;
   typename Types::Input input_{};
   Lanes lane_input_;
 };

@@ -89,6 +89,7 @@ class Telescope {
     for (Index i = 0; i < state.mean.size(); ++i) {
       const double spread = state.deviation[i] - state.mean[i] * state.mean[i];
       state.deviation[i] = spread > rounding ? std::sqrt(spread * samples / (samples - 1)) : 0;
+      state.mean[i] += model_.datum();
     }
     sums.values.reset(0);
     sums.squares.reset(0);

@@ -1,7 +1,8 @@
 #pragma once
 
+#include <mlsgd/fem/domain.hpp>
 #include <mlsgd/linalg/sweep.hpp>
-#include <mlsgd/mesh/box.hpp>
+#include <span>
 
 namespace mlsgd::detail::boxes {
 
@@ -9,8 +10,10 @@ namespace mlsgd::detail::boxes {
 /// and a sheet in rows along x; in 1D a sheet is a single node.
 template <int Dim>
 struct BoxGrid {
-  BoxGrid(const Box<Dim>& mesh, int refinements, int rank, int ranks)
+  BoxGrid(const Box<Dim>& mesh, int refinements, int rank, int ranks,
+          const PerAxis<double, Dim>& factors = 1.0)
       : box(mesh),
+        anisotropy(factors),
         level(refinements),
         slabs(mesh.slabs(level, ranks)),
         own(slabs[rank]),
@@ -24,6 +27,23 @@ struct BoxGrid {
   /// The sheets that this rank owns, and one more on either side.
   [[nodiscard]] Range near() const {
     return own.empty() ? own : sheets.overlap({own.begin - 1, own.end + 1});
+  }
+
+  /// As the operator sees it.
+  [[nodiscard]] double spacing(int axis) const {
+    return box.spacing(level, axis) / std::sqrt(anisotropy[axis]);
+  }
+
+  [[nodiscard]] Patch<Dim> patch(const Domain<Dim>& domain) const {
+    const auto times = [](Range layers, Index each) {
+      return Range{layers.begin * each, layers.end * each};
+    };
+    const Range layers =
+        own.empty() ? Range{} : Range{near().begin - 1, near().end}.overlap({0, sheets.end - 1});
+    Patch<Dim> found{&domain, level, times(own, sheet_nodes()), times(near(), sheet_nodes()),
+                     times(layers, box.simplices(level) / (sheets.end - 1))};
+    for (int axis = 0; axis < Dim; ++axis) found.strides[axis] = box.stride(level, axis);
+    return found;
   }
 
   [[nodiscard]] double cell_volume() const {
@@ -51,12 +71,13 @@ struct BoxGrid {
     GridShape grid{.dim = Dim, .fixed = fixed, .lanes = lanes};
     for (int axis = 0; axis < Dim; ++axis) {
       grid.cells[axis] = box.cells(level, axis);
-      grid.spacing[axis] = box.spacing(level, axis);
+      grid.spacing[axis] = spacing(axis);
     }
     return grid;
   }
 
   Box<Dim> box;
+  Point<Dim> anisotropy;
   int level;
   Partition slabs;
   Range own;
@@ -71,11 +92,11 @@ struct ScaledFloats {
   double unit = 0;
 
   ScaledFloats() = default;
-  explicit ScaledFloats(const Buffer<double>& exact) {
-    for (Index i = 0; i < exact.size(); ++i) unit = std::max(unit, std::abs(exact[i]));
+  explicit ScaledFloats(std::span<const double> exact) {
+    for (const double value : exact) unit = std::max(unit, std::abs(value));
     if (unit == 0) return;
-    values = Buffer<float>(exact.size() + width);
-    for (Index i = 0; i < exact.size(); ++i) values[i] = static_cast<float>(exact[i] / unit);
+    values = Buffer<float>(std::ssize(exact) + width);
+    for (Index i = 0; i < std::ssize(exact); ++i) values[i] = static_cast<float>(exact[i] / unit);
   }
 
   [[nodiscard]] bool empty() const { return unit == 0; }

@@ -1,30 +1,34 @@
 #pragma once
 
-#include <mlsgd/fem/box_quadrature.hpp>
 #include <mlsgd/fem/box_window.hpp>
+#include <mlsgd/fem/mass.hpp>
 
 namespace mlsgd::detail::boxes {
 
-/// The consistent P1 mass matrix for a weight that is constant on each simplex, on a rank's nodes.
+/// A consistent P1 mass matrix, on a rank's nodes.
 ///
 /// A node is coupled with those that lie one step up, or one step down, along any set of axes.
 template <int Dim>
 class BoxMass {
  public:
-  using Weight = std::function<double(const Cell<Dim>&)>;
-
-  /// The weight 1, for which only the rows on the sides differ from the others.
+  /// The weight 1, in units of the cell volume. Only the rows on the sides differ from the others.
   explicit BoxMass(const BoxGrid<Dim>& grid) : BoxMass(true, grid) {
     // A box with two cells along the axes of the rows' numbers has one row of each kind.
     PerAxis<Index, Dim> cells = 2;
     if (Dim > 1) cells[0] = grid.row_nodes - 1;
-    assemble(BoxGrid<Dim>(Box<Dim>({.cells = cells}), 0, 0, 1),
-             [](const Cell<Dim>&) { return 1.; });
+    const BoxGrid<Dim> kinds(Box<Dim>({.cells = cells}), 0, 0, 1);
+    const DomainOf<Box<Dim>> domain(kinds.box);
+    const Patch<Dim> patch = kinds.patch(domain);
+    NodalMatrix matrix(patch);
+    for (Index number = 0; number < patch.cells.end; ++number)
+      matrix.add(patch, domain.cell(0, number),
+                 ElementMass::even(Dim + 1, 1.0 / Box<Dim>::simplices_per_cell));
+    lay_out(patch, matrix, 1);
   }
 
-  /// `weight(cell)` is between 0 and 1.
-  BoxMass(const BoxGrid<Dim>& grid, const Weight& weight) : BoxMass(false, grid) {
-    assemble(grid, weight);
+  BoxMass(const BoxGrid<Dim>& grid, const Patch<Dim>& patch, const NodalMatrix& matrix, double unit)
+      : BoxMass(false, grid) {
+    if (unit > 0) lay_out(patch, matrix, unit);
   }
 
   static double bytes(const BoxGrid<Dim>& grid, bool uniform) {
@@ -32,7 +36,7 @@ class BoxMass {
                                      (round_up(grid.row_nodes, Dim == 1 ? 1 : width)));
   }
 
-  /// Calls `take(i, product, at)` for each vector of the row of M v / cell volume: see for_row.
+  /// Calls `take(i, product, at)` for each vector of the row of M v / unit: see for_row.
   /// Beyond the row's end the product is arbitrary.
   template <class Take>
   MLSGD_INLINE void multiply(Index sheet, Index row, const Neighbourhood<Dim> v,
@@ -50,7 +54,7 @@ class BoxMass {
     });
   }
 
-  /// Cell volume / lumped mass for the nodes of a row; zero where there is no mass.
+  /// Unit / lumped mass for the nodes of a row; zero where there is no mass.
   [[nodiscard]] const float* inverse_lumped(Index sheet, Index row) const {
     return find(sheet, row) + (tables - 1) * pitch_;
   }
@@ -80,27 +84,24 @@ class BoxMass {
     return entries_.data() + number * tables * pitch_;
   }
 
-  void assemble(const BoxGrid<Dim>& grid, const Weight& weight) {
-    const Index first = grid.own.begin * grid.sheet_nodes();
-    const auto entries_of = [&](Index node) {
-      return &entries_[node / row_nodes_ * tables * pitch_ + node % row_nodes_];
-    };
-    for_cells(grid, [&](const Cell<Dim>& cell) {
-      const auto coupling =
-          static_cast<float>(weight(cell) / (Box<Dim>::simplices_per_cell * (Dim + 1) * (Dim + 2)));
-      for (int i = 0; i <= Dim; ++i) {
-        const Index node = cell.nodes[i] - first;
-        if (node < 0 || node >= grid.own_nodes()) continue;
-        float* entries = entries_of(node);
-        entries[0] += coupling;
-        for (int j = 0; j <= Dim; ++j) {
-          entries[(2 * (cell.bits[i] ^ cell.bits[j]) - (j > i ? 1 : 0)) * pitch_] += coupling;
-        }
+  void lay_out(const Patch<Dim>& patch, const NodalMatrix& matrix, double unit) {
+    constexpr double least = 1e-30;
+    for (Index node = 0; node < patch.own.size(); ++node) {
+      float* entries = &entries_[node / row_nodes_ * tables * pitch_ + node % row_nodes_];
+      const Index at = patch.own.begin - patch.near.begin + node;
+      double sum = 0;
+      const auto set = [&](Index table, double entry) {
+        entries[table * pitch_] = static_cast<float>(entry / unit);
+        sum += entry / unit;
+      };
+      set(0, matrix.diagonal[at]);
+      for (int axes = 1; axes < 1 << Dim; ++axes) {
+        set(2 * axes - 1, matrix.edges[at * patch.edges_up + axes - 1]);
+        // Beyond a side this is an edge that does not exist, and so is zero.
+        if (const Index below = at - patch.step(axes); below >= 0)
+          set(2 * axes, matrix.edges[below * patch.edges_up + axes - 1]);
       }
-    });
-    for (Index node = 0; node < grid.own_nodes(); ++node) {
-      float* entries = entries_of(node);
-      entries[(tables - 1) * pitch_] = entries[0] > 0 ? 2 / ((Dim + 2) * entries[0]) : 0;
+      entries[(tables - 1) * pitch_] = sum > least ? static_cast<float>(1 / sum) : 0;
     }
   }
 

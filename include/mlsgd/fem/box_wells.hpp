@@ -72,6 +72,17 @@ class WellLoads {
     }
   }
 
+  /// Calls `visit(well, node, load)` for each entry.
+  void for_each_entry(const BoxGrid<Dim>& grid, Callback<Index, Index, double> visit) const {
+    for (Index row = grid.own.begin * grid.rows; row < grid.own.end * grid.rows; ++row) {
+      for_wells_on_row(grid.row_start(row / grid.rows, row % grid.rows), [&](const OnRow& part) {
+        for (Index i = 0; i < part.nodes.size(); ++i)
+          visit(part.well, row * grid.row_nodes + part.nodes.begin + i,
+                unit(part.well) * part.factor * part.profile[i]);
+      });
+    }
+  }
+
  private:
   /// In widths. Beyond it a load is below a billionth of the largest.
   static constexpr double reach = 7;
@@ -108,13 +119,13 @@ class WellLoads {
     }
   }
 
-  static Buffer<double> integrals(const BoxGrid<Dim>& grid, int axis, double centre,
-                                  double spread) {
+  static std::vector<double> integrals(const BoxGrid<Dim>& grid, int axis, double centre,
+                                       double spread) {
     constexpr double negligible = 1e-9;
     const Index cells = grid.box.cells(grid.level, axis);
     const double scale = std::numbers::sqrt2 * spread;
     const double h = grid.box.spacing(grid.level, axis) / scale;
-    Buffer<double> loads(cells + 1);
+    std::vector<double> loads(cells + 1);
     double largest = 0;
     const double outside = std::max({grid.box.lower(axis) - centre,
                                      centre - grid.box.coordinate(grid.level, axis, cells), 0.0});

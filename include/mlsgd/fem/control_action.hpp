@@ -8,11 +8,12 @@
 
 namespace mlsgd {
 
-/// What is prescribed on a part of the boundary: u itself, or exp(y) ∂u/∂n.
-enum class Condition : std::uint8_t { value, flux };
+/// What is prescribed on a part of the boundary: u itself, the inflow exp(y) ∂u/∂n, or an inflow in
+/// proportion to how far u lies below an ambient value.
+enum class Condition : std::uint8_t { value, flux, transfer };
 
-/// A P1 source on the simplices at whose centroid `region` is not zero. The control has a value at
-/// every node of the mesh, zero outside. Its inner product is the lumped mass of those simplices.
+/// A P1 source where `region` is not zero. The control has a value at every node of the mesh, zero
+/// at those whose cells lie outside. Its inner product is the lumped mass of the region.
 template <int Dim>
 struct InRegion {
   Function<Dim> region = 1.0;

@@ -1,8 +1,9 @@
 #pragma once
 
 #include <mlsgd/fem/control_action.hpp>
-#include <mlsgd/fem/mesh_quadrature.hpp>
 #include <mlsgd/linalg/graph_lanes.hpp>
+#include <mlsgd/mesh/mesh_level.hpp>
+#include <mlsgd/parallel/threads.hpp>
 
 namespace mlsgd::detail::unstructured {
 
@@ -15,60 +16,65 @@ class WellLoads {
   WellLoads(const MeshLevel<Dim>& mesh, const AtWells<Dim>& wells)
       : unit_(std::min(std::pow(wells.width, Dim), mesh.measure(mesh.cells.front()))) {
     const Id nodes = mesh.graph.nodes();
-    std::vector<std::vector<Patch>> found(wells.centres.size());
+    std::vector<std::vector<Run>> found(wells.centres.size());
     parallel_for(std::ssize(found), [&](Index well) {
       const Vector load = Gaussian<Dim>{wells.centres[well], wells.width}.load(mesh) / unit_;
-      for (Id first = 0; first < nodes; first += patch_size) {
-        Patch patch{static_cast<Id>(well), first, std::min(patch_size, nodes - first), {}};
-        const auto part = load.segment(first, patch.size);
+      for (Id first = 0; first < nodes; first += run_size) {
+        Run run{static_cast<Id>(well), first, std::min(run_size, nodes - first), {}};
+        const auto part = load.segment(first, run.size);
         if (part.maxCoeff() == 0) continue;
-        for (Id k = 0; k < patch.size; ++k) patch.values[k] = static_cast<float>(part[k]);
-        found[well].push_back(patch);
+        for (Id k = 0; k < run.size; ++k) run.values[k] = static_cast<float>(part[k]);
+        found[well].push_back(run);
       }
     });
-    for (const auto& patches : found)
-      patches_.insert(patches_.end(), patches.begin(), patches.end());
-    std::sort(patches_.begin(), patches_.end(), [](const Patch& a, const Patch& b) {
+    for (const auto& runs : found) runs_.insert(runs_.end(), runs.begin(), runs.end());
+    std::sort(runs_.begin(), runs_.end(), [](const Run& a, const Run& b) {
       return std::pair(a.first, a.well) < std::pair(b.first, b.well);
     });
   }
 
   /// load += Σ z_w load_w.
   void add(In z, Vector& load) const {
-    for (const Patch& patch : patches_) {
-      load.segment(patch.first, patch.size) +=
-          unit_ * z[patch.well] *
-          Eigen::Map<const Eigen::VectorXf>(patch.values.data(), patch.size).cast<double>();
+    for (const Run& run : runs_) {
+      load.segment(run.first, run.size) +=
+          unit_ * z[run.well] *
+          Eigen::Map<const Eigen::VectorXf>(run.values.data(), run.size).cast<double>();
     }
   }
 
   /// sums[w] += load_w · p / unit.
   template <LaneValue V>
   void project(const V* p, std::vector<PerLane<V>>& sums) const {
-    for (const Patch& patch : patches_) {
+    for (const Run& run : runs_) {
       V sum{};
-      for (Id k = 0; k < patch.size; ++k) sum += patch.values[k] * p[patch.first + k];
-      add_to<V>(sums[patch.well], sum);
+      for (Id k = 0; k < run.size; ++k) sum += run.values[k] * p[run.first + k];
+      add_to<V>(sums[run.well], sum);
+    }
+  }
+
+  /// Calls `visit(well, node, load)` for each entry.
+  void for_each_entry(Callback<Index, Index, double> visit) const {
+    for (const Run& run : runs_) {
+      for (Id k = 0; k < run.size; ++k) visit(run.well, run.first + k, unit_ * run.values[k]);
     }
   }
 
   [[nodiscard]] double unit() const { return unit_; }
 
  private:
-  static constexpr Id patch_size = 64;
+  static constexpr Id run_size = 64;
 
-  struct Patch {
+  struct Run {
     Id well;
     Id first;
     Id size;
-    std::array<float, patch_size> values;
+    std::array<float, run_size> values;
   };
 
   /// Cells are bisected until they resolve the well, so that it has its full strength on coarse
   /// meshes too.
   template <int Dim>
   struct Gaussian {
-    using Rule = Quadrature<Dim + 1>;
     using Basis = std::array<double, Dim + 1>;
     struct Vertex {
       Point<Dim> x;  ///< From the centre, in widths.
@@ -102,11 +108,12 @@ class WellLoads {
       for (int a = 1; a <= Dim; ++a) {
         for (int b = 0; b < a; ++b) {
           const Point<Dim> side = difference(piece[a].x, piece[b].x);
-          if (dot(side, side) > longest) ends = {a, b};
-          longest = std::max(longest, dot(side, side));
+          if (scalar_product(side, side) > longest) ends = {a, b};
+          longest = std::max(longest, scalar_product(side, side));
         }
       }
-      if (!(std::sqrt(dot(piece[0].x, piece[0].x)) <= reach + std::sqrt(longest))) return;
+      if (!(std::sqrt(scalar_product(piece[0].x, piece[0].x)) <= reach + std::sqrt(longest)))
+        return;
       if (longest > 1) {
         require(depth < 20 * Dim,
                 "control: the wells are about a million times narrower than the cells");
@@ -117,10 +124,11 @@ class WellLoads {
         piece[ends[1]] = far;
         return integrate(piece, measure / 2, depth + 1, integrals);
       }
+      const double pull = 1 / std::sqrt(Dim + 2.0);  // The rule of degree 2.
       for (int point = 0; point <= Dim; ++point) {
         const Vertex at =
-            mix(piece, [&](int k) { return Rule::base + (k == point ? Rule::extra : 0); });
-        const double value = measure / (Dim + 1) * std::exp(-dot(at.x, at.x) / 2);
+            mix(piece, [&](int k) { return (1 - pull) / (Dim + 1) + (k == point ? pull : 0); });
+        const double value = measure / (Dim + 1) * std::exp(-scalar_product(at.x, at.x) / 2);
         for (int k = 0; k <= Dim; ++k) integrals[k] += value * at.basis[k];
       }
     }
@@ -137,7 +145,7 @@ class WellLoads {
   };
 
   double unit_ = 1;
-  std::vector<Patch> patches_;
+  std::vector<Run> runs_;
 };
 
 }  // namespace mlsgd::detail::unstructured

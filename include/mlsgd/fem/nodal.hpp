@@ -66,15 +66,20 @@ std::string list_parts(const M& mesh) {
   return list.empty() ? "the mesh names no boundary parts" : "the mesh has " + list;
 }
 
+}  // namespace detail
+
+/// Throws InvalidInput, naming the `asker` and the known names, unless the boundary has this part.
 template <MeshHierarchy M>
 void require_part(const M& mesh, const std::string& name, std::string_view asker) {
   const std::vector<std::string> known = mesh.boundary_names();
   if (std::find(known.begin(), known.end(), name) == known.end()) {
-    fail("{}: unknown boundary name \"{}\"; {}", asker, name, list_parts(mesh));
+    if constexpr (requires { mesh.why_no_part(name); }) {
+      const std::string why = mesh.why_no_part(name);
+      require(why.empty(), "{}: \"{}\" {}; {}", asker, name, why, detail::list_parts(mesh));
+    }
+    fail("{}: unknown boundary name \"{}\"; {}", asker, name, detail::list_parts(mesh));
   }
 }
-
-}  // namespace detail
 
 /// fine = P coarse: the function of level - 1 on the nodes of `level`. With several `components`,
 /// those of a node lie side by side.

@@ -174,7 +174,7 @@ requires(Components >= 1) class P1Space {
   static Block as_block(const Block& block) requires(Components > 1) { return block; }
 
   [[nodiscard]] auto facets(int level, const std::string& part) const {
-    if (part != whole_boundary) detail::require_part(mesh_, part, "P1Space");
+    if (part != whole_boundary) require_part(mesh_, part, "P1Space");
     return mesh_.facets(level, part);
   }
 

@@ -20,6 +20,12 @@ class BoxMatern {
 
   void prepare(int level, const Team& team) const { spectrum(level, team); }
 
+  /// See TakesFieldMean.
+  [[nodiscard]] const Function<Dim>& mean() const { return options_.mean; }
+  [[nodiscard]] BoxMatern centred() const {
+    return {box_, {options_.variance, options_.smoothness, options_.length}};
+  }
+
   [[nodiscard]] Index nodes(int level) const { return box_.nodes(level); }
 
   [[nodiscard]] int lanes(int level) const {

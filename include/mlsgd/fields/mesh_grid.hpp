@@ -6,6 +6,24 @@
 
 namespace mlsgd::detail::unstructured {
 
+/// How much longer than its mean width a typical cell is along each axis; 1 unless that is marked.
+template <int Dim>
+std::array<double, Dim> stretch_of(const MeshLevel<Dim>& mesh) {
+  constexpr double marked = 2;
+  std::array<double, Dim> logs{};
+  for (const auto& cell : mesh.cells) {
+    Extent<Dim> box;
+    for (const Id node : cell) box.include(mesh.points[node]);
+    for (int axis = 0; axis < Dim; ++axis)
+      logs[axis] += std::log(box.length(axis)) / static_cast<double>(mesh.cells.size());
+  }
+  const auto [least, most] = std::minmax_element(logs.begin(), logs.end());
+  const bool stretched = *most - *least > std::log(marked);
+  const double mean = std::accumulate(logs.begin(), logs.end(), 0.0) / Dim;
+  for (double& entry : logs) entry = stretched ? std::exp(entry - mean) : 1;
+  return logs;
+}
+
 /// The grid on a mesh's bounding box on which its random field is drawn. Both are refined together.
 ///
 /// It is a little finer than the mean cell. Where the mesh has smaller cells than that, it follows
@@ -23,6 +41,7 @@ Box<Dim> grid_around(const Mesh<Dim>& mesh, const std::array<double, Dim>& lengt
   const auto small = measures.begin() + std::ssize(measures) / 20;
   std::nth_element(measures.begin(), small, measures.end());
   const auto count = static_cast<double>(measures.size());
+  const std::array<double, Dim> stretch = stretch_of(coarsest);
 
   BoxOptions<Dim> box{.lower = HUGE_VAL, .upper = -HUGE_VAL};
   std::array<double, Dim> needed{};
@@ -33,8 +52,10 @@ Box<Dim> grid_around(const Mesh<Dim>& mesh, const std::array<double, Dim>& lengt
       box.upper[axis] = std::max(box.upper[axis], x[axis]);
     }
     const double side = box.upper[axis] - box.lower[axis];
-    needed[axis] = std::max(side / std::max(spacing_for(*small), lengths[axis] / 10), 2.0);
-    cells[axis] = std::max(side / spacing_for(mesh.measure() / count), needed[axis]);
+    needed[axis] =
+        std::max(side / std::max(stretch[axis] * spacing_for(*small), lengths[axis] / 10), 2.0);
+    cells[axis] =
+        std::max(side / (stretch[axis] * spacing_for(mesh.measure() / count)), needed[axis]);
   }
 
   const auto thin_out = [&](double most, const std::array<double, Dim>& least) {

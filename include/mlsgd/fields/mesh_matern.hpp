@@ -195,6 +195,12 @@ class MeshMatern {
     on_grid_.prepare(level, {});
   }
 
+  /// See TakesFieldMean.
+  [[nodiscard]] const Function<Dim>& mean() const { return options_.mean; }
+  [[nodiscard]] MeshMatern centred() const {
+    return {mesh_, {options_.variance, options_.smoothness, options_.length}};
+  }
+
   [[nodiscard]] Index nodes(int level) const { return mesh_.nodes(level); }
   [[nodiscard]] int lanes(int /*level*/) const { return simd::width; }
 

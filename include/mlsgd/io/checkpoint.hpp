@@ -212,6 +212,11 @@ class CheckpointFile final : public Checkpoints {
 
 }  // namespace detail
 
+/// The `identity` with which a checkpoint was saved. Throws InvalidInput if it is damaged.
+inline std::string checkpoint_identity(std::istream& file) {
+  return detail::CheckpointReader(file).identity();
+}
+
 /// For `RunOptions::checkpoints`. A run can go on from the file with any number of ranks and
 /// threads, and with a larger budget. A damaged or foreign file is refused and left as it is.
 inline std::shared_ptr<Checkpoints> checkpoint_file(std::filesystem::path path,

@@ -6,7 +6,7 @@
 
 #include <memory>
 #include <mlsgd/io/formula_text.hpp>
-#include <mlsgd/mesh/function.hpp>
+#include <mlsgd/io/formula_tree.hpp>
 #include <numbers>
 #include <span>
 
@@ -55,17 +55,23 @@ class FormulaEvaluator {
 
 /// A function of position from text such as "x < 0.5 ? sin(2*pi*y) : 0". Letter case does not
 /// matter, and a power is ^ or **. Text that does not parse throws InvalidInput here, not later.
+/// `axes` names the coordinates.
 template <int Dim>
-requires Dimension<Dim> Function<Dim> formula(std::string_view text) {
+requires Dimension<Dim> Function<Dim> formula(std::string_view text,
+                                              std::string_view axes = "xyz") {
   std::string cause;
   try {
-    const std::string clean = detail::FormulaCleaner(text, Dim).text();
+    const std::string clean = detail::FormulaCleaner(text, axes.substr(0, Dim)).text();
     detail::FormulaEvaluator first(clean);
     const double value = first({});
     if (first.constant()) return value;
     const auto each =
         std::make_shared<tbb::enumerable_thread_specific<detail::FormulaEvaluator>>(clean);
-    return [each](const Point<Dim>& x) { return each->local()(x); };
+    const auto tree = std::make_shared<const detail::FormulaTree>(clean);
+    const Function<Dim> function = [each](const Point<Dim>& x) { return each->local()(x); };
+    return function.with(
+        {.smooth_in = [tree](const Extent<Dim>& box) { return !tree->over(box).rough; },
+         .axes = std::string(axes)});
   } catch (const InvalidInput& error) {
     cause = error.what();
   } catch (const mu::ParserError& error) {

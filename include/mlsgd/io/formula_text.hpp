@@ -23,7 +23,7 @@ inline const std::vector<std::string>& formula_names() {
 /// something else: "0,5", "x = 1" and "0 < x < 1".
 class FormulaCleaner {
  public:
-  FormulaCleaner(std::string_view text, int dimension) : rest_(text), dimension_(dimension) {
+  FormulaCleaner(std::string_view text, std::string_view axes) : rest_(text), axes_(axes) {
     require(text.size() <= max_formula_length, "it is longer than the limit of {} characters",
             max_formula_length);
     while (!rest_.empty()) next();
@@ -75,8 +75,13 @@ class FormulaCleaner {
     if (place == std::ssize(known)) {
       fail("\"{}\" is unknown; did you mean \"{}\"?", excerpt(word), nearest(word, known));
     }
-    require(place < dimension_ || place > 2, "there is no {} in a domain of dimension {}", word,
-            dimension_);
+    if (place <= 2) {
+      const std::size_t axis = axes_.find(word);
+      require(axis != std::string_view::npos,
+              "there is no {} in a domain of dimension {}, whose axes are {}", word, axes_.size(),
+              axes_);
+      word = "xyz"[axis];
+    }
     clean_ += word;
     // muparser wants a function's parenthesis right behind its name.
     if (trimmed(rest_).starts_with('(')) rest_ = trimmed(rest_);
@@ -156,7 +161,7 @@ class FormulaCleaner {
   }
 
   std::string_view rest_;
-  int dimension_;
+  std::string_view axes_;
   std::string clean_;
   std::vector<Group> groups_{1};
 };

@@ -35,7 +35,8 @@ class Assembly {
     if (dimension == 3) return mesh_of<3>();
     if (dimension == 2) return mesh_of<2>();
     in_.fail(
-        "the file has no triangles or tetrahedra. Once there are physical groups, Gmsh saves only "
+        "the file has no triangles, quadrilaterals or tetrahedra. Once there are physical groups, "
+        "Gmsh saves only "
         "their elements: put the domain into one as well");
   }
 
@@ -45,43 +46,103 @@ class Assembly {
   template <int Dim>
   [[nodiscard]] Mesh<Dim> mesh_of() const {
     MeshInput<Dim> input;
-    for (const auto& node : file_.nodes) {
-      std::copy_n(node.point.begin(), Dim, input.points.emplace_back().begin());
-    }
-    std::map<std::string, std::vector<const Element*>> sources;
-    std::vector<const Element*>& cells = sources[""];
-    for (const Element& element : file_.elements) {
-      if (element.shape->dimension != Dim) continue;
-      input.cells.push_back(corners<Dim>(element));
-      cells.push_back(&element);
-    }
-    if (Dim == 2) require_flat(cells);
-    // One line can put any number of facets into any number of groups.
+    input.file.emplace();
+    if (Dim == 2) input.axes = plane();
+    add_points(input);
+    std::vector<const Element*> sources;
+    // One line can put any number of elements into any number of groups.
     const std::size_t most_members = in_.size() + 1'000'000;
     std::size_t members = 0;
+    Index listed = 0;
     for (const Element& element : file_.elements) {
-      if (element.shape->dimension != Dim - 1) continue;
-      for (const std::string& name : file_.groups(element)) {
-        if (++members > most_members) {
-          refuse(element, fmt::format("the groups have over {} members in all", most_members));
-        }
-        input.facets[name].push_back(corners<Dim - 1>(element));
-        sources[name].push_back(&element);
+      const int dimension = element.shape->dimension;
+      const Index first = std::ssize(input.cells);
+      if (dimension == Dim) {
+        add_cells(element, input);
+        sources.resize(input.cells.size(), &element);
+        input.file->elements.resize(input.cells.size(), listed++);
       }
+      for (const std::string& name : file_.groups(element)) {
+        if (++members > most_members)
+          refuse(element, fmt::format("the groups have over {} members in all", most_members));
+        for (Index cell = first; cell < std::ssize(input.cells); ++cell)
+          input.groups[name].push_back(cell);
+        if (dimension == Dim - 1) input.facets[name].push_back(corners<Dim - 1>(element));
+        if (dimension == 0)
+          input.named_points[name].push_back(position(element, element.corners[0]));
+        if (Dim == 3 && dimension == 1)
+          input.file->unusable.try_emplace(
+              name, "is a line, and in 3D only surfaces and points take conditions");
+      }
+    }
+    for (const auto& [key, name] : file_.names()) {
+      if (input.facets.contains(name) || input.groups.contains(name) ||
+          input.named_points.contains(name))
+        continue;
+      input.file->unusable.try_emplace(name,
+                                       "has no elements in the file. \"Save all\" loses the groups "
+                                       "in format 2.2: save without it, or as 4.1");
     }
     try {
       return Mesh<Dim>(input);
     } catch (const InvalidElement& fault) {
-      refuse(*sources[fault.part][fault.position], fault.what());
+      refuse(*sources[fault.position], fault.what());
     }
+  }
+
+  template <int Dim>
+  void add_points(MeshInput<Dim>& input) const {
+    std::vector<std::size_t> offsets;
+    for (const auto& node : file_.nodes) {
+      Point<Dim>& x = input.points.emplace_back();
+      for (int axis = 0; axis < Dim; ++axis) x[axis] = node.point[input.axes[axis] - 'x'];
+      offsets.push_back(node.offset);
+    }
+    std::sort(offsets.begin(), offsets.end());
+    for (const auto& node : file_.nodes)
+      input.file->nodes.push_back(std::lower_bound(offsets.begin(), offsets.end(), node.offset) -
+                                  offsets.begin());
+  }
+
+  /// A quadrilateral is cut along its shorter diagonal, or along the one that lies inside it.
+  template <int Dim>
+  void add_cells(const Element& element, MeshInput<Dim>& input) const {
+    if constexpr (Dim == 2) {
+      if (!element.shape->is_simplex) {
+        Simplex<3> quad{};
+        for (int k = 0; k < 4; ++k) quad[k] = position(element, element.corners[k]);
+        const auto side = [&](int a, int b) {
+          return difference(input.points[quad[b]], input.points[quad[a]]);
+        };
+        const auto turn = [&](int a, int b, int c) {
+          return side(a, b)[0] * side(a, c)[1] - side(a, b)[1] * side(a, c)[0];
+        };
+        const auto is_inside = [&](int a) {
+          return turn(a, a + 1, a + 2) * turn(a, a + 2, (a + 3) % 4) > 0;
+        };
+        // The margin keeps rounding from deciding between equal diagonals.
+        const bool shorter = scalar_product(side(1, 3), side(1, 3)) <
+                             (1 - 1e-6) * scalar_product(side(0, 2), side(0, 2));
+        if (!is_inside(0) && !is_inside(1))
+          refuse(element, "a quadrilateral is twisted, or has no area");
+        if (is_inside(1) && (shorter || !is_inside(0)))
+          std::rotate(quad.begin(), quad.begin() + 1, quad.end());
+        input.cells.insert(input.cells.end(),
+                           {{quad[0], quad[1], quad[2]}, {quad[0], quad[2], quad[3]}});
+        return;
+      }
+    }
+    input.cells.push_back(corners<Dim>(element));
   }
 
   template <int Dim>
   [[nodiscard]] Simplex<Dim> corners(const Element& element) const {
     if (!element.shape->is_simplex) {
-      refuse(element, fmt::format("the mesh has {}, but P1 elements need triangles or tetrahedra "
-                                  "alone: mesh again without Recombine",
-                                  element.shape->name));
+      refuse(
+          element,
+          fmt::format(
+              "the mesh has {}, but a volume needs tetrahedra alone: mesh again without Recombine",
+              element.shape->name));
     }
     Simplex<Dim> found{};
     for (int k = 0; k <= Dim; ++k) found[k] = position(element, element.corners[k]);
@@ -99,25 +160,25 @@ class Assembly {
     return node - nodes.begin();
   }
 
-  /// Dropping z from a surface that is not level would give another domain.
-  void require_flat(const std::vector<const Element*>& triangles) const {
-    const Point<3> first = file_.nodes[corners<2>(*triangles.front())[0]].point;
-    double extent = 0;
-    double height = 0;
-    const Element* highest = triangles.front();
-    for (const Element* triangle : triangles) {
-      for (const Index node : corners<2>(*triangle)) {
-        const Point<3> away = unstructured::difference(file_.nodes[node].point, first);
-        extent = std::max({extent, std::abs(away[0]), std::abs(away[1])});
-        if (std::abs(away[2]) > height) highest = triangle;
-        height = std::max(height, std::abs(away[2]));
-      }
+  /// The axes of the plane that a surface lies in. Dropping one from any other would change it.
+  [[nodiscard]] std::string plane() const {
+    Extent<3> box;
+    const Element* last = nullptr;
+    for (const Element& element : file_.elements) {
+      if (element.shape->dimension != 2) continue;
+      last = &element;
+      for (int k = 0; k < (element.shape->is_simplex ? 3 : 4); ++k)
+        box.include(file_.nodes[position(element, element.corners[k])].point);
     }
-    if (height <= 1e-6 * extent) return;
-    refuse(*highest,
-           fmt::format("the triangles form a surface in space, where z differs by {:g}: a 2D mesh "
-                       "must lie in a plane of constant z, and a 3D mesh needs tetrahedra",
-                       height));
+    int flat = 2;
+    for (const int axis : {1, 0}) flat = box.length(axis) < box.length(flat) ? axis : flat;
+    if (box.length(flat) > 1e-6 * std::max({box.length(0), box.length(1), box.length(2)})) {
+      refuse(*last, fmt::format("the cells form a surface in space, where {} differs by {:g}: a 2D "
+                                "mesh must lie in a plane of "
+                                "constant x, y or z, and a 3D mesh needs tetrahedra",
+                                "xyz"[flat], box.length(flat)));
+    }
+    return std::string("xyz").erase(flat, 1);
   }
 
   [[noreturn]] void refuse(const Element& element, std::string_view cause) const {
@@ -140,7 +201,8 @@ inline bool is_binary(std::string_view bytes) {
 }  // namespace detail::gmsh
 
 /// The mesh in the bytes of a Gmsh file of format 2.2 or 4.1, text or binary. Its physical curves
-/// (in 3D, surfaces) become the named parts. Throws InvalidInput with `name` and the line or byte.
+/// (in 3D, surfaces) become the named parts, and its other groups keep their names too. Throws
+/// InvalidInput with `name` and the line or byte.
 inline AnyMesh parse_gmsh(std::string_view bytes, const std::string& name = "mesh") {
   detail::require(!bytes.empty(), "{}: the file is empty", name);
   detail::require(!bytes.starts_with("\x1F\x8B") && !bytes.starts_with("PK\x03\x04"),

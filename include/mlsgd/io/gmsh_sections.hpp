@@ -84,6 +84,8 @@ class Sections {
     return found;
   }
 
+  [[nodiscard]] const std::map<Key, std::string>& names() const { return names_; }
+
  private:
   static constexpr std::size_t max_name_bytes = 1024;
 

@@ -172,7 +172,7 @@ inline NpyArray read_npy(std::istream& in, Index max_values = max_npy_values) {
 }
 
 inline NpyArray read_npy(const std::filesystem::path& path, Index max_values = max_npy_values) {
-  std::ifstream file = detail::open_for_reading(path);
+  std::ifstream file = open_for_reading(path);
   try {
     return read_npy(file, max_values);
   } catch (const MemoryExceeded& error) {

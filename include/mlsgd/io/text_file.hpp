@@ -11,8 +11,8 @@
 #include <system_error>
 
 namespace mlsgd {
-namespace detail {
 
+/// In binary mode. Throws InvalidInput with the cause.
 inline std::ifstream open_for_reading(const std::filesystem::path& path) {
   std::error_code ignored;
   require(!std::filesystem::is_directory(path, ignored), "{}: is a folder, not a file",
@@ -24,6 +24,8 @@ inline std::ifstream open_for_reading(const std::filesystem::path& path) {
   }
   return file;
 }
+
+namespace detail {
 
 inline void append_utf8(std::string& text, std::uint32_t code) {
   const int tail = code < 0x80 ? 0 : code < 0x800 ? 1 : code < 0x10000 ? 2 : 3;
@@ -116,7 +118,7 @@ inline std::string decode_text(std::string_view bytes) {
 
 /// The bytes of a file or pipe. Reads no further than the limit before refusing a longer one.
 inline std::string read_file(const std::filesystem::path& path, std::size_t max_bytes) {
-  std::ifstream file = detail::open_for_reading(path);
+  std::ifstream file = open_for_reading(path);
   std::string bytes;
   std::array<char, 4096> chunk{};
   while (file.read(chunk.data(), chunk.size()).gcount() > 0) {

@@ -145,8 +145,13 @@ void write_vtu(AtomicFile& file, const M& mesh, int level, const std::vector<Nod
 <Points>
 )",
                          std::endian::native == std::endian::big ? "Big" : "Little", nodes, cells));
-  detail::write_data_array(file, R"(type="Float64" NumberOfComponents="3")", nodes,
-                           [&](Index i) { return detail::point_in_space(mesh, level, i); });
+  const std::string axes = axes_of(mesh);
+  detail::write_data_array(file, R"(type="Float64" NumberOfComponents="3")", nodes, [&](Index i) {
+    Point<3> x{};
+    for (int axis = 0; axis < M::dimension; ++axis)
+      x[std::clamp(axes[axis] - 'x', 0, 2)] = mesh.point(level, i)[axis];
+    return x;
+  });
   file.write("</Points>\n<Cells>\n");
   if (cells * (M::dimension + 1) <= std::numeric_limits<std::int32_t>::max()) {
     detail::write_cells<std::int32_t>(file, mesh, level);

@@ -11,7 +11,7 @@
 #include <vector>
 
 /// Words and numbers as people type them. Nothing here depends on the locale.
-namespace mlsgd::detail {
+namespace mlsgd::words {
 
 inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
 inline bool is_letter(char c) { return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z'); }
@@ -136,4 +136,8 @@ inline std::string nearest(std::string_view word, const std::vector<std::string>
   return best == known.end() ? std::string() : *best;
 }
 
+}  // namespace mlsgd::words
+
+namespace mlsgd::detail {
+using namespace words;
 }  // namespace mlsgd::detail

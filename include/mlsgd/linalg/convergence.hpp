@@ -35,6 +35,12 @@ class Convergence {
   [[nodiscard]] bool beyond_float() const { return beyond_float_; }
   [[nodiscard]] int iterations() const { return iterations_; }
 
+  [[nodiscard]] bool given_up() const { return given_up_; }
+  void give_up() {
+    given_up_ = solved_ = true;
+    running_ = false;
+  }
+
   /// A `direct` solve does not suffer from the rounding of x.
   void judge(const Evidence& seen, bool direct = false) {
     if (solved_) return;
@@ -53,7 +59,7 @@ class Convergence {
   }
 
   void tighten(double tolerance) {
-    if (tolerance * tolerance >= tolerance_ || smoothed_ == 0) return;
+    if (tolerance * tolerance >= tolerance_ || smoothed_ == 0 || given_up_) return;
     tolerance_ = tolerance * tolerance;
     solved_ = false;
     running_ = true;
@@ -110,6 +116,7 @@ class Convergence {
   bool solved_ = false;
   bool running_ = false;
   bool beyond_float_ = false;
+  bool given_up_ = false;
   int iterations_ = 0;
   int steps_ = 0;  ///< In this run.
   double smoothed_ = 0;

@@ -1,7 +1,7 @@
 #pragma once
 
-#include <mlsgd/core/errors.hpp>
 #include <mlsgd/linalg/graph_multigrid.hpp>
+#include <mlsgd/linalg/solver_options.hpp>
 
 namespace mlsgd::detail::unstructured {
 
@@ -10,8 +10,9 @@ enum class Start : std::uint8_t { zero, given };
 /// Conjugate gradients in float for a Laplacian A, preconditioned by a V-cycle B.
 ///
 /// The residual r is computed afresh from x in every step, which moves no more memory than the
-/// recursion would. A solve ends at r · B r ≤ tolerance² x · A x, or it throws SolveFailed. A lane
-/// that has converged is frozen, so its mates never change it.
+/// recursion would. A solve ends at r · B r ≤ tolerance² x · A x. A lane that has converged, or
+/// that it gives up on as beyond float, is frozen, so its mates never change it. Only
+/// `max_iterations` makes it throw SolveFailed.
 template <LaneValue V>
 class GraphSolver {
  public:
@@ -35,13 +36,14 @@ class GraphSolver {
   /// An array over the nodes that is free between solves.
   [[nodiscard]] V* spare() { return direction_.data(); }
   [[nodiscard]] int iterations(int lane) const { return iterations_[lane]; }
+  [[nodiscard]] bool gave_up(int lane) const { return given_up_[lane]; }
 
   /// x keeps its first values at the fixed nodes, and in lanes whose tolerance is infinite.
   void solve(V* x, Start start, const PerLane<V>& tolerances) {
     x_ = x;
     tolerances_ = tolerances;
     iterations_ = {};
-    refining_ = {};
+    refining_ = given_up_ = {};
     advance(start == Start::zero ? Move::to_zero : Move::none, V{});
     // A solution that is constant has no energy, so the first residual gives a floor.
     for (int lane = 0; lane < lanes; ++lane) least_energy_[lane] = 1e-4 * error_[lane];
@@ -68,7 +70,9 @@ class GraphSolver {
       for (int lane = 0; lane < lanes; ++lane) {
         active[lane] =
             active[lane] && misses(lane) && (first || error_[lane] > 10 * rounding_[lane]);
-        if (active[lane] && iterations_[lane] >= max_iterations_) give_up(lane, "stopped");
+        if (active[lane] && iterations_[lane] >= max_iterations_) fail_in(lane);
+        if (active[lane] && iterations_[lane] >= most_iterations_in_float)
+          given_up_[lane] = !(active[lane] = false);
         iterations_[lane] += active[lane];
       }
       if (!any(active)) return;
@@ -158,8 +162,8 @@ class GraphSolver {
       set_aside(from_lanes<V>([&](int lane) { return open[lane] ? 1 : 0; }));
       advance(Move::none, V{});
       for (int lane = 0; lane < lanes; ++lane) {
+        given_up_[lane] = given_up_[lane] || (misses(lane) && round == most_rounds);
         open[lane] = misses(lane);
-        if (open[lane] && round == most_rounds) give_up(lane, "stalled");
       }
       iterate();
     }
@@ -203,22 +207,17 @@ class GraphSolver {
     return std::max(energy_[lane], least_energy_[lane]);
   }
 
-  [[nodiscard]] bool misses(int lane) const {
-    if (!(error_[lane] >= 0 && std::isfinite(error_[lane] + energy_[lane]))) {
-      throw SolveFailed(
-          "the solver met a NaN or an overflow: the coefficient's range is too wide for single "
-          "precision",
-          lane);
-    }
-    return error_[lane] > tolerances_[lane] * tolerances_[lane] * scale(lane);
+  bool misses(int lane) {
+    if (!(error_[lane] >= 0 && std::isfinite(error_[lane] + energy_[lane]))) given_up_[lane] = true;
+    return !given_up_[lane] && error_[lane] > tolerances_[lane] * tolerances_[lane] * scale(lane);
   }
 
-  [[noreturn]] void give_up(int lane, const char* how) const {
+  [[noreturn]] void fail_in(int lane) const {
     throw SolveFailed(
-        fmt::format("the solver {} after {} iterations at a relative error of {:.2g}, above its "
-                    "tolerance of {:g}",
-                    how, iterations_[lane], std::sqrt(error_[lane] / scale(lane)),
-                    tolerances_[lane]),
+        fmt::format(
+            "the solver stopped after {} iterations at a relative error of {:.2g}, above its "
+            "tolerance of {:g}",
+            iterations_[lane], std::sqrt(error_[lane] / scale(lane)), tolerances_[lane]),
         lane);
   }
 
@@ -236,6 +235,7 @@ class GraphSolver {
   PerLane<V> rounding_{};  ///< What storing x in float adds to `error_`.
   PerLane<V> least_energy_{};
   Flags refining_{};
+  Flags given_up_{};
   std::array<int, lanes> iterations_{};
 };
 

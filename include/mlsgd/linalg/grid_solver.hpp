@@ -10,7 +10,8 @@ namespace mlsgd::detail::boxes {
 /// nodes, preconditioned by a V-cycle. A lane that has converged is frozen.
 ///
 /// Fill in `op()` and call `set_up`; then, any number of times, fill in `rhs()` and call `solve`.
-/// Both are collective. After a failure the object may hold NaNs and must be replaced.
+/// Both are collective. Once it has given up on a lane, the object may hold NaNs and must be
+/// replaced.
 template <int Dim>
 class GridSolver {
  public:
@@ -53,7 +54,10 @@ class GridSolver {
 
   void set_up() { grid_.set_up(); }
 
-  /// Throws SolveFailed, on all ranks alike, unless every lane reaches the tolerance.
+  /// Whether the last solve found a lane beyond float. Its solution is then of no use.
+  [[nodiscard]] bool gave_up(int lane) const { return lanes_[lane].given_up(); }
+
+  /// A lane that needs more than `max_iterations` throws SolveFailed, on all ranks alike.
   void solve(double tolerance) {
     PerLane tolerances{};
     tolerances.fill(tolerance);
@@ -106,16 +110,13 @@ class GridSolver {
   [[nodiscard]] int lanes() const { return lattice().shape.lanes; }
   [[nodiscard]] auto totals(int count) { return sums_.totals(count, lanes(), lattice().team); }
 
-  [[nodiscard]] bool any_running() const {
+  [[nodiscard]] bool any_running() {
     bool running = false;
     for (int lane = 0; lane < lanes(); ++lane) {
-      const Convergence& progress = lanes_[lane];
-      if (!progress.finite()) {
-        throw SolveFailed("the linear solver met a number that is not finite", lane);
-      }
-      if (progress.beyond_float()) {
-        throw SolveFailed("the linear system is too close to singular for single precision", lane);
-      }
+      Convergence& progress = lanes_[lane];
+      if (!progress.finite() || progress.beyond_float() ||
+          (progress.running() && progress.iterations() > most_iterations_in_float))
+        progress.give_up();
       if (progress.running() && progress.iterations() >= options_.max_iterations) {
         throw SolveFailed(fmt::format("the linear solver missed its tolerance of {:g} in {} "
                                       "iterations",

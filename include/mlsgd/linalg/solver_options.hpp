@@ -30,6 +30,9 @@ struct SolverOptions {
 
 namespace detail {
 
+/// A cycle that needs more does not suit the sample, and its estimate of the error is in doubt.
+inline constexpr int most_iterations_in_float = 60;
+
 inline void validate(const SolverOptions& options) {
   require(options.tolerance >= 1e-14 && options.tolerance < 1,
           "solver: tolerance must be at least 1e-14 and below 1, got {}", options.tolerance);

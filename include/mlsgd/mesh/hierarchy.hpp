@@ -29,6 +29,13 @@ concept MeshHierarchy = std::copy_constructible<M> &&
   { mesh.facets(level, name) } -> std::same_as<std::vector<Simplex<M::dimension - 1>>>;
 };
 
+/// What a mesh calls its coordinates: "xz" for an upright section.
+template <MeshHierarchy M>
+std::string axes_of(const M& mesh) {
+  if constexpr (requires { mesh.axes(); }) return mesh.axes().substr(0, M::dimension);
+  return std::string("xyz", M::dimension);
+}
+
 /// Where counts of nodes and cells saturate.
 inline constexpr Index too_many = Index{1} << 56;
 

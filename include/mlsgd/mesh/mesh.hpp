@@ -15,7 +15,7 @@ requires(Dim == 2 || Dim == 3) class Mesh {
  public:
   static constexpr int dimension = Dim;
 
-  /// Throws InvalidElement for a flat cell, overlapping neighbours or a stray facet.
+  /// Throws InvalidElement for a flat cell, overlapping cells or a stray facet.
   explicit Mesh(const MeshInput<Dim>& input) : shared_(std::make_shared<const Shared>(input)) {}
 
   [[nodiscard]] Index nodes(int level) const { return counts(level).nodes; }
@@ -26,6 +26,14 @@ requires(Dim == 2 || Dim == 3) class Mesh {
 
   /// The position in MeshInput::points of a node of level 0.
   [[nodiscard]] Index input_node(Index node) const { return shared_->coarsest.input_nodes[node]; }
+
+  [[nodiscard]] const FileOrder& node_order() const { return shared_->coarsest.node_order; }
+  [[nodiscard]] const FileOrder& cell_order() const { return shared_->coarsest.cell_order; }
+  /// The names of the coordinates.
+  [[nodiscard]] const std::string& axes() const { return shared_->coarsest.axes; }
+  [[nodiscard]] const std::vector<std::string>& warnings() const {
+    return shared_->coarsest.warnings;
+  }
 
   [[nodiscard]] Point<Dim> point(int level, Index node) const { return tables(level).points[node]; }
 
@@ -39,11 +47,35 @@ requires(Dim == 2 || Dim == 3) class Mesh {
   }
 
   [[nodiscard]] std::vector<std::string> boundary_names() const {
-    std::vector<std::string> names;
-    for (const auto& part : shared_->coarsest.parts) {
-      if (!part.first.empty()) names.push_back(part.first);
-    }
-    return names;
+    return names_in(shared_->coarsest.parts);
+  }
+  [[nodiscard]] std::vector<std::string> group_names() const {
+    return names_in(shared_->coarsest.groups);
+  }
+  [[nodiscard]] std::vector<std::string> point_names() const {
+    return names_in(shared_->coarsest.named_points);
+  }
+
+  /// Why a name that the mesh or its file has is no part of the boundary. Empty for other names.
+  [[nodiscard]] std::string why_no_part(const std::string& name) const {
+    const auto& coarsest = shared_->coarsest;
+    if (coarsest.unusable.contains(name)) return coarsest.unusable.at(name);
+    if (coarsest.named_points.contains(name)) return "is a point";
+    return coarsest.groups.contains(name) ? "is a group of cells, not of their sides" : "";
+  }
+
+  /// The cells of level 0 in a named group. Throws InvalidInput, naming the `asker`, if there is
+  /// none.
+  [[nodiscard]] const std::vector<Index>& group(const std::string& name,
+                                                std::string_view asker = "mesh") const {
+    const auto& coarsest = shared_->coarsest;
+    if (coarsest.groups.contains(name)) return coarsest.groups.at(name);
+    if (coarsest.unusable.contains(name))
+      detail::fail("{}: \"{}\" {}", asker, name, coarsest.unusable.at(name));
+    std::string known;
+    for (const std::string& other : group_names()) known += (known.empty() ? "" : ", ") + other;
+    detail::fail("{}: the mesh has no group of cells \"{}\", but {}. Without one, give a region",
+                 asker, name, known.empty() ? "none at all" : known);
   }
 
   [[nodiscard]] std::vector<Simplex<Dim - 1>> facets(int level, const std::string& name) const {
@@ -61,7 +93,7 @@ requires(Dim == 2 || Dim == 3) class Mesh {
     const auto [node_count, edge_count, facet_count, cell_count] = counts(level);
     const double own = (8.0 * Dim + 12) * static_cast<double>(node_count) +
                        4 * static_cast<double>(edge_count) +
-                       4.0 * (Dim + 1) * static_cast<double>(cell_count);
+                       4.0 * (Dim + 2) * static_cast<double>(cell_count);
     return own + (level > 0 ? bytes(level - 1) : 0);
   }
 
@@ -83,7 +115,36 @@ requires(Dim == 2 || Dim == 3) class Mesh {
     return found->second;
   }
 
+  /// For the library's own use: the same, and after all facets the named points.
+  [[nodiscard]] std::vector<Index> pieces(const std::string& name) const {
+    std::vector<Index> found(part(name).begin(), part(name).end());
+    const auto points = shared_->coarsest.named_points.find(name);
+    if (!found.empty() || points == shared_->coarsest.named_points.end()) return found;
+    for (Index k = points->second.begin; k < points->second.end; ++k)
+      found.push_back(std::ssize(tables(0).facets) + k);
+    return found;
+  }
+
+  /// For the library's own use: calls `visit(nodes)` for each facet of a piece, or for its point.
+  template <class Visit>
+  void for_each_in_piece(int level, Index piece, const Visit& visit) const {
+    const auto& mesh = tables(level);
+    const Index point = piece - std::ssize(tables(0).facets);
+    if (point >= 0) return visit(Simplex<0>{mesh.named_nodes[point]});
+    const Index children = Index{1} << ((Dim - 1) * level);
+    for (Index k = 0; k < children; ++k) visit(widened(mesh.facets[piece * children + k]));
+  }
+
  private:
+  template <class Value>
+  static std::vector<std::string> names_in(const std::map<std::string, Value>& named) {
+    std::vector<std::string> names;
+    for (const auto& entry : named) {
+      if (!entry.first.empty()) names.push_back(entry.first);
+    }
+    return names;
+  }
+
   struct Shared {
     explicit Shared(const MeshInput<Dim>& input) : coarsest(input) {}
     detail::unstructured::CoarsestLevel<Dim> coarsest;

@@ -3,7 +3,7 @@
 #include <map>
 #include <mlsgd/mesh/function.hpp>
 #include <mlsgd/mesh/hierarchy.hpp>
-#include <mlsgd/mesh/mesh_level.hpp>
+#include <mlsgd/mesh/seams.hpp>
 #include <tuple>
 
 namespace mlsgd {
@@ -16,6 +16,18 @@ struct MeshInput {
   std::vector<Simplex<Dim>> cells;
   /// Named parts, for boundary conditions. They may overlap, and may lie inside the domain.
   std::map<std::string, std::vector<Simplex<Dim - 1>>> facets{};
+  /// Named groups of `cells`, for materials and regions, and of `points`, for conditions.
+  std::map<std::string, std::vector<Index>> groups{};
+  std::map<std::string, std::vector<Index>> named_points{};
+  std::string axes = "xyz";  ///< What the coordinates are called, such as "xz".
+
+  /// What a reader knows beside. A name that cannot be used is refused only when it is used.
+  struct File {
+    std::vector<Index> nodes;  ///< The position in the file of each of `points`, and of `cells`.
+    std::vector<Index> elements;
+    std::map<std::string, std::string> unusable;  ///< Names, and why.
+  };
+  std::optional<File> file{};
 };
 
 /// No level of a Mesh has more cells than this.
@@ -31,6 +43,12 @@ class InvalidElement : public InvalidInput {
   Index position;    ///< In `cells`, or in the part.
 };
 
+/// Where the nodes or the cells of level 0 stand in a mesh's file or input, which lists `count`.
+struct FileOrder {
+  std::vector<Index> positions;
+  Index count = 0;
+};
+
 namespace detail::unstructured {
 
 /// A MeshInput that is checked, cleaned and numbered. The numbering follows from the coordinates,
@@ -44,15 +62,30 @@ class CoarsestLevel {
       parts;             ///< Positions in `mesh.facets`; "" is the boundary.
   Index all_facets = 0;  ///< Those between cells included.
   double measure = 0;
+  std::map<std::string, std::vector<Index>> groups;
+  std::map<std::string, Range> named_points;  ///< Positions in `mesh.named_nodes`.
+  std::map<std::string, std::string> unusable;
+  std::string axes;
+  std::vector<std::string> warnings;
+  FileOrder node_order;
+  FileOrder cell_order;
 
-  explicit CoarsestLevel(const MeshInput<Dim>& input) {
+  explicit CoarsestLevel(const MeshInput<Dim>& input) : axes(input.axes) {
+    require(std::ssize(axes) >= Dim, "mesh: each of the {} axes needs a name", Dim);
+    if (input.file) unusable = input.file->unusable;
     require(!input.cells.empty(), "mesh: there are no cells");
     require(std::ssize(input.cells) <= max_mesh_cells, "mesh: {} cells exceed the limit of {}",
             input.cells.size(), max_mesh_cells);
     const std::vector<Id> number = number_nodes(input);
-    const std::vector<Id> origins = order_cells(input, number);
+    std::vector<Id> cell_of(input.cells.size());
+    const std::vector<Id> origins = order_cells(input, number, cell_of);
     mesh.connect();
     name_facets(input, number, find_boundary(origins));
+    name_cells_and_points(input, number, cell_of);
+    node_order =
+        order_in(input.file ? &input.file->nodes : nullptr, input_nodes, std::ssize(input.points));
+    cell_order = order_in(input.file ? &input.file->elements : nullptr,
+                          {origins.begin(), origins.end()}, std::ssize(input.cells));
   }
 
  private:
@@ -106,8 +139,9 @@ class CoarsestLevel {
     return number;
   }
 
-  /// Returns each cell's position in the input.
-  std::vector<Id> order_cells(const MeshInput<Dim>& input, const std::vector<Id>& number) {
+  /// Returns each cell's position in the input, and fills in the cell at each position.
+  std::vector<Id> order_cells(const MeshInput<Dim>& input, const std::vector<Id>& number,
+                              std::vector<Id>& cell_of) {
     std::vector<Corners<Dim + 2>> sorted(input.cells.size());  // The corners, then the position.
     for (Id c = 0; c < std::ssize(sorted); ++c) {
       for (int k = 0; k <= Dim; ++k) sorted[c][k] = number[input.cells[c][k]];
@@ -119,12 +153,14 @@ class CoarsestLevel {
     for (std::size_t c = 0; c < sorted.size(); ++c) {
       Corners<Dim + 1> cell{};
       std::copy_n(sorted[c].begin(), Dim + 1, cell.begin());
-      if (c > 0 && std::equal(cell.begin(), cell.end(), sorted[c - 1].begin())) continue;
+      const bool repeats = c > 0 && std::equal(cell.begin(), cell.end(), sorted[c - 1].begin());
+      cell_of[sorted[c].back()] = static_cast<Id>(origins.size()) - (repeats ? 1 : 0);
+      if (repeats) continue;
       if (mesh.measure(cell) < 0) std::swap(cell[0], cell[1]);
       double longest = 1e-30;
       for (const Id corner : cell) {
         const Point<Dim> side = difference(mesh.points[corner], mesh.points[cell[0]]);
-        longest = std::max(longest, std::sqrt(dot(side, side)));
+        longest = std::max(longest, std::sqrt(scalar_product(side, side)));
       }
       if (mesh.measure(cell) <= 1e-13 * std::pow(longest, Dim)) {
         refuse_cell(cell, sorted[c].back(), Dim == 2 ? "has no area" : "has no volume");
@@ -152,17 +188,72 @@ class CoarsestLevel {
     }
     std::sort(sides.begin(), sides.end());
     std::vector<Id>& boundary = parts[""];
+    std::vector<Id> behind;
     for (std::size_t first = 0, last = 0; first < sides.size(); first = last, ++all_facets) {
       while (last < sides.size() && sides[last].corners == sides[first].corners) ++last;
       const Side& side = sides[last - 1];
       if (last - first == 1) {
         boundary.push_back(static_cast<Id>(mesh.facets.size()));
         mesh.facets.push_back(side.corners);
+        behind.push_back(side.cell);
       } else if (last - first > 2 || side.reversed == sides[first].reversed) {
-        refuse_cell(mesh.cells[side.cell], origins[side.cell], "overlaps a neighbour");
+        refuse_cell(mesh.cells[side.cell], origins[side.cell], "overlaps a neighbour" + remedy());
       }
     }
+    const Seams<Dim> seams(mesh, behind);
+    if (seams.overlap)
+      refuse_cell(mesh.cells[seams.overlapping_cell], origins[seams.overlapping_cell],
+                  "overlaps another" + remedy());
+    if (seams.seam) {
+      warnings.push_back(
+          fmt::format("The mesh has a crack at {}: two sides coincide there but have duplicate "
+                      "nodes, so nothing "
+                      "flows across and the boundary's conditions apply. If that is not meant{}.",
+                      describe_point(*seams.seam, axes), remedy()));
+    }
     return sides;
+  }
+
+  static std::string remedy() {
+    return fmt::format(": in Gmsh, join the {} with BooleanFragments or Coherence",
+                       Dim == 2 ? "surfaces" : "volumes");
+  }
+
+  static FileOrder order_in(const std::vector<Index>* file, std::vector<Index> positions,
+                            Index count) {
+    if (file == nullptr) return {std::move(positions), count};
+    for (Index& position : positions) position = file->at(position);
+    return {std::move(positions), *std::max_element(file->begin(), file->end()) + 1};
+  }
+
+  void name_cells_and_points(const MeshInput<Dim>& input, const std::vector<Id>& number,
+                             const std::vector<Id>& cell_of) {
+    for (const auto& [name, cells] : input.groups) {
+      std::vector<Index>& members = groups[name];
+      for (const Index cell : cells) {
+        require(cell >= 0 && cell < std::ssize(cell_of),
+                "mesh: the group '{}' has cell {}, of {} cells", name, cell, cell_of.size());
+        members.push_back(cell_of[cell]);
+      }
+      std::sort(members.begin(), members.end());
+      members.erase(std::unique(members.begin(), members.end()), members.end());
+    }
+    for (auto [name, points] : input.named_points) {
+      std::sort(points.begin(), points.end());
+      points.erase(std::unique(points.begin(), points.end()), points.end());
+      const auto is_node = [&](Index point) {
+        return point >= 0 && point < std::ssize(number) && number[point] >= 0;
+      };
+      if (!std::all_of(points.begin(), points.end(), is_node)) {
+        unusable.emplace(name,
+                         "is a point that is no corner of any cell: embed it in Gmsh, with "
+                         "Point{...} In Surface{...} or In Volume{...}");
+        continue;
+      }
+      const Index first = std::ssize(mesh.named_nodes);
+      for (const Index point : points) mesh.named_nodes.push_back(number[point]);
+      named_points[name] = {first, std::ssize(mesh.named_nodes)};
+    }
   }
 
   void name_facets(const MeshInput<Dim>& input, const std::vector<Id>& number,
@@ -180,6 +271,13 @@ class CoarsestLevel {
         std::sort(corners.begin(), corners.end());
         const auto side = std::lower_bound(sides.begin(), sides.end(), Side{corners, false, 0});
         if (side == sides.end() || side->corners != corners) {
+          if (input.file) {
+            unusable[name] = fmt::format(
+                "is loose: not all of it lies on sides of cells. Embed it in Gmsh, with {}",
+                Dim == 2 ? "Curve{...} In Surface{...}" : "Surface{...} In Volume{...}");
+            members.clear();
+            break;
+          }
           throw InvalidElement(fmt::format("mesh: a facet of '{}' is not a side of any cell", name),
                                name, std::ssize(members));
         }
@@ -195,8 +293,9 @@ class CoarsestLevel {
     }
   }
 
-  [[noreturn]] void refuse_cell(const Corners<Dim + 1>& cell, Id origin, const char* fault) const {
-    const std::string place = Function<Dim>::describe(mesh.centroid(cell));
+  [[noreturn]] void refuse_cell(const Corners<Dim + 1>& cell, Id origin,
+                                const std::string& fault) const {
+    const std::string place = describe_point(mesh.centroid(cell), axes);
     throw InvalidElement(fmt::format("mesh: the cell at {} {}", place, fault), "", origin);
   }
 };

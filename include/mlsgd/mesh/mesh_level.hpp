@@ -2,26 +2,12 @@
 
 #include <cmath>
 #include <mlsgd/core/edge_graph.hpp>
+#include <mlsgd/mesh/geometry.hpp>
 
 namespace mlsgd::detail::unstructured {
 
 template <std::size_t Count>
 using Corners = std::array<Id, Count>;
-
-template <std::size_t Dim>
-std::array<double, Dim> difference(std::array<double, Dim> a, const std::array<double, Dim>& b) {
-  for (std::size_t axis = 0; axis < Dim; ++axis) a[axis] -= b[axis];
-  return a;
-}
-
-template <std::size_t Dim>
-double dot(const std::array<double, Dim>& a, const std::array<double, Dim>& b) {
-  return std::inner_product(a.begin(), a.end(), b.begin(), 0.0);
-}
-
-inline Point<3> cross(const Point<3>& a, const Point<3>& b) {
-  return {a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]};
-}
 
 /// One mesh of a hierarchy. Cells are positively oriented. The children of facet f are the
 /// 2^(Dim - 1) facets from f 2^(Dim - 1) on, one level up.
@@ -31,6 +17,8 @@ struct MeshLevel {
   std::vector<Corners<Dim + 1>> cells;
   std::vector<Corners<Dim>> facets;  ///< Those on the boundary, then named ones inside.
   std::vector<Corners<2>> parents;
+  std::vector<Id> origins;  ///< Each cell's ancestor on level 0, where it is empty.
+  std::vector<Id> named_nodes;
   EdgeGraph graph;
 
   /// Negative for a cell of the other orientation.
@@ -39,7 +27,7 @@ struct MeshLevel {
     if constexpr (Dim == 2) {
       return (side(1)[0] * side(2)[1] - side(1)[1] * side(2)[0]) / 2;
     } else {
-      return dot(cross(side(1), side(2)), side(3)) / 6;
+      return scalar_product(cross(side(1), side(2)), side(3)) / 6;
     }
   }
 
@@ -49,7 +37,7 @@ struct MeshLevel {
       return std::hypot(side(1)[0], side(1)[1]);
     } else {
       const Point<3> normal = cross(side(1), side(2));
-      return std::sqrt(dot(normal, normal)) / 2;
+      return std::sqrt(scalar_product(normal, normal)) / 2;
     }
   }
 
@@ -90,6 +78,7 @@ struct MeshLevel {
     for (auto& facet : facets) {
       for (Id& node : facet) node = number[node];
     }
+    for (Id& node : named_nodes) node = number[node];
     const auto lowest = [](const auto& cell) {
       return *std::min_element(cell.begin(), cell.end());
     };
@@ -99,7 +88,12 @@ struct MeshLevel {
       ++next[lowest(cell) + 1];
     }
     std::partial_sum(next.begin(), next.end(), next.begin());
-    for (const auto& cell : std::vector(cells)) cells[next[lowest(cell)]++] = cell;
+    const std::vector<Id> unsorted = origins;
+    for (auto origin = unsorted.begin(); const auto& cell : std::vector(cells)) {
+      const Id place = next[lowest(cell)]++;
+      cells[place] = cell;
+      origins[place] = *origin++;
+    }
     connect();
   }
 };
@@ -120,6 +114,10 @@ class Refinement {
     for (const auto& ends : fine.parents) fine.points.push_back(coarse.centroid(ends));
     fine.cells.reserve(coarse.cells.size() << Dim);
     for (const auto& cell : coarse.cells) rule.split(cell, fine.cells);
+    fine.origins.resize(fine.cells.size());
+    for (Id c = 0; c < std::ssize(fine.cells); ++c)
+      fine.origins[c] = coarse.origins.empty() ? c >> Dim : coarse.origins[c >> Dim];
+    for (const Id node : coarse.named_nodes) fine.named_nodes.push_back(rule.same(node));
     fine.facets.reserve(coarse.facets.size() << (Dim - 1));
     for (const auto& facet : coarse.facets) rule.split(facet, fine.facets);
     fine.renumber();
@@ -167,7 +165,7 @@ class Refinement {
   [[nodiscard]] double squared_diagonal(const Corners<4>& cell) const {
     const Point<Dim> diagonal = difference(coarse_.centroid(Corners<2>{cell[0], cell[2]}),
                                            coarse_.centroid(Corners<2>{cell[1], cell[3]}));
-    return dot(diagonal, diagonal);
+    return scalar_product(diagonal, diagonal);
   }
 
   const MeshLevel<Dim>& coarse_;

@@ -90,6 +90,8 @@ inline void advise(Run& run, const Gap& gap, double mesh_error, Result& result) 
 inline void give_verdict(Run& run, const Gap& gap, double mesh_error, std::string_view why_no_bias,
                          Result& result) {
   Objective& objective = result.objective;
+  for (std::string& doubt : run.estimator().services()->warnings(run.x.level))
+    result.warnings.push_back(std::move(doubt));
   run.own_up(result.warnings);
   const double above_floor = objective.value + 2 * known_or(objective.standard_error, 0) -
                              run.estimator().services()->least_objective();

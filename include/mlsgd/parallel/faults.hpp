@@ -21,8 +21,6 @@ class SampleFailed : public ComputationFailed {
   Index sample_;
 };
 
-namespace detail {
-
 /// Makes a failure on one rank a failure on all. It talks on a channel of its own, so that it
 /// cannot be mistaken for a collective call in which other ranks are waiting.
 class Faults {
@@ -107,5 +105,4 @@ class Faults {
   std::exception_ptr agreed_;
 };
 
-}  // namespace detail
 }  // namespace mlsgd

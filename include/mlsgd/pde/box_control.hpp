@@ -6,28 +6,16 @@
 
 namespace mlsgd::detail::boxes {
 
-/// Where rows of results go: into lanes of floats, or the first lane into doubles.
+/// Where rows of results go.
 struct Destination {
-  float* floats = nullptr;
-  double* doubles = nullptr;
-  int lanes = 1;
-  PerLane unit{};
+  ScaledLanes& out;
 
   void write(Index first, const float* row, Index nodes) const {
-    if (floats != nullptr) return simd::copy_row(row, floats + first * lanes, nodes * lanes);
-    for (Index i = 0; i < nodes; ++i) doubles[first + i] = unit[0] * row[i * lanes];
+    simd::copy_row(row, &out.values(first, 0), nodes * out.values.lanes());
   }
 
   void write(Index node, Floats values) const {
-    if (floats != nullptr && lanes == width) return store(floats + node * width, values);
-    std::array<float, width> row{};
-    store(row.data(), values);
-    write(node, row.data(), 1);
-  }
-
-  void clear(Index nodes) const {
-    if (floats != nullptr) std::fill_n(floats, nodes * lanes, 0.F);
-    if (doubles != nullptr) std::fill_n(doubles, nodes, 0.0);
+    simd::store_node(&out.values(node, 0), values, out.values.lanes());
   }
 };
 
@@ -36,7 +24,7 @@ struct Destination {
 template <int Dim>
 class BoxControl {
  public:
-  BoxControl(const BoxProblem<Dim>& problem, const BoxTables<Dim>& tables, Window<Dim>& window,
+  BoxControl(const Equation<Dim>& equation, const BoxTables<Dim>& tables, Window<Dim>& window,
              const GridSolver<Dim>& solver)
       : tables_(tables),
         grid_(tables.grid),
@@ -44,9 +32,9 @@ class BoxControl {
         solver_(solver),
         lattice_(solver.lattice()),
         lanes_(lattice_.shape.lanes),
-        distributed_(std::holds_alternative<InRegion<Dim>>(problem.action)),
-        as_value_(problem.controls(Condition::value)),
-        values_(problem.lifted() ? tables.boundary.nodes.size() : 0),
+        distributed_(std::holds_alternative<InRegion<Dim>>(equation.action)),
+        as_value_(equation.controls(Condition::value)),
+        values_(equation.is_lifted() ? tables.boundary.nodes.size() : 0),
         slopes_(as_value_ ? std::ssize(values_) * width : 0),
         well_load_(tables.wells ? grid_.own_nodes() + width : 0),
         well_sums_(tables.wells ? tables.wells->count() * width : 0) {}
@@ -56,17 +44,21 @@ class BoxControl {
     return tables_.wells ? tables_.wells->count() : grid_.own_nodes();
   }
 
-  /// Returns the sizes of the control's load and of its boundary values, for Units.
+  /// Returns the sizes of the control's load and of the values on the fixed sides, for Units.
   std::array<double, 2> take(const double* z) {
-    if (tables_.wells) return {take_rates(z), 0};
-    const double largest = Extremes(z, size(), 1).magnitude();
-    z_.point_at(z, 1, grid_, lattice_.team);
+    const double largest = tables_.wells ? take_rates(z) : Extremes(z, size(), 1).magnitude();
+    if (!tables_.wells) z_.point_at(z, 1, grid_, lattice_.team);
+    double highest = 0;
     for (std::size_t i = 0; i < values_.size(); ++i) {
       const auto& node = tables_.boundary.nodes[i];
       values_[i] = node.value + (as_value_ && node.mass > 0 ? control_at(node) : 0);
+      highest = std::max(highest, std::abs(values_[i]));
     }
-    if (as_value_) return {0, largest};
-    return {largest * (distributed_ ? grid_.cell_volume() : facet_unit()), 0};
+    if (as_value_) return {0, std::isfinite(largest) ? highest : largest};
+    return {largest * (tables_.wells  ? 1
+                       : distributed_ ? grid_.cell_volume()
+                                      : facet_unit()),
+            highest};
   }
 
   void write_rhs(const Units& units) {
@@ -130,7 +122,7 @@ class BoxControl {
   }
 
   /// From the solver's solution, which is the adjoint for a right-hand side in `slope_unit`.
-  void write_gradient(const Units& units, const PerLane& slope_unit, Destination& out) {
+  void write_gradient(const Units& units, const PerLane& slope_unit, ScaledLanes& out) {
     PerLane typical = solver_.typical();
     for (int lane = 0; lane < lanes_; ++lane) {
       if (typical[lane] < 1e-30) typical[lane] = 1;
@@ -138,11 +130,11 @@ class BoxControl {
           slope_unit[lane] * (as_value_ ? 1 / facet_unit() : typical[lane] / units.matrix[lane]);
     }
     const Floats scale = each_lane(lanes_, [&](int lane) { return 1 / typical[lane]; });
-    if (distributed_) return gradient_in_region(scale, out);
+    if (distributed_) return gradient_in_region(scale, {out});
     if (tables_.wells) return gradient_at_wells(scale, out);
-    out.clear(size());
-    if (as_value_) return gradient_of_values(out);
-    gradient_of_fluxes(scale, out);
+    std::fill_n(out.values.data(), size() * lanes_, 0.F);
+    if (as_value_) return gradient_of_values({out});
+    gradient_of_fluxes(scale, {out});
   }
 
  private:
@@ -195,7 +187,6 @@ class BoxControl {
   /// The wells' load is the same for every sample of a control, so it is kept. Returns its unit.
   double take_rates(const double* z) {
     const WellLoads<Dim>& wells = *tables_.wells;
-    for (std::size_t i = 0; i < values_.size(); ++i) values_[i] = tables_.boundary.nodes[i].value;
     if (!rates_.empty() && std::memcmp(z, rates_.data(), sizeof(double) * rates_.size()) == 0)
       return well_unit_;
     rates_.assign(z, z + wells.count());
@@ -232,7 +223,7 @@ class BoxControl {
         });
   }
 
-  void gradient_at_wells(Floats scale, Destination& out) {
+  void gradient_at_wells(Floats scale, ScaledLanes& out) {
     const WellLoads<Dim>& wells = *tables_.wells;
     const ThreadShare in_order(1);
     std::fill_n(well_sums_.data(), well_sums_.size(), 0.F);
@@ -263,7 +254,7 @@ class BoxControl {
     for (Index well = 0; well < wells.count(); ++well) {
       const Floats sum =
           load(&well_sums_[well * width]) * static_cast<float>(wells.unit(well) * (1 / largest));
-      out.write(well, lanes_ == 1 ? simd::broadcast(simd::sum(sum)) : sum);
+      Destination{out}.write(well, lanes_ == 1 ? simd::broadcast(simd::sum(sum)) : sum);
     }
   }
 

@@ -24,16 +24,19 @@ class BoxPreconditioner {
     for (int axis = 0; axis < Dim; ++axis) {
       const double h = shape().spacing[axis];
       const int ends = int{fixed[2 * axis]} + int{fixed[2 * axis + 1]};
-      lowest_ +=
-          std::pow(2 / h * std::sin(std::numbers::pi * ends * h / grid.box.length(axis) / 4), 2);
+      lowest_ += std::pow(
+          2 / h *
+              std::sin(std::numbers::pi * ends / (4.0 * static_cast<double>(shape().cells[axis]))),
+          2);
     }
   }
 
-  /// Collective.
-  void apply(double damping, In g, Out out) {
+  /// Collective. False if float cannot resolve the model, which is then of no further use.
+  bool apply(double damping, In g, Out out) {
     if (damping != damping_) set_up(damping);
     dense::scale(out, 1 / damping, g);
-    for (int pass = 0; pass < 2; ++pass) filter(out.data());
+    for (int pass = 0; pass < 2 && !solver_.gave_up(0); ++pass) filter(out.data());
+    return !solver_.gave_up(0);
   }
 
  private:

@@ -5,64 +5,72 @@
 
 namespace mlsgd::detail::boxes {
 
-/// The state, the loss and the adjoint of one batch of samples. Its methods are collective.
+/// The FastSample of a box.
 template <int Dim>
-class BoxSample {
+class BoxSample final : public FastSample {
  public:
-  [[gnu::cold]] BoxSample(const BoxProblem<Dim>& problem, const BoxTables<Dim>& tables,
+  static constexpr double least_tolerance = 1e-7;
+
+  [[gnu::cold]] BoxSample(const Equation<Dim>& equation, const BoxTables<Dim>& tables,
                           const SolverOptions& options, int lanes, const Team& team)
       : tables_(tables),
         grid_(tables.grid),
         lanes_(lanes),
+        fields_(equation.medium.fields),
         tolerance_(tolerance_on(grid_, options)),
         by_energy_(options.criterion == Criterion::energy),
-        lifted_(problem.lifted()),
-        floating_(problem.all_flux()),
-        solver_(Lattice::over_sheets(grid_.shape(problem.fixed, lanes), team, grid_.slabs),
-                problem.reactive(), options),
+        lifted_(equation.is_lifted() || equation.boundary.has(Condition::transfer, 0)),
+        floating_(!equation.boundary.has(Condition::value)),
+        solver_(Lattice::over_sheets(grid_.shape(fixed_sides(equation), lanes), team, grid_.slabs),
+                equation.has_shift(), options),
         window_(grid_, lanes),
-        control_(problem, tables, window_, solver_),
+        control_(equation, tables, window_, solver_),
         loss_sums_(grid_.own.size()) {}
 
-  [[nodiscard]] Index control_size() const { return control_.size(); }
-  [[nodiscard]] int iterations(int lane) const { return solver_.iterations(lane); }
+  [[nodiscard]] int iterations(int lane) const override { return solver_.iterations(lane); }
+  [[nodiscard]] bool keeps_state() const override { return false; }
 
-  /// Floats of y hold all lanes; doubles hold one sample, which all lanes then solve.
-  template <std::floating_point T>
-  PerLane solve(const T* y, const double* z) {
-    const auto sizes = control_.take(z);
-    units_ = Units(tables_, Extremes(y, grid_.own_nodes(), lanes_), sizes[0], sizes[1], lanes_,
-                   lattice().team);
-    assemble(y);
+  LaneSet solve(const Lanes& y, double y_offset, In z, std::span<double> losses) override {
+    const auto sizes = control_.take(z.data());
+    units_ = Units(tables_, Extremes(y.data(), y.size(), lanes_), y_offset, sizes[0], sizes[1],
+                   lanes_, lattice().team);
+    given_up_ = units_.beyond_float;
+    for (int field = 0; field < fields_; ++field)
+      assemble(field, y.data() + field * grid_.own_nodes() * lanes_);
     solver_.set_up();
     control_.write_rhs(units_);
     const PerLane usual = usual_tolerances(lifted_);
     solver_.solve(usual);
     PerLane tolerances = usual;
     while (true) {
-      const PerLane losses = find_loss();
-      if (!tighten_to_misfit(losses, usual, tolerances)) return losses;
+      const PerLane found = find_loss();
+      std::copy_n(found.begin(), lanes_, losses.begin());
+      if (!tighten_to_misfit(found, usual, tolerances)) return given_up_;
       control_.write_rhs(units_);
       solver_.tighten(tolerances);
     }
   }
 
-  void write_state(Destination& out) {
-    for (int lane = 0; lane < lanes_; ++lane) {
-      out.unit[lane] = state_size_[lane] > 0 ? state_size_[lane] : 1;
-    }
-    const StateScales scales = state_in(out.unit);
+  void state(ScaledLanes& u) override {
+    PerLane unit{};
+    for (int lane = 0; lane < lanes_; ++lane)
+      u.unit[lane] = unit[lane] = state_size_[lane] > 0 ? state_size_[lane] : 1;
+    const StateScales scales = state_in(unit);
     window_.slide(
-        [&](auto row, float* u) { read_state(row.sheet, row.number, scales, Floats{}, u); },
-        [&](auto row, const Neighbourhood<Dim>& u, float*) {
-          out.write(grid_.row_offset(row.sheet, row.number), u.moved(0), grid_.row_nodes);
+        [&](auto row, float* values) {
+          read_state(row.sheet, row.number, scales, Floats{}, values);
+        },
+        [&](auto row, const Neighbourhood<Dim>& values, float*) {
+          Destination{u}.write(grid_.row_offset(row.sheet, row.number), values.moved(0),
+                               grid_.row_nodes);
         });
   }
 
-  void write_gradient(Destination& out) {
+  LaneSet gradient(ScaledLanes& g) override {
     solver_.solve(usual_tolerances(false));
     share_solution();
-    control_.write_gradient(units_, slope_unit_, out);
+    control_.write_gradient(units_, slope_unit_, g);
+    return given_up_;
   }
 
  private:
@@ -99,48 +107,45 @@ class BoxSample {
   /// Where the state is close to the target, its error must be small beside their difference.
   /// Returns whether that asks any lane for a good deal more than it has.
   bool tighten_to_misfit(const PerLane& losses, const PerLane& usual, PerLane& tolerances) const {
-    constexpr double float_limit = 1e-7;
     bool tighter = false;
     for (int lane = 0; lane < lanes_ && by_energy_ && !solver_.is_direct(); ++lane) {
       const double misfit = std::sqrt(2 * losses[lane] / total_weight_) / state_size_[lane];
-      const double wanted = std::max(usual[lane] * misfit, float_limit);
-      if (!(5 * wanted < tolerances[lane])) continue;
+      const double wanted = std::max(usual[lane] * misfit, least_tolerance);
+      if (given_up_[lane] || !(5 * wanted < tolerances[lane])) continue;
       tolerances[lane] = wanted;
       tighter = true;
     }
     return tighter;
   }
 
-  void share_solution() const {
+  void share_solution() {
+    for (int lane = 0; lane < lanes_; ++lane)
+      given_up_[lane] = given_up_[lane] || solver_.gave_up(lane);
     for (float* field : solver_.solution()) lattice().exchange_halos(field);
   }
 
-  template <std::floating_point T>
-  void assemble(const T* y) {
-    constexpr bool in_lanes = std::same_as<T, float>;
-    auto& input = std::get<NodalInput<T>>(inputs_);
-    input.point_at(y, in_lanes ? lanes_ : 1, grid_, lattice().team);
-    const Floats middle = in_lanes ? to_vector(units_.middle, lanes_) : Floats{};
+  void assemble(int field, const float* y) {
+    input_.point_at(y, lanes_, grid_, lattice().team);
+    const Floats middle = to_vector(units_.middle, lanes_);
     const Index floats = grid_.row_nodes * lanes_;
     const auto fill = [&, middle, floats](auto row, float* t) {
-      const float* from = t;
-      if constexpr (in_lanes) {
-        from = input.sheet(row.sheet) + row.number * floats;
-      } else {
-        narrow_row(input.sheet(row.sheet) + row.number * grid_.row_nodes, units_.middle[0], 1, t,
-                   grid_.row_nodes, lanes_);
-      }
+      const float* from = input_.sheet(row.sheet) + row.number * floats;
       for (Index i = 0; i < floats; i += width) {
         const Floats root = simd::exp((load(from + i) - middle) * (1.F / (Dim + 1)));
         simd::store_within(t + i, root, floats - i);
       }
     };
-    const ScaledFloats& reaction = tables_.reaction;
+    const ScaledFloats& reaction = tables_.shift;
     const Floats scale =
         each_lane(lanes_, [&](int lane) { return reaction.unit / units_.matrix[lane]; });
     window_.slide(fill, [&](auto row, const Neighbourhood<Dim>& t, float* scratch) {
-      write_stiffness(tables_.geometry, t, row.start(), solver_.op(), scratch);
-      if (reaction.empty()) return;
+      if (tables_.uneven) {
+        const Index number = (row.sheet - grid_.own.begin) * grid_.rows + row.number;
+        tables_.uneven->write(field, t, number, row.start(), solver_.op(), scratch);
+      } else {
+        write_stiffness(tables_.geometry, t, row.start(), solver_.op(), scratch);
+      }
+      if (reaction.empty() || field > 0) return;
       const float* lumped = reaction.values.data() + grid_.row_offset(row.sheet, row.number);
       for_row(grid_.row_nodes, lanes_,
               [=](Index i, auto at) { store(scratch + i, scale * at(lumped)); });
@@ -187,7 +192,8 @@ class BoxSample {
     const StateScales scales = state_in(unit);
     const Floats target_scale = relative(tables_.target.unit);
     const ScaledFloats& correction = tables_.correction;
-    const Floats correction_scale = relative(correction.unit);
+    const Floats correction_scale =
+        relative(correction.empty() ? 0 : correction.unit / tables_.mass_unit);
     const auto weight = static_cast<float>(tables_.mass_unit / units_.mass);
     window_.slide(
         [&](auto row, float* e) { read_state(row.sheet, row.number, scales, target_scale, e); },
@@ -213,7 +219,7 @@ class BoxSample {
     total_weight_ = constants[1];
     for (int lane = 0; lane < lanes_; ++lane) {
       losses[lane] = losses[lane] * slope_unit_[lane] * unit[lane] + constants[0];
-      if (!std::isfinite(losses[lane])) throw SolveFailed("the loss is not finite", lane);
+      if (!std::isfinite(losses[lane])) given_up_.set(lane);
       losses[lane] = std::max(losses[lane], 0.0);
     }
     return losses;
@@ -222,6 +228,7 @@ class BoxSample {
   const BoxTables<Dim>& tables_;
   const BoxGrid<Dim>& grid_;
   int lanes_;
+  int fields_;
   double tolerance_;
   bool by_energy_;
   bool lifted_;
@@ -230,7 +237,8 @@ class BoxSample {
   Window<Dim> window_;
   BoxControl<Dim> control_;
   LayerSums loss_sums_;
-  std::tuple<NodalInput<float>, NodalInput<double>> inputs_;
+  NodalInput<float> input_;
+  LaneSet given_up_;
   Units units_;
   PerLane state_size_{};  ///< Roughly the mean magnitude of the state.
   PerLane slope_unit_{};

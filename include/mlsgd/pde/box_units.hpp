@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/pde/box_tables.hpp>
+#include <mlsgd/pde/fast_sample.hpp>
 
 namespace mlsgd::detail::boxes {
 
@@ -9,7 +10,7 @@ struct Extremes {
   PerLane lowest;
   PerLane highest;
 
-  /// A vector of doubles stands for the same sample in all lanes.
+  /// Doubles have one lane.
   template <std::floating_point T>
   Extremes(const T* values, Index nodes, int lanes) {
     constexpr Index step = sizeof(Floats) / sizeof(T);
@@ -42,54 +43,52 @@ struct Extremes {
 /// The units in which a batch of samples is computed, the same on all ranks. They keep floats near
 /// 1 whatever the sizes of the box, the data and the coefficient.
 struct Units {
-  /// The coefficient may vary by a factor of exp(this) within a sample.
+  /// In float the coefficient may vary by a factor of exp(this) within a sample.
   static constexpr double widest_range = 80;
 
   Units() = default;
 
-  /// The control's size is that of its load vector, or of its values on a fixed side. Collective.
+  /// The control's size is that of its load vector; `values` is that of the fixed sides.
+  /// Collective.
   template <int Dim>
-  Units(const BoxTables<Dim>& tables, const Extremes& y, double control_load, double control_value,
-        int lanes, const Team& team) {
-    constexpr std::size_t shared = 5;
+  Units(const BoxTables<Dim>& tables, const Extremes& y, double y_offset, double control_load,
+        double values, int lanes, const Team& team) {
+    constexpr std::size_t shared = 6;
+    const double missed = tables.mass_unit > 0 ? tables.correction.unit / tables.mass_unit : 0;
     std::array<double, shared + std::size_t{2}* width> sizes = {
-        std::max(control_load, tables.source.unit),
-        std::max(control_value, tables.boundary.largest_value), tables.reaction.unit,
-        std::max(tables.target.unit, tables.correction.unit), tables.mass_unit};
+        std::max(control_load, tables.source.unit), values,           tables.shift.unit,
+        std::max(tables.target.unit, missed),       tables.mass_unit, tables.facts.log_range};
     for (int lane = 0; lane < lanes; ++lane) {
       sizes[shared + 2 * lane] = -y.lowest[lane];
       sizes[shared + 2 * lane + 1] = y.highest[lane];
     }
     team.max(std::span(sizes.data(), shared + 2 * lanes));
     load = sizes[0];
-    const double reaction = sizes[2];
     boundary = sizes[1];
     target = sizes[3];
     mass = sizes[4] > 0 ? sizes[4] : 1;
     if (!std::isfinite(load + boundary)) throw SolveFailed("the control is not finite");
 
-    // A reaction that dwarfs the diffusion sets the unit itself.
-    const double least = reaction > 0 ? std::log(reaction / tables.geometry.unit) - 20 : -HUGE_VAL;
+    const double log_geometry = std::log(tables.geometry.unit) + tables.log_unit + y_offset;
+    const double log_shift = std::log(sizes[2]) - log_geometry;
     for (int lane = 0; lane < lanes; ++lane) {
       const double low = -sizes[shared + 2 * lane];
       const double high = sizes[shared + 2 * lane + 1];
-      if (!std::isfinite(high)) throw SolveFailed("the field y is not finite", lane);
-      range[lane] = high - low;
-      middle[lane] = static_cast<float>(std::max((low + high) / 2, least));
-      matrix[lane] = tables.geometry.unit * std::exp(middle[lane]);
-      if (high - low > widest_range || !std::isnormal(matrix[lane])) {
-        throw SolveFailed(
-            fmt::format("the field y ranges from {:g} to {:g}, and the solver cannot "
-                        "represent exp(y) over a range wider than {:g} or beyond ±700",
-                        low, high, widest_range),
-            lane);
+      range[lane] = high - low + sizes[5];
+      // A reaction that dwarfs the diffusion sets the unit itself.
+      middle[lane] = static_cast<float>(std::max((low + high) / 2, log_shift - 20));
+      matrix[lane] = std::exp(log_geometry + middle[lane]);
+      if (!(range[lane] <= widest_range && std::isnormal(matrix[lane]))) {
+        beyond_float.set(lane);
+        matrix[lane] = 1;
       }
       state[lane] = std::max(load / matrix[lane], boundary);
       if (state[lane] == 0) state[lane] = std::numeric_limits<double>::min();
     }
   }
 
-  PerLane range{};      ///< Of y.
+  LaneSet beyond_float;
+  PerLane range{};      ///< Of the log-conductivity.
   PerLane middle{};     ///< Taken off y.
   PerLane matrix{};     ///< Of the operator.
   PerLane state{};      ///< Of the linear solver's solution.

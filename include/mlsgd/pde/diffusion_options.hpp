@@ -2,17 +2,36 @@
 
 #include <map>
 #include <mlsgd/fem/control_action.hpp>
+#include <mlsgd/mesh/per_axis.hpp>
 #include <string>
 
 namespace mlsgd {
 
+/// For Condition::transfer, `data` is h and the inflow h (ambient - u).
 template <int Dim>
 struct BoundaryCondition {
   Condition kind = Condition::value;
   Function<Dim> data{};
+  Function<Dim> ambient{};
 };
 
-/// The loss ½ ∫ weight (u - target)², where -div(exp(y) ∇u) + reaction u = source + control.
+/// A part of the domain with data of its own. What it leaves out comes from DiffusionOptions.
+template <int Dim>
+struct Material {
+  /// It lies where this is not zero or, without it, in the mesh's group of the material's name.
+  std::optional<Function<Dim>> region{};
+  std::optional<Function<Dim>> mean{};
+  /// Which of the `independent_fields` is its y.
+  int field = 0;
+  std::optional<PerAxis<double, Dim>> anisotropy{};
+  std::optional<Function<Dim>> source{};
+  std::optional<Function<Dim>> reaction{};
+  std::optional<Function<Dim>> weight{};
+};
+
+/// The loss ½ ∫ weight (u - target)², where
+///
+///     -div(exp(mean + y) diag(anisotropy) ∇u) + reaction u = source + control.
 template <int Dim>
 struct DiffusionOptions {
   Function<Dim> target{};
@@ -21,6 +40,9 @@ struct DiffusionOptions {
   Function<Dim> reaction{};
   /// By the name of a part. "default" covers the rest, and is value 0 unless given.
   std::map<std::string, BoundaryCondition<Dim>> boundary{};
+  Function<Dim> mean{};
+  PerAxis<double, Dim> anisotropy = 1.0;
+  std::map<std::string, Material<Dim>> materials{};  ///< They may not overlap.
 };
 
 }  // namespace mlsgd

@@ -11,7 +11,7 @@ namespace mlsgd::detail::unstructured {
 /// s = λ_min(L) / √damping, the inverse is close to [(L + s)⁻¹ L]² / damping: two multigrid solves.
 class MeshPreconditioner {
  public:
-  /// `weights` are those of the coefficient 1. The tables must outlive this.
+  /// `weights` are those of y = 0. The tables must outlive this.
   MeshPreconditioner(const DiffusionTables& tables, std::vector<float> weights, int dimension)
       : tables_(tables), weights_(std::move(weights)), dimension_(dimension) {
     // Inverse iteration. It starts close, since the lowest mode has one sign.
@@ -22,17 +22,15 @@ class MeshPreconditioner {
       mode = model.solve(load, 1e-2);
       double square = 0;
       for (Id i = 0; i < nodes(); ++i) square += mass(i) * mode[i] * mode[i];
-      if (square == 0) return;
-      lowest_ = load.dot(mode) / square;
+      lowest_ = square > 0 ? load.dot(mode) / square : 0;
+      if (lowest_ == 0) return;
       mode /= std::sqrt(square);
     }
   }
 
-  void apply(double damping, In g, Out out) const {
-    if (lowest_ == 0) {  // No node is free.
-      out = g / (1 + damping);
-      return;
-    }
+  /// False if no node is free, or if float cannot resolve the model.
+  bool apply(double damping, In g, Out out) const {
+    if (lowest_ == 0) return false;
     Shifted model(*this, lowest_ / std::sqrt(damping));
     Vector v = g / damping;
     for (int pass = 0; pass < 2; ++pass) {
@@ -40,7 +38,9 @@ class MeshPreconditioner {
       for (Id i = 0; i < nodes(); ++i)
         v[i] = is_free(i) ? inside[i] : on_boundary(i, damping) * v[i];
     }
+    if (!v.allFinite()) return false;
     out = v;
+    return true;
   }
 
  private:
@@ -64,7 +64,7 @@ class MeshPreconditioner {
         solver_.load()[i] = static_cast<float>(load[i] / size);
       Eigen::VectorXf x(load.size());
       solver_.solve(x.data(), Start::zero, {tolerance});
-      return size / unit_ * x.cast<double>();
+      return (solver_.gave_up(0) ? NAN : size / unit_) * x.cast<double>();
     }
 
    private:
@@ -90,7 +90,7 @@ class MeshPreconditioner {
     return tables_.control_mass.unit / tables_.inverse_weights[i];
   }
   [[nodiscard]] double reaction(Id i) const {
-    return tables_.total_reaction * tables_.shifts[0][i];
+    return tables_.total_shift * std::exp(-tables_.log_unit) * tables_.shifts[0][i];
   }
 
   /// A v on the free nodes alone, in double because v is smooth.

@@ -1,169 +1,173 @@
 #pragma once
 
-#include <memory>
-#include <mlsgd/controls/support.hpp>
+#include <mlsgd/core/dense.hpp>
+#include <mlsgd/fem/mesh_matrices.hpp>
 #include <mlsgd/fem/mesh_wells.hpp>
 #include <mlsgd/linalg/graph_solver.hpp>
-#include <mlsgd/pde/mesh_boundary.hpp>
-#include <mlsgd/pde/mesh_misfit.hpp>
+#include <mlsgd/mesh/mesh.hpp>
+#include <mlsgd/pde/equation/equation.hpp>
 
 namespace mlsgd::detail::unstructured {
 
-/// What the solvers of one level share and what does not depend on the dimension. They solve for
-/// u - datum, so that a head of 1000 ± 1 is as accurate as one of ± 1.
+/// A Misfit in float.
+class NarrowMisfit {
+ public:
+  NarrowMisfit(const EdgeGraph& graph, const Misfit& exact)
+      : mass_(graph, exact.mass),
+        near_(graph.nodes()),
+        rest_(graph.nodes()),
+        offset_(exact.offset),
+        at_rest_(exact.offset) {
+    for (Id i = 0; i < graph.nodes(); ++i)
+      unit_ =
+          std::max({unit_, std::abs(exact.near[i]), std::abs(exact.correction[i]) / mass_.unit});
+    for (Id i = 0; i < graph.nodes() && unit_ > 0; ++i) {
+      near_[i] = static_cast<float>(exact.near[i] / unit_);
+      rest_[i] = static_cast<float>(exact.correction[i] / unit_ / mass_.unit);
+    }
+    const std::vector<float> zero(near_.size());
+    std::vector<float> error = zero, slope = zero;
+    if (unit_ > 0)
+      at_rest_ = evaluate(zero.data(), {unit_}, {unit_}, error.data(), slope.data())[0];
+  }
+
+  /// The largest size of the target.
+  [[nodiscard]] double target_unit() const { return unit_; }
+  /// The loss of a state that is the datum.
+  [[nodiscard]] double at_rest() const { return at_rest_; }
+  [[nodiscard]] double mass_unit() const { return mass_.unit; }
+
+  /// Returns the loss of u = `state_unit` x. Its derivative in u is `mass_unit() error_unit slope`.
+  template <LaneValue V>
+  PerLane<V> evaluate(const V* x, const PerLane<V>& state_unit, const PerLane<V>& error_unit,
+                      V* error, V* slope) const {
+    const V state_share =
+        from_lanes<V>([&](int lane) { return state_unit[lane] / error_unit[lane]; });
+    const V target_share = from_lanes<V>([&](int lane) { return unit_ / error_unit[lane]; });
+    const Id nodes = mass_.graph->nodes();
+    for (Id i = 0; i < nodes; ++i) error[i] = state_share * x[i] - target_share * near_[i];
+    mass_.multiply(error, slope);
+    NodeSum<V> sum;
+    for (Id i = 0; i < nodes; ++i) {
+      const V rest = target_share * rest_[i];
+      slope[i] += rest;
+      sum.add(i, error[i] * (slope[i] + rest));
+    }
+    PerLane<V> losses = sum.total();
+    for (int lane = 0; lane < lanes_of<V>; ++lane)
+      losses[lane] = std::max(
+          mass_.unit * error_unit[lane] * (error_unit[lane] * losses[lane]) / 2 + offset_, 0.0);
+    return losses;
+  }
+
+ private:
+  MassMatrix mass_;
+  std::vector<float> near_;
+  std::vector<float> rest_;
+  double unit_ = 0;
+  double offset_;
+  double at_rest_;
+};
+
+/// The equation's terms on one level of a Mesh, in float and in the layout of its kernels, as far
+/// as they do not depend on the dimension.
 struct DiffusionTables {
   enum class Control : std::uint8_t { source, value, wells };
 
   int level = 0;
+  int fields = 1;
   GraphStage::Shared stage;
   Prolongation from_below;
-  double stiffness_unit = 1;
-  double total_reaction = 0;
-  std::vector<std::vector<float>> shifts;  ///< The lumped reaction as a share of its total.
+  StiffnessFacts facts;
+  double stiffness_unit = 1;  ///< Times exp(`log_unit`).
+  double log_unit = 0;
+  double total_shift = 0;
+  std::vector<std::vector<float>> shifts;  ///< On each stage, as shares of their total.
 
-  double datum = 0;
   std::vector<FixedNode> fixed;
   Vector load;  ///< Of all but the control.
-  std::optional<Misfit> misfit;
+  std::optional<NarrowMisfit> misfit;
 
   Control control = Control::source;
   Index control_size = 0;
-  MassMatrix<float> control_mass;
-  Eigen::VectorXf inverse_weights;  ///< Of the inner product, in `control_mass.unit`.
+  MassMatrix control_mass;
+  std::vector<float> inverse_weights;  ///< Of the inner product, in `control_mass.unit`.
   WellLoads wells;
 };
 
-/// The problem on a mesh, and its tables for each level.
 template <int Dim>
-class DiffusionModel {
- public:
-  struct Level {
-    Stiffness<Dim> stiffness;
-    DiffusionTables tables;
-  };
+struct MeshTables : DiffusionTables {
+  static constexpr double many_stretched = 0.02;  ///< As a share of the cells.
 
-  DiffusionModel(const Mesh<Dim>& mesh, ControlAction<Dim> action,
-                 const DiffusionOptions<Dim>& options)
-      : mesh_(mesh),
-        action_(std::move(action)),
-        options_(options),
-        boundary_(mesh, options, action_) {}
+  Stiffness<Dim> stiffness;
 
-  [[nodiscard]] const Mesh<Dim>& mesh() const { return mesh_; }
-  [[nodiscard]] const ControlAction<Dim>& action() const { return action_; }
-
-  const Level& at(int level) const {
-    return levels_.get(level, [&] {
-      Level built{{mesh_.tables(level), mesh_.measure()}, {}};
-      DiffusionTables& tables = built.tables;
-      tables.level = level;
-      tables.stiffness_unit = built.stiffness.unit;
-      tables.stage = stage(level, built.stiffness);
-      tables.from_below = {mesh_.tables(level).parents.data()};
-      add_data(tables);
-      add_reaction(tables);
-      add_control(tables);
-      tables.misfit.emplace(mesh_.tables(level), options_, tables.datum);
-      return built;
+  /// `below()` gives the stage of the level below.
+  template <std::invocable Below>
+  MeshTables(const Equation<Dim>& equation, const MeshLevel<Dim>& mesh, int number,
+             const Below& below)
+      : stiffness(mesh, equation.medium.fields) {
+    const Patch<Dim> patch{.domain = equation.domain.get(), .level = number, .graph = &mesh.graph};
+    level = number;
+    fields = equation.medium.fields;
+    log_unit = equation.log_unit;
+    stiffness_unit = (Dim == 2 ? 1 : std::cbrt(patch.domain->measure)) *
+                     *std::max_element(equation.anisotropy.begin(), equation.anisotropy.end());
+    facts = equation.stiffness(patch, [&](const Element<Dim>& cell, const CellStiffness& found) {
+      stiffness.set(cell.number, found.weights, stiffness_unit, found.field);
     });
+    fixed = equation.fixed_nodes(patch);
+    FreeNodes free(mesh.graph.nodes(), 1);
+    for (const FixedNode& node : fixed) free[node.node] = 0;
+    // Halving all edges leaves errors that a point smoother misses on long cells. Aggregates
+    // follow the strong edges alone.
+    stage = level > 0 && facts.stretched < many_stretched
+                ? std::make_shared<GraphStage>(mesh.graph, free, mesh.parents, below)
+                : std::make_shared<GraphStage>(mesh.graph, free, stiffness.plain());
+    from_below = {mesh.parents.data()};
+    add_loads(equation, patch);
+    add_control(equation, patch, mesh);
+    misfit.emplace(mesh.graph, equation.misfit(patch));
   }
 
  private:
-  /// Below the mesh's own levels, aggregation takes over.
-  GraphStage::Shared stage(int level, const Stiffness<Dim>& stiffness) const {
-    const MeshLevel<Dim>& mesh = mesh_.tables(level);
-    if (level > 0) {
-      return std::make_shared<GraphStage>(mesh.graph, boundary_.free_nodes(level), mesh.parents,
-                                          [&] { return at(level - 1).tables.stage; });
-    }
-    return std::make_shared<GraphStage>(mesh.graph, boundary_.free_nodes(0), stiffness.plain());
-  }
-
-  void add_data(DiffusionTables& tables) const {
-    tables.fixed = boundary_.fixed_nodes(tables.level);
-    double least = HUGE_VAL, most = -HUGE_VAL;
-    for (const FixedNode& fixed : tables.fixed) {
-      if (fixed.controlled) continue;
-      least = std::min(least, fixed.value);
-      most = std::max(most, fixed.value);
-    }
-    if (least <= most) tables.datum = least / 2 + most / 2;
-    for (FixedNode& fixed : tables.fixed) fixed.value -= tables.datum;
-    tables.load = boundary_.flux_load(tables.level);
-    if (options_.source.constant() == 0.0) return;
-    tables.load += load_of(mesh_.tables(tables.level), [&](const Point<Dim>& x) {
-      return options_.source.finite_at(x, "the source");
-    });
-  }
-
-  void add_reaction(DiffusionTables& tables) const {
-    const MeshLevel<Dim>& mesh = mesh_.tables(tables.level);
-    Vector lumped = Vector::Zero(mesh.graph.nodes());
-    if (options_.reaction.constant() != 0.0) {
-      lumped = load_of(mesh, [&](const Point<Dim>& x) {
-        return not_negative(options_.reaction, x, "the reaction");
-      });
-    }
-    require_regular(mesh, tables, lumped);
-    tables.load -= tables.datum * lumped;
-    tables.total_reaction = lumped.sum();
-    if (tables.total_reaction > 0) lumped /= tables.total_reaction;
-    tables.shifts = tables.stage->all_shifts({lumped.begin(), lumped.end()});
-  }
-
-  static void require_regular(const MeshLevel<Dim>& mesh, const DiffusionTables& tables,
-                              const Vector& reaction) {
-    const std::vector<Id> part = Traversal(mesh.graph).part;
+  void add_loads(const Equation<Dim>& equation, const Patch<Dim>& patch) {
+    Loads loads = equation.loads(patch);
+    loads.load.resize(patch.own.size());
+    loads.shift.resize(patch.own.size());
+    load = dense::copy_of({loads.load.data(), patch.own.size()});
+    const std::vector<Id> part = Traversal(*patch.graph).part;
     std::vector<bool> held(part.size());
-    for (Id i = 0; i < mesh.graph.nodes(); ++i) {
-      if (tables.stage->free[i] == 0 || reaction[i] > 0) held[part[i]] = true;
+    for (Index i = 0; i < patch.own.size(); ++i) {
+      if (stage->free[i] == 0 || loads.shift[i] > 0) held[part[i]] = true;
+      total_shift += loads.shift[i];
     }
     for (const Id root : part) {
       if (held[root]) continue;
-      const std::string where = part.back() == 0 ? "the mesh"
-                                                 : "the part of the mesh that holds " +
-                                                       Function<Dim>::describe(mesh.points[root]);
-      fail(
-          "the problem is singular: {} has only flux conditions and, on level {}, no reaction; "
-          "prescribe a value on some boundary, or a positive reaction",
-          where, tables.level);
+      equation.refuse_as_singular(
+          part.back() == 0 ? "the mesh"
+                           : "the part of the mesh that holds " +
+                                 patch.domain->describe(patch.domain->point(level, root)));
     }
+    for (double& shift : loads.shift) shift = shift > 0 ? shift / total_shift : 0;
+    shifts = stage->all_shifts({loads.shift.begin(), loads.shift.end()});
   }
 
-  void add_control(DiffusionTables& tables) const {
-    const MeshLevel<Dim>& mesh = mesh_.tables(tables.level);
-    if (const auto* wells = std::get_if<AtWells<Dim>>(&action_)) {
-      tables.control = DiffusionTables::Control::wells;
-      tables.control_size = std::ssize(wells->centres);
-      tables.wells = WellLoads(mesh, *wells);
+  void add_control(const Equation<Dim>& equation, const Patch<Dim>& patch,
+                   const MeshLevel<Dim>& mesh) {
+    if (const auto* at = std::get_if<AtWells<Dim>>(&equation.action)) {
+      control = Control::wells;
+      control_size = std::ssize(at->centres);
+      wells = WellLoads(mesh, *at);
       return;
     }
-    MassMatrix<double> mass(mesh.graph);
-    if (const auto* inside = std::get_if<InRegion<Dim>>(&action_)) {
-      for (Index c = 0; c < std::ssize(mesh.cells); ++c) {
-        if (!in_control_region(mesh_, tables.level, inside->region, mesh_.simplex(tables.level, c)))
-          continue;
-        mass.add(mesh.cells[c], Quadrature<Dim + 1>::of_one(mesh.measure(mesh.cells[c])));
-      }
-    } else {
-      if (std::get<OnBoundary>(action_).acts_as == Condition::value) {
-        tables.control = DiffusionTables::Control::value;
-      }
-      boundary_.for_each_control_facet(tables.level, [&](const Corners<Dim>& facet) {
-        mass.add(facet, Quadrature<Dim>::of_one(mesh.measure(facet)));
-      });
-    }
-    tables.control_size = mesh.graph.nodes();
-    tables.control_mass = mass.narrowed();
-    const Eigen::ArrayXd weights = mass.row_sums() / tables.control_mass.unit;
-    tables.inverse_weights = (weights > 0).select(weights.inverse(), 0.0).cast<float>();
+    constexpr float least = 1e-30F;
+    if (equation.controls(Condition::value)) control = Control::value;
+    control_size = mesh.graph.nodes();
+    control_mass = MassMatrix(mesh.graph, equation.control_mass(patch));
+    inverse_weights.resize(control_size);
+    control_mass.multiply(std::vector<float>(control_size, 1).data(), inverse_weights.data());
+    for (float& weight : inverse_weights) weight = weight > least ? 1 / weight : 0;
   }
-
-  Mesh<Dim> mesh_;
-  ControlAction<Dim> action_;
-  DiffusionOptions<Dim> options_;
-  MeshBoundary<Dim> boundary_;
-  mutable LazyLevels<Level> levels_;
 };
 
 }  // namespace mlsgd::detail::unstructured

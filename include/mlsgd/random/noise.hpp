@@ -32,6 +32,14 @@ inline PhiloxKey key_of(const Stream& stream) {
   return {bits[0][0], bits[1][0]};
 }
 
+/// The last word sets these counters apart from those of all blocks, whose samples are not
+/// negative.
+inline PhiloxKey key_of_substream(PhiloxKey key, std::uint64_t number) {
+  const PhiloxBlock bits =
+      philox({low_word(number), high_word(number), low_word(0), low_word(~0U)}, key);
+  return {bits[0][0], bits[1][0]};
+}
+
 }  // namespace detail
 
 /// The randomness of one sample: an endless sequence of independent standard normals, each a pure
@@ -44,6 +52,12 @@ class Noise {
       : key_(detail::key_of(stream)),
         sample_(static_cast<std::uint64_t>(sample)),
         leading_(leading) {}
+
+  /// Noise that is independent of this and of its other substreams, and may have its own. The two
+  /// levels of a pair get the same again. Quasi-random points do not reach it.
+  [[nodiscard]] Noise substream(std::uint64_t number) const {
+    return {std::span<const float>(), detail::key_of_substream(key_, number), sample_};
+  }
 
   /// The normals from position `first` on.
   void normals(Index first, std::span<double> out) const {
@@ -106,6 +120,11 @@ class Noise {
   }
 
  private:
+  friend class LaneNoise;
+
+  Noise(std::span<const float> leading, detail::PhiloxKey key, std::uint64_t sample)
+      : key_(key), sample_(sample), leading_(leading) {}
+
   [[nodiscard]] MLSGD_INLINE simd::Ints is_leading(simd::Words low, simd::Words high) const {
     return (high == 0) & (low < static_cast<std::uint32_t>(leading_.size() / 4));
   }
@@ -128,8 +147,7 @@ class LaneNoise {
  public:
   /// `leading` holds equally many first normals for each lane, one lane after the other.
   LaneNoise(const Stream& stream, Index first, int lanes, std::span<const float> leading = {})
-      : stream_(stream),
-        key_(detail::key_of(stream)),
+      : key_(detail::key_of(stream)),
         first_(first),
         lanes_(lanes),
         leading_(leading),
@@ -138,8 +156,17 @@ class LaneNoise {
   [[nodiscard]] int lanes() const { return lanes_; }
 
   [[nodiscard]] Noise sample(int lane) const {
-    return {stream_, first_ + lane,
-            leading_.subspan(static_cast<std::size_t>(lane) * given_, given_)};
+    return {leading_.subspan(static_cast<std::size_t>(lane) * given_, given_), key_,
+            static_cast<std::uint64_t>(first_ + lane)};
+  }
+
+  /// See Noise.
+  [[nodiscard]] LaneNoise substream(std::uint64_t number) const {
+    LaneNoise apart = *this;
+    apart.key_ = detail::key_of_substream(key_, number);
+    apart.leading_ = {};
+    apart.given_ = 0;
+    return apart;
   }
 
   /// The same block of every sample.
@@ -176,7 +203,6 @@ class LaneNoise {
     return values;
   }
 
-  Stream stream_;
   detail::PhiloxKey key_;
   Index first_;
   int lanes_;

@@ -1,35 +1,45 @@
 #pragma once
 
-#include <mlsgd/core/lanes.hpp>
+#include <mlsgd/pde/fast_sample.hpp>
 #include <mlsgd/pde/mesh_tables.hpp>
 
 namespace mlsgd::detail::unstructured {
 
-/// The state and adjoint solves of one sample or one vector of samples. Operator, state and misfit
+/// The FastSample of a Mesh, for one sample or one vector of them. Operator, state and misfit
 /// each have a unit for each lane, held in double, so that what is in float is of order 1.
 template <LaneValue V>
-class DiffusionWorkspace {
+class MeshSample final : public FastSample {
  public:
-  DiffusionWorkspace(const DiffusionTables& tables, double tolerance, int max_iterations)
-      : solver_(*tables.stage, tables.shifts, max_iterations),
+  /// It refers to the tables.
+  template <int Dim>
+  MeshSample(const MeshTables<Dim>& tables, const SolverOptions& options)
+      : solver_(*tables.stage, tables.shifts, options.max_iterations),
         tables_(tables),
+        assemble_([&tables](const V* factors, V* weights) {
+          tables.stiffness.assemble(factors, weights);
+        }),
+        corners_(Dim + 1),
         nodes_(tables.stage->graph->nodes()),
-        tolerance_(tolerance),
+        tolerance_(options.tolerance),
+        factors_(tables.fields > 1 ? Index{tables.fields} * nodes_ : 0),
         state_(nodes_),
         adjoint_(nodes_),
         load_(nodes_),
         well_sums_(tables.control == Control::wells ? tables.control_size : 0) {}
 
   /// The next solve and its gradient start from those of the level below, if it has both.
-  void start_from(const DiffusionWorkspace& coarse) { offered_ = &coarse; }
+  void start_from(const FastSample& coarse) override {
+    offered_ = static_cast<const MeshSample*>(&coarse);
+  }
 
-  template <int Dim>
-  void solve(const Stiffness<Dim>& stiffness, const Lanes& y, In z, std::span<double> losses) {
+  LaneSet solve(const Lanes& y, double y_offset, In z, std::span<double> losses) override {
     phase_ = Phase::none;
     guide_ = std::exchange(offered_, nullptr);
-    V* const factors = solver_.spare();
-    const V shift_scale = scale_coefficient(reinterpret_cast<const V*>(y.data()), Dim + 1, factors);
-    stiffness.assemble(factors, solver_.weights());
+    given_up_.reset();
+    V* const factors = tables_.fields > 1 ? factors_.data() : solver_.spare();
+    const V shift_scale =
+        scale_coefficient(reinterpret_cast<const V*>(y.data()), y_offset, factors);
+    assemble_(factors, solver_.weights());
     solver_.set_up(shift_scale);
     const double total_load = gather_load(z);
     const Start start = start_state(z, total_load);
@@ -45,28 +55,23 @@ class DiffusionWorkspace {
       found = find_loss(total_load, Start::given, tighter);
     }
     for (int lane = 0; lane < lanes; ++lane) {
-      if (!std::isfinite(found[lane])) throw SolveFailed("the loss overflows", lane);
+      if (!std::isfinite(found[lane])) given_up_.set(lane);
       losses[lane] = found[lane];
     }
     phase_ = Phase::state;
+    return given_up_;
   }
 
-  void state(ScaledLanes& u) {
-    require(phase_ != Phase::none, "the state needs a solve before it");
-    for (int lane = 0; lane < lanes; ++lane)
-      u.unit[lane] = std::max(state_unit_[lane], std::abs(tables_.datum));
-    const V share = from_lanes<V>([&](int lane) { return state_unit_[lane] / u.unit[lane]; });
-    const V datum = from_lanes<V>([&](int lane) { return tables_.datum / u.unit[lane]; });
-    V* const out = sized(u, nodes_);
-    const V* const x = state_.data();
-    for (Id i = 0; i < nodes_; ++i) out[i] = datum + share * x[i];
+  void state(ScaledLanes& u) override {
+    std::copy(state_unit_.begin(), state_unit_.end(), u.unit.begin());
+    std::copy_n(state_.data(), nodes_, reinterpret_cast<V*>(u.values.data()));
   }
+  [[nodiscard]] bool keeps_state() const override { return true; }
 
-  void gradient(ScaledLanes& g) {
-    require(phase_ != Phase::none, "the gradient needs a solve before it");
+  LaneSet gradient(ScaledLanes& g) override {
     if (std::exchange(phase_, Phase::none) == Phase::state) solve_adjoint();
     phase_ = Phase::adjoint;
-    V* const out = sized(g, tables_.control_size);
+    V* const out = reinterpret_cast<V*>(g.values.data());
     const V* const adjoint = adjoint_.data();
     const float* const inverse_weights = tables_.inverse_weights.data();
     if (tables_.control == Control::source) {
@@ -89,42 +94,49 @@ class DiffusionWorkspace {
           tables_.control == Control::value ? tables_.control_mass.unit : operator_unit_[lane];
       g.unit[lane] = tables_.misfit->mass_unit() * error_unit_[lane] * well_unit / divisor;
     }
+    return given_up_;
   }
 
-  [[nodiscard]] int iterations(int lane) const { return solver_.iterations(lane); }
+  [[nodiscard]] int iterations(int lane) const override { return solver_.iterations(lane); }
 
  private:
   using Control = DiffusionTables::Control;
   enum class Phase : std::uint8_t { none, state, adjoint };
   static constexpr int lanes = lanes_of<V>;
 
-  static V* sized(ScaledLanes& out, Index size) {
-    out.values.resize(size, lanes);
-    return reinterpret_cast<V*>(out.values.data());
-  }
-
   /// Picks the operator's unit, and fills in each node's factor of its cells' coefficients. Returns
-  /// the total reaction in that unit.
-  V scale_coefficient(const V* y, int corners, V* factors) {
-    NodeSum<V> sampled;
-    const Index stride = nodes_ / 500 + 1;
-    const Index count = divide_up(nodes_, stride);
-    for (Index k = 0; k < count; ++k) sampled.add(k, y[k * stride]);
-    const PerLane<V> sum = sampled.total();
+  /// the total shift in that unit.
+  V scale_coefficient(const V* y, double y_offset, V* factors) {
+    constexpr double widest_range = 80;
+    const Index count = Index{tables_.fields} * nodes_;
+    V low = y[0], high = y[0];
+    for (Index i = 1; i < count; ++i) {
+      low = y[i] < low ? y[i] : low;
+      high = y[i] > high ? y[i] : high;
+    }
+    const double log_geometry = std::log(tables_.stiffness_unit) + tables_.log_unit + y_offset;
+    const double log_shift = std::log(tables_.total_shift) - log_geometry;
+    // A shift that dwarfs the diffusion sets the unit itself.
     const V offset = from_lanes<V>([&](int lane) {
-      const double mean = sum[lane] / static_cast<double>(count);
-      if (!(std::abs(mean) < 600)) {
-        throw SolveFailed(fmt::format("the log-coefficient is near {:g}, not within ±600", mean),
-                          lane);
-      }
-      return std::log(std::exp(mean) + tables_.total_reaction / tables_.stiffness_unit);
+      return std::max((lane_of(low, lane) + lane_of(high, lane)) / 2.0, log_shift - 20);
     });
     for (int lane = 0; lane < lanes; ++lane) {
-      operator_unit_[lane] = tables_.stiffness_unit * std::exp(double{lane_of(offset, lane)});
+      range_[lane] = lane_of(high, lane) - lane_of(low, lane) + tables_.facts.log_range;
+      operator_unit_[lane] = std::exp(log_geometry + lane_of(offset, lane));
+      if (!(range_[lane] <= widest_range && std::isnormal(operator_unit_[lane])))
+        given_up_.set(lane);
     }
-    const float share = 1.F / static_cast<float>(corners);
-    for (Id i = 0; i < nodes_; ++i) factors[i] = exponential((y[i] - offset) * share);
-    return from_lanes<V>([&](int lane) { return tables_.total_reaction / operator_unit_[lane]; });
+    const float share = 1.F / static_cast<float>(corners_);
+    for (Index i = 0; i < count; ++i) factors[i] = exponential((y[i] - offset) * share);
+    return from_lanes<V>([&](int lane) { return tables_.total_shift / operator_unit_[lane]; });
+  }
+
+  void solve_for(V* x, Start start, PerLane<V> tolerances) {
+    for (int lane = 0; lane < lanes; ++lane)
+      tolerances[lane] = given_up_[lane] ? HUGE_VAL : tolerances[lane];
+    solver_.solve(x, start, tolerances);
+    for (int lane = 0; lane < lanes; ++lane)
+      given_up_[lane] = given_up_[lane] || solver_.gave_up(lane);
   }
 
   /// Fills in `load_`, which all lanes share. Returns the sum of its entries' sizes.
@@ -155,8 +167,7 @@ class DiffusionWorkspace {
     }
     if (largest == 0 && !guided()) return Start::zero;
     if (guided()) {
-      guess(guide_->state_.data(), guide_->state_unit_, guide_->tables_.datum - tables_.datum,
-            state_unit_, state_.data());
+      guess(guide_->state_.data(), guide_->state_unit_, state_unit_, state_.data());
     } else {
       std::fill_n(state_.data(), nodes_, V{});
     }
@@ -174,7 +185,7 @@ class DiffusionWorkspace {
     const double inverse_total = total_load > 0 ? 1 / total_load : 0;
     V* const b = solver_.load();
     for (Id i = 0; i < nodes_; ++i) b[i] = static_cast<float>(load_[i] * inverse_total) * share;
-    solver_.solve(state_.data(), start, tolerances);
+    solve_for(state_.data(), start, tolerances);
     return tables_.misfit->evaluate(state_.data(), state_unit_, error_unit_, solver_.spare(), b);
   }
 
@@ -189,8 +200,8 @@ class DiffusionWorkspace {
       adjoint_unit_[lane] = tables_.misfit->mass_unit() * error_unit_[lane] / operator_unit_[lane];
     }
     if (guided())
-      guess(guide_->adjoint_.data(), guide_->adjoint_unit_, 0, adjoint_unit_, adjoint_.data());
-    solver_.solve(adjoint_.data(), guided() ? Start::given : Start::zero, usual_tolerances());
+      guess(guide_->adjoint_.data(), guide_->adjoint_unit_, adjoint_unit_, adjoint_.data());
+    solve_for(adjoint_.data(), guided() ? Start::given : Start::zero, usual_tolerances());
   }
 
   /// A direct solve has no use for a first guess.
@@ -198,30 +209,34 @@ class DiffusionWorkspace {
     return guide_ != nullptr && guide_->phase_ == Phase::adjoint && !tables_.stage->envelope;
   }
 
-  /// unit x = P (coarse_unit coarse) + offset, but zero where the units show that the levels
-  /// differ.
-  void guess(const V* coarse, const PerLane<V>& coarse_unit, double offset, const PerLane<V>& unit,
-             V* x) const {
-    const auto if_alike = [&](int lane, double value) {
-      return coarse_unit[lane] + std::abs(offset) < 100 * unit[lane] ? value / unit[lane] : 0;
-    };
-    const V scale = from_lanes<V>([&](int lane) { return if_alike(lane, coarse_unit[lane]); });
-    const V shift = from_lanes<V>([&](int lane) { return if_alike(lane, offset); });
+  /// unit x = P (coarse_unit coarse), but zero where the coarse sample was given up, or where the
+  /// units show that the levels differ.
+  void guess(const V* coarse, const PerLane<V>& coarse_unit, const PerLane<V>& unit, V* x) const {
+    const V scale = from_lanes<V>([&](int lane) {
+      return !guide_->given_up_[lane] && coarse_unit[lane] < 100 * unit[lane]
+                 ? coarse_unit[lane] / unit[lane]
+                 : 0;
+    });
     const Prolongation prolongation = tables_.from_below;
-    for (Id i = 0; i < nodes_; ++i) x[i] = scale * prolongation.at(i, coarse) + shift;
+    for (Id i = 0; i < nodes_; ++i) x[i] = scale > 0 ? scale * prolongation.at(i, coarse) : V{};
   }
 
   GraphSolver<V> solver_;
   const DiffusionTables& tables_;
+  std::function<void(const V*, V*)> assemble_;
+  int corners_;
   Id nodes_;
   double tolerance_;
   Phase phase_ = Phase::none;
-  const DiffusionWorkspace* offered_ = nullptr;
-  const DiffusionWorkspace* guide_ = nullptr;
+  const MeshSample* offered_ = nullptr;
+  const MeshSample* guide_ = nullptr;
+  LaneSet given_up_;
+  Buffer<V> factors_;
   Buffer<V> state_;
   Buffer<V> adjoint_;
   Vector load_;
   std::vector<PerLane<V>> well_sums_;
+  PerLane<V> range_{};  ///< Of the log-conductivity.
   PerLane<V> operator_unit_{};
   PerLane<V> state_unit_{};
   PerLane<V> error_unit_{};

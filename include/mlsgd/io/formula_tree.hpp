@@ -1,0 +1,112 @@
+#pragma once
+
+#include <mlsgd/io/formula_range.hpp>
+#include <mlsgd/mesh/function.hpp>
+
+namespace mlsgd::detail {
+
+/// A formula that muparser has accepted, parsed again to be bounded over boxes.
+class FormulaTree {
+ public:
+  explicit FormulaTree(std::string_view clean) : rest_(clean) {
+    root_ = choice();
+    require(trimmed(rest_).empty(), "it cannot be read from \"{}\" on", excerpt(rest_));
+    rest_ = {};
+  }
+
+  template <int Dim>
+  [[nodiscard]] Bounded over(const Extent<Dim>& box) const {
+    std::array<Bounded, 3> axes{};
+    for (int axis = 0; axis < Dim; ++axis) axes[axis] = {box.lower[axis], box.upper[axis], false};
+    return value(root_, axes);
+  }
+
+ private:
+  static constexpr int none = -1;
+
+  /// A number, a coordinate, an operation, or with three operands a choice.
+  struct Node {
+    double number = 0;
+    int axis = none;
+    bounded::Operation operation = nullptr;
+    std::array<int, 3> operands = {none, none, none};
+  };
+
+  [[nodiscard]] Bounded value(int at, const std::array<Bounded, 3>& axes) const {
+    const Node& node = nodes_[at];
+    const auto [a, b, c] = node.operands;
+    if (a == none) return node.axis == none ? Bounded::exactly(node.number) : axes[node.axis];
+    const Bounded first = value(a, axes);
+    if (c == none) return node.operation(first, b == none ? first : value(b, axes));
+    if (first.is_true() || first.is_zero()) return value(first.is_true() ? b : c, axes);
+    return value(b, axes).hull(value(c, axes)).roughened(true);
+  }
+
+  int add(const Node& node) {
+    nodes_.push_back(node);
+    return static_cast<int>(nodes_.size()) - 1;
+  }
+
+  int apply(std::string_view name, int a, int b) {
+    return add({.operation = bounded::operation(name), .operands = {a, b, none}});
+  }
+
+  bool next_is(std::string_view sign) {
+    take(rest_, " ");
+    return take(rest_, sign);
+  }
+
+  int choice() {
+    const int condition = binary(0);
+    if (!next_is("?")) return condition;
+    const int then = choice();
+    require(next_is(":"), "a ? lacks its :");
+    const int otherwise = choice();
+    return add({.operands = {condition, then, otherwise}});
+  }
+
+  /// Operators of this precedence and higher.
+  int binary(std::size_t precedence) {
+    static const std::vector<std::vector<std::string_view>> signs = {
+        {"||"}, {"&&"}, {"<=", ">=", "==", "!=", "<", ">"}, {"+", "-"}, {"*", "/"}};
+    if (precedence == signs.size()) return signed_power();
+    int left = binary(precedence + 1);
+    while (true) {
+      const auto sign = std::find_if(signs[precedence].begin(), signs[precedence].end(),
+                                     [&](std::string_view one) { return next_is(one); });
+      if (sign == signs[precedence].end()) return left;
+      left = apply(*sign, left, binary(precedence + 1));
+    }
+  }
+
+  int signed_power() {
+    if (next_is("+")) return signed_power();
+    if (next_is("-")) {
+      const int zero = add({});
+      return apply("-", zero, signed_power());
+    }
+    const int base = atom();
+    return next_is("^") ? apply("^", base, signed_power()) : base;
+  }
+
+  int atom() {
+    take(rest_, " ");
+    if (const std::optional<double> number = take_number(rest_)) return add({.number = *number});
+    const std::string_view name = take_while(rest_, is_word_part);
+    if (name == "pi" || name == "e")
+      return add({.number = name == "e" ? std::numbers::e : std::numbers::pi});
+    if (name == "x" || name == "y" || name == "z") return add({.axis = name[0] - 'x'});
+    require(next_is("("), "it cannot be read from \"{}\" on", excerpt(rest_));
+    int found = choice();
+    if (!name.empty()) found = apply(name, found, next_is(",") ? choice() : none);
+    while (next_is(",")) found = apply(name, found, choice());
+    require(next_is(")"), "a closing parenthesis is missing");
+    return found;
+  }
+
+  std::string_view rest_;
+  std::vector<Node> nodes_;
+  int root_ = 0;
+};
+
+}  // namespace mlsgd::detail

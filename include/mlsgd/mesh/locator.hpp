@@ -1,0 +1,171 @@
+#pragma once
+
+#include <mlsgd/mesh/box.hpp>
+#include <mlsgd/mesh/geometry.hpp>
+
+namespace mlsgd::detail {
+
+/// The simplex around a point, and the point's barycentric coordinates in it.
+template <int Dim>
+struct Location {
+  Simplex<Dim> nodes{};
+  PerCorner weights{};
+  Index cell = 0;              ///< On a box, that of the grid.
+  double distance = HUGE_VAL;  ///< 0 inside the mesh.
+};
+
+/// Finds points in any mesh through a tree of bounding boxes. A point outside the mesh goes to the
+/// nearest point of it.
+template <MeshHierarchy M>
+class Locator {
+ public:
+  static constexpr int dim = M::dimension;
+
+  Locator(M mesh, int level)
+      : mesh_(std::move(mesh)), level_(level), cells_(mesh_.simplices(level)) {
+    std::vector<Point<dim>> centres(cells_.size());
+    for (Index number = 0; number < std::ssize(centres); ++number)
+      centres[number] = cell(number).centroid();
+    std::iota(cells_.begin(), cells_.end(), Index{0});
+    build(0, {0, std::ssize(cells_)}, centres);
+  }
+
+  Location<dim> operator()(const Point<dim>& x) const {
+    Location<dim> best;
+    descend(0, {0, std::ssize(cells_)}, x, best);
+    return best;
+  }
+
+ private:
+  static constexpr Index leaf_size = 4;
+
+  static double squared_distance(const Extent<dim>& box, const Point<dim>& x) {
+    double sum = 0;
+    for (int axis = 0; axis < dim; ++axis)
+      sum += std::pow(x[axis] - std::clamp(x[axis], box.lower[axis], box.upper[axis]), 2);
+    return sum;
+  }
+
+  static std::array<Range, 2> halves(Range range) {
+    const Index middle = range.begin + range.size() / 2;
+    return {Range{range.begin, middle}, Range{middle, range.end}};
+  }
+
+  [[nodiscard]] Element<dim> cell(Index number) const {
+    Element<dim> found{.number = number};
+    const Simplex<dim> nodes = mesh_.simplex(level_, number);
+    for (int k = 0; k <= dim; ++k) found.points[k] = mesh_.point(level_, found.nodes[k] = nodes[k]);
+    return found;
+  }
+
+  /// The children of tree node i are 2i + 1 and 2i + 2.
+  Extent<dim> build(std::size_t at, Range range, const std::vector<Point<dim>>& centres) {
+    Extent<dim> box;
+    const auto include = [&](const Extent<dim>& part) {
+      box.include(part.lower), box.include(part.upper);
+    };
+    if (range.size() <= leaf_size) {
+      for (Index i = range.begin; i < range.end; ++i) include(cell(cells_[i]).extent());
+    } else {
+      for (Index i = range.begin; i < range.end; ++i) box.include(centres[cells_[i]]);
+      int axis = 0;
+      for (int other = 1; other < dim; ++other)
+        axis = box.length(other) > box.length(axis) ? other : axis;
+      const std::array<Range, 2> parts = halves(range);
+      std::nth_element(cells_.begin() + range.begin, cells_.begin() + parts[0].end,
+                       cells_.begin() + range.end,
+                       [&](Index a, Index b) { return centres[a][axis] < centres[b][axis]; });
+      for (int child = 0; child < 2; ++child)
+        include(build(2 * at + 1 + child, parts[child], centres));
+    }
+    tree_.resize(std::max(tree_.size(), at + 1));
+    return tree_[at] = box;
+  }
+
+  void descend(std::size_t at, Range range, const Point<dim>& x, Location<dim>& best) const {
+    if (best.distance == 0 || squared_distance(tree_[at], x) > best.distance * best.distance)
+      return;
+    if (range.size() <= leaf_size) {
+      for (Index i = range.begin; i < range.end && best.distance > 0; ++i)
+        try_cell(cell(cells_[i]), x, best);
+      return;
+    }
+    const int nearer =
+        squared_distance(tree_[2 * at + 2], x) < squared_distance(tree_[2 * at + 1], x);
+    for (const int child : {nearer, 1 - nearer})
+      descend(2 * at + 1 + child, halves(range)[child], x, best);
+  }
+
+  static void try_cell(const Element<dim>& cell, const Point<dim>& x, Location<dim>& best) {
+    constexpr double rounding = 1e-12;
+    constexpr int sweeps = 4;
+    PerCorner hats = cell.hats_at(x);
+    const bool inside = cell.least(hats) > -rounding;
+    for (double& hat : hats) hat = std::max(hat, 0.0);
+    const double sum = std::accumulate(hats.begin(), hats.end(), 0.0);
+    for (double& hat : hats) hat /= sum;
+    // From outside, sliding along the edges in turn leads to the nearest point.
+    for (int step = 0; !inside && step < (dim == 3 ? sweeps : 1); ++step) {
+      for (int a = 1; a <= dim; ++a) {
+        for (int b = 0; b < a; ++b) {
+          const Point<dim> edge = difference(cell.points[a], cell.points[b]);
+          const double slide = std::clamp(
+              scalar_product(edge, difference(x, cell.at(hats))) / scalar_product(edge, edge),
+              -hats[a], hats[b]);
+          hats[a] += slide;
+          hats[b] -= slide;
+        }
+      }
+    }
+    const Point<dim> away = difference(x, cell.at(hats));
+    const double distance = inside ? 0 : std::sqrt(scalar_product(away, away));
+    if (!(distance < best.distance)) return;
+    best = {{}, hats, cell.number, distance};
+    std::copy_n(cell.nodes.begin(), dim + 1, best.nodes.begin());
+  }
+
+  M mesh_;
+  int level_;
+  std::vector<Index> cells_;
+  std::vector<Extent<dim>> tree_;
+};
+
+/// On a box, the order of a point's fractions within its cell picks the simplex.
+template <int Dim>
+class Locator<Box<Dim>> {
+ public:
+  Locator(const Box<Dim>& box, int level) : box_(box), level_(level) {}
+
+  Location<Dim> operator()(const Point<Dim>& x) const {
+    typename Box<Dim>::Position corner{};
+    std::array<std::pair<double, int>, Dim> fractions{};
+    Location<Dim> found{.weights = {1}, .distance = 0};
+    Index stride = 1;
+    for (int axis = 0; axis < Dim; ++axis) {
+      const auto cells = static_cast<double>(box_.cells(level_, axis));
+      const double share = (x[axis] - box_.lower(axis)) / box_.length(axis);
+      const double at = std::clamp(share, 0.0, 1.0) * cells;
+      if (share < 0 || share > 1)
+        found.distance = std::hypot(found.distance, (share - at / cells) * box_.length(axis));
+      corner[axis] = static_cast<Index>(std::min(at, cells - 1));
+      found.cell += corner[axis] * std::exchange(stride, stride * box_.cells(level_, axis));
+      fractions[axis] = {at - static_cast<double>(corner[axis]), axis};
+      for (int i = axis; i > 0 && fractions[i] > fractions[i - 1]; --i) {
+        std::swap(fractions[i], fractions[i - 1]);
+      }
+    }
+    found.nodes[0] = box_.node(level_, corner);
+    for (int i = 0; i < Dim; ++i) {
+      found.nodes[i + 1] = found.nodes[i] + box_.stride(level_, fractions[i].second);
+      found.weights[i] -= fractions[i].first;
+      found.weights[i + 1] = fractions[i].first;
+    }
+    return found;
+  }
+
+ private:
+  Box<Dim> box_;
+  int level_;
+};
+
+}  // namespace mlsgd::detail

@@ -1,0 +1,152 @@
+#pragma once
+
+#include <mlsgd/core/lazy_levels.hpp>
+#include <mlsgd/pde/diffusion_solver.hpp>
+
+namespace mlsgd {
+
+/// The conductivity's logarithm at a level's nodes, for pictures and files.
+struct NodalMedium {
+  Vector mean;
+  std::vector<std::uint8_t> field;
+
+  /// For a whole sample.
+  [[nodiscard]] Vector operator()(In y) const {
+    Vector sum(mean.size());
+    for (Index i = 0; i < sum.size(); ++i) sum[i] = mean[i] + y[field[i] * sum.size() + i];
+    return sum;
+  }
+};
+
+/// What the factories of the bundled equation have in common on all meshes. Copies share their
+/// tables. See Factory for what the methods mean.
+template <int Dim>
+class DiffusionFactory {
+ public:
+  [[nodiscard]] Index nodes(int level) const { return equation().domain->nodes(level); }
+  [[nodiscard]] static double least_loss() { return 0; }
+  [[nodiscard]] double datum() const { return equation().datum; }
+  /// How many independent fields a sample has.
+  [[nodiscard]] int fields() const { return equation().medium.fields; }
+
+  /// What is doubtful about a result on this level, once the level has been prepared.
+  [[nodiscard]] std::vector<std::string> warnings(int level) const {
+    const std::lock_guard lock(common_->mutex);
+    return equation().warnings(level, common_->counts.at(level));
+  }
+
+  /// A node between materials shows one of them.
+  [[nodiscard]] NodalMedium nodal_medium(int level) const;
+
+ protected:
+  using Equation = detail::Equation<Dim>;
+
+  DiffusionFactory(std::shared_ptr<const detail::Domain<Dim>> domain, ControlAction<Dim> action,
+                   DiffusionOptions<Dim> options, const SolverOptions& solver,
+                   const Function<Dim>& field_mean);
+
+  [[nodiscard]] const Equation& equation() const { return common_->equation; }
+  [[nodiscard]] const SolverOptions& solver_options() const { return solver_; }
+  [[nodiscard]] const AtWells<Dim>* wells() const {
+    return std::get_if<AtWells<Dim>>(&equation().action);
+  }
+
+  void note_counts(int level, std::vector<double> counts) const {
+    const std::lock_guard lock(common_->mutex);
+    common_->counts.at(level) = std::move(counts);
+  }
+
+  /// All but the fast sample. `well_entries` is only called if a sample needs double.
+  [[nodiscard]] DiffusionSolver::Parts parts(
+      const Placement& placement, Partition nodes,
+      std::function<detail::WellEntries()> well_entries) const;
+
+  /// Throws for what no `precondition` takes.
+  static void check_preconditioning(int level, double damping, In g, Out out) {
+    detail::require(std::isfinite(damping) && damping > 0,
+                    "precondition: the damping must be finite and positive, got {}", damping);
+    detail::require_entries(out.size(), g.size(), level);
+  }
+
+ private:
+  struct Common {
+    explicit Common(Equation stated) : equation(std::move(stated)) {}
+
+    Equation equation;
+    detail::LazyLevels<detail::PreciseLevel> precise;
+    std::mutex mutex;
+    std::array<std::vector<double>, max_level + 1> counts;
+  };
+
+  SolverOptions solver_;
+  std::shared_ptr<Common> common_;
+};
+
+template <int Dim>
+DiffusionFactory<Dim>::DiffusionFactory(std::shared_ptr<const detail::Domain<Dim>> domain,
+                                        ControlAction<Dim> action, DiffusionOptions<Dim> options,
+                                        const SolverOptions& solver,
+                                        const Function<Dim>& field_mean)
+    : solver_(solver) {
+  detail::validate(solver);
+  common_ = std::make_shared<Common>(
+      Equation(std::move(domain), std::move(action), std::move(options), field_mean));
+}
+
+template <int Dim>
+DiffusionSolver::Parts DiffusionFactory<Dim>::parts(
+    const Placement& placement, Partition nodes,
+    std::function<detail::WellEntries()> well_entries) const {
+  constexpr double usual_in_double = 1e-7;  // It costs little beside the factorisation.
+  SolverOptions precise = solver_;
+  if (precise.criterion == Criterion::energy)
+    precise.tolerance = std::min(precise.tolerance, usual_in_double);
+  const auto level = [common = common_.get(), number = placement.level,
+                      has_wells = wells() != nullptr,
+                      entries = std::move(well_entries)]() -> const detail::PreciseLevel& {
+    return common->precise.get(number, [&] {
+      return detail::PreciseLevel(common->equation, number, has_wells ? entries() : nullptr);
+    });
+  };
+  return {.problem = common_,
+          .make_fast = {},
+          .precise_level = level,
+          .placement = placement,
+          .options = precise,
+          .nodes = std::move(nodes),
+          .wells = wells() != nullptr ? std::optional(std::ssize(wells()->centres)) : std::nullopt,
+          .fields = fields(),
+          .datum = datum()};
+}
+
+template <int Dim>
+NodalMedium DiffusionFactory<Dim>::nodal_medium(int level) const {
+  constexpr double just_inside = 1 - 1e-9;
+  const detail::Medium<Dim>& medium = equation().medium;
+  NodalMedium shown{detail::dense::filled(nodes(level), NAN),
+                    std::vector<std::uint8_t>(nodes(level))};
+  for (Index node = 0; medium.kinds.size() == 1 && node < nodes(level); ++node) {
+    const Point<Dim> x = equation().domain->point(level, node);
+    shown.mean[node] = medium.mean.functions[0](x) + medium.added_mean(x);
+  }
+  const bool complete = detail::dense::all_finite(shown.mean);
+  for (Index number = 0; !complete && number < equation().domain->cells(level); ++number) {
+    const detail::Element<Dim> cell = equation().domain->cell(level, number);
+    for (int k = 0; k <= Dim; ++k) {
+      if (std::isfinite(shown.mean[cell.nodes[k]])) continue;
+      const Point<Dim> x = cell.at(cell.towards(k, just_inside));
+      const int material = medium.material_at(cell, x, false);
+      shown.mean[cell.nodes[k]] = medium.mean_at(material, x);
+      shown.field[cell.nodes[k]] = static_cast<std::uint8_t>(medium.kinds[material].field);
+    }
+  }
+  return shown;
+}
+
+#if defined(MLSGD_COMPILED)
+extern template class DiffusionFactory<1>;
+extern template class DiffusionFactory<2>;
+extern template class DiffusionFactory<3>;
+#endif
+
+}  // namespace mlsgd

@@ -1,0 +1,244 @@
+#pragma once
+
+#include <mlsgd/parallel/placement.hpp>
+#include <mlsgd/pde/fast_sample.hpp>
+#include <mlsgd/pde/precise_sample.hpp>
+
+namespace mlsgd {
+
+/// Solves the bundled equation on one level: a PDESolver of nodal y, and a LaneSolver. With several
+/// independent fields, y holds one after the other.
+///
+/// It works in float. A sample that float cannot resolve goes on in double, whatever its lane's
+/// mates do. On a team its methods are collective, and SolveFailed is thrown on all ranks alike.
+class DiffusionSolver {
+ public:
+  /// What a factory hands over.
+  struct Parts {
+    std::shared_ptr<const void> problem;  ///< Keeps alive what the rest refers to.
+    std::function<std::unique_ptr<detail::FastSample>()> make_fast;  ///< Empty if float is no use.
+    std::function<const detail::PreciseLevel&()> precise_level;
+    Placement placement;
+    SolverOptions options;
+    Partition nodes;
+    std::optional<Index> wells;
+    int fields = 1;
+    double datum = 0;
+  };
+
+  explicit DiffusionSolver(Parts parts) : parts_(std::move(parts)) {
+    detail::require(lanes() == 1 || lanes() == simd::width,
+                    "the solver works in 1 or {} lanes, not {}", simd::width, lanes());
+    if (parts_.make_fast) fast_ = parts_.make_fast();
+  }
+
+  /// A promise that y and z stay as they are until the gradient has been taken, which saves copies.
+  void borrow_inputs() { borrows_ = true; }
+
+  /// The next solve and its gradient may start from the last ones of `coarse`, which must be one
+  /// level down, have as many lanes, and stay as it is until then.
+  void start_from(const DiffusionSolver& coarse) {
+    detail::require(coarse.parts_.problem == parts_.problem && coarse.level() + 1 == level() &&
+                        coarse.lanes() == lanes(),
+                    "start_from needs a solver of the same problem and lanes, one level down");
+    guide_ = coarse.holds_ == Holds::adjoint ? coarse.fast_.get() : nullptr;
+  }
+
+  double solve(In y, In z) {
+    detail::require_entries(y.size(), parts_.fields * own().size(), level());
+    // Float then keeps the differences, whatever the mean.
+    const double offset = team().max(y.size() > 0 && std::isfinite(y[0]) ? y[0] : -HUGE_VAL);
+    exact_y_ = detail::dense::copy_of(y);
+    kept_y_.resize(y.size(), lanes());
+    for (Index i = 0; i < y.size(); ++i)
+      std::fill_n(&kept_y_(i, 0), lanes(), static_cast<float>(y[i] - offset));
+    y_ = nullptr;
+    keep_control(z);
+    std::array<double, max_lanes> losses{};
+    solve_any(kept_y_, offset, z, losses);
+    return losses[0];
+  }
+
+  void solve_lanes(const Lanes& y, In z, std::span<double> losses) {
+    detail::require(y.lanes() == lanes() && std::ssize(losses) >= lanes(),
+                    "the solver works in {} lanes, but y has {} and there is room for {} losses",
+                    lanes(), y.lanes(), losses.size());
+    detail::require_entries(y.size(), parts_.fields * own().size(), level());
+    exact_y_.reset();
+    y_ = borrows_ ? &y : nullptr;
+    if (!borrows_) {
+      kept_y_.resize(y.size(), lanes());
+      std::copy_n(y.data(), y.size() * lanes(), kept_y_.data());
+    }
+    keep_control(z);
+    solve_any(y, 0, z, losses);
+  }
+
+  void gradient_lanes(ScaledLanes& g) {
+    require_solved();
+    holds_ = Holds::failure;
+    g.values.resize(controls().size(), lanes());
+    const bool any_in_float =
+        std::count(in_double_.begin(), in_double_.begin() + lanes(), std::nullopt) > 0;
+    if (any_in_float) take_over(fast_->gradient(g));
+    for (int lane = 0; lane < lanes(); ++lane) {
+      if (in_double_[lane]) write_lane(in_double_[lane]->gradient, controls(), lane, g);
+    }
+    holds_ = Holds::adjoint;
+  }
+
+  void gradient(Out g) {
+    require_solved();
+    detail::require_entries(g.size(), controls().size(), level());
+    gradient_lanes(buffer_);
+    for (Index i = 0; i < g.size(); ++i)
+      g[i] = in_double_[0] ? in_double_[0]->gradient[controls().begin + i] : buffer_(i, 0);
+  }
+
+  /// The state less the factory's `datum()`, which float holds to all its digits.
+  void state_from_datum(ScaledLanes& u) {
+    require_solved();
+    detail::require(holds_ == Holds::state || !fast_ || fast_->keeps_state(),
+                    "the state must be read before the gradient");
+    u.values.resize(own().size(), lanes());
+    if (fast_) fast_->state(u);
+    for (int lane = 0; lane < lanes(); ++lane) {
+      if (in_double_[lane]) write_lane(in_double_[lane]->state, own(), lane, u);
+    }
+  }
+
+  void state_lanes(ScaledLanes& u) {
+    state_from_datum(u);
+    for (int lane = 0; parts_.datum != 0 && lane < lanes(); ++lane) {
+      const double unit = std::max(u.unit[lane], std::abs(parts_.datum));
+      for (Index i = 0; i < own().size(); ++i)
+        u.values(i, lane) = static_cast<float>((u(i, lane) + parts_.datum) / unit);
+      u.unit[lane] = unit;
+    }
+  }
+
+  void state(Vector& u) {
+    state_from_datum(buffer_);
+    u.resize(own().size());
+    for (Index i = 0; i < u.size(); ++i)
+      u[i] = parts_.datum + (in_double_[0] ? in_double_[0]->state[own().begin + i] : buffer_(i, 0));
+  }
+
+  /// Of the last linear solve: the state's after `solve`, and the adjoint's after `gradient`.
+  [[nodiscard]] int iterations(int lane = 0) const {
+    return in_double(lane) ? in_double_[lane]->iterations : fast_->iterations(lane);
+  }
+
+  /// Whether a lane's sample has gone on in double.
+  [[nodiscard]] bool in_double(int lane = 0) const {
+    require_solved();
+    detail::require(lane >= 0 && lane < lanes(), "there is no lane {} among {}", lane, lanes());
+    return in_double_[lane].has_value();
+  }
+
+ private:
+  enum class Holds : std::uint8_t { nothing, state, adjoint, failure };
+
+  [[nodiscard]] int level() const { return parts_.placement.level; }
+  [[nodiscard]] int lanes() const { return parts_.placement.lanes; }
+  [[nodiscard]] const Team& team() const { return parts_.placement.team; }
+  [[nodiscard]] Range own() const { return parts_.nodes[team().rank()]; }
+  [[nodiscard]] Range controls() const { return parts_.wells ? Range{0, *parts_.wells} : own(); }
+
+  void keep_control(In z) {
+    detail::require_entries(z.size(), controls().size(), level());
+    if (!borrows_) kept_z_ = detail::dense::copy_of(z);
+    z_ = borrows_ ? z.data() : nullptr;
+  }
+
+  void solve_any(const Lanes& y, double offset, In z, std::span<double> losses) {
+    if (fast_ && (holds_ == Holds::failure || gave_up_)) {
+      fast_.reset();
+      fast_ = parts_.make_fast();
+    }
+    holds_ = Holds::failure;
+    gave_up_ = false;
+    in_double_.fill(std::nullopt);
+    if (fast_ && guide_ != nullptr) fast_->start_from(*std::exchange(guide_, nullptr));
+    take_over(fast_ ? fast_->solve(y, offset, z, losses) : detail::LaneSet().set());
+    for (int lane = 0; lane < lanes(); ++lane) {
+      if (in_double_[lane]) losses[lane] = in_double_[lane]->loss;
+    }
+    holds_ = Holds::state;
+  }
+
+  /// Every rank of a team solves the whole sample.
+  void take_over(detail::LaneSet hard) {
+    for (int lane = 0; lane < lanes(); ++lane) {
+      if (!hard[lane] || in_double_[lane]) continue;
+      gave_up_ = true;
+      // The lanes that a batch does not use repeat its first.
+      if (lane > 0 && in_double_[0] && repeats_first(lane)) {
+        in_double_[lane] = in_double_[0];
+        continue;
+      }
+      try {
+        const Vector y = whole_field(lane), z = whole_control();
+        in_double_[lane] = detail::solve_precisely(parts_.precise_level(), y, z, parts_.options);
+      } catch (const SolveFailed& failure) {
+        throw SolveFailed(failure.what(), lane);
+      }
+    }
+  }
+
+  [[nodiscard]] const Lanes& field() const { return y_ != nullptr ? *y_ : kept_y_; }
+
+  [[nodiscard]] bool repeats_first(int lane) const {
+    Index i = 0;
+    while (i < field().size() && field()(i, lane) == field()(i, 0)) ++i;
+    return !team().any(i < field().size());
+  }
+
+  [[nodiscard]] Vector whole_field(int lane) const {
+    const Index nodes = parts_.nodes.back().end;
+    Vector whole(parts_.fields * nodes);
+    for (Index k = 0, i = 0; k < parts_.fields; ++k) {
+      for (Index node = own().begin; node < own().end; ++node, ++i)
+        whole[k * nodes + node] = exact_y_ ? (*exact_y_)[i] : field()(i, lane);
+      team().all_gather(whole.data() + k * nodes, parts_.nodes);
+    }
+    return whole;
+  }
+
+  [[nodiscard]] Vector whole_control() const {
+    Vector whole(parts_.wells.value_or(parts_.nodes.back().end));
+    std::copy_n(z_ != nullptr ? z_ : kept_z_.data(), controls().size(),
+                whole.data() + controls().begin);
+    if (!parts_.wells) team().all_gather(whole.data(), parts_.nodes);
+    return whole;
+  }
+
+  static void write_lane(const Vector& whole, Range part, int lane, ScaledLanes& out) {
+    const double largest = detail::dense::largest_magnitude(whole);
+    out.unit[lane] = largest > 0 ? largest : 1;
+    for (Index i = 0; i < part.size(); ++i)
+      out.values(i, lane) = static_cast<float>(whole[part.begin + i] / out.unit[lane]);
+  }
+
+  void require_solved() const {
+    detail::require(holds_ == Holds::state || holds_ == Holds::adjoint,
+                    "the solver has no result: a call of solve must succeed first");
+  }
+
+  Parts parts_;
+  std::unique_ptr<detail::FastSample> fast_;
+  const detail::FastSample* guide_ = nullptr;
+  std::array<std::optional<detail::PreciseAnswer>, max_lanes> in_double_;
+  Holds holds_ = Holds::nothing;
+  bool gave_up_ = false;
+  // The adjoint may still need the inputs: borrowed ones, or else copies.
+  bool borrows_ = false;
+  const Lanes* y_ = nullptr;
+  const double* z_ = nullptr;
+  Lanes kept_y_;
+  Vector kept_z_;
+  std::optional<Vector> exact_y_;
+  ScaledLanes buffer_;
+};
+
+}  // namespace mlsgd

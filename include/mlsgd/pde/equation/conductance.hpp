@@ -1,0 +1,171 @@
+#pragma once
+
+#include <mlsgd/pde/equation/medium.hpp>
+
+namespace mlsgd::detail {
+
+/// A cell's stiffness matrix for y = 0, as the weights of its edges: those from corner 1 to 0, from
+/// 2 to 0 and 1, and so on. A sample multiplies them by exp of the mean of `field` at the corners.
+struct CellStiffness {
+  std::array<double, 6> weights{};
+  int field = 0;
+  int material = 0;       ///< The one that fills most of it.
+  double log_factor = 0;  ///< The mean of the log-conductivity.
+  double stretch = 1;     ///< Its longest edge over its least height, as the anisotropy sees them.
+  /// The energy of negative weights over that of the cell. Multigrid fails where it is large.
+  double obtuseness = 0;
+  bool has_jump = false;
+  int hides = -1;  ///< A material whose conductivity shows inside it, but at none of its corners.
+};
+
+/// The conductivity that is not random, cell by cell, in units of exp(`log_unit`).
+template <int Dim>
+class Conductance {
+ public:
+  /// It refers to the medium.
+  Conductance(const Medium<Dim>& medium, const Patch<Dim>& patch, double log_unit)
+      : medium_(medium), quadrature_(medium.quadrature(patch, medium.mean)), log_unit_(log_unit) {}
+
+  CellStiffness operator()(const Element<Dim>& cell) const {
+    const bool cut = quadrature_.is_cut(cell);
+    const Tally inside = tally(cell, cell);
+    CellStiffness found = geometry_of(cell, medium_.kinds[inside.material()].anisotropy);
+    found.material = inside.material();
+    found.field = medium_.kinds[found.material].field;
+    found.log_factor = inside.log_sum / inside.measure;
+    if (cut) {
+      upscale(cell, inside, found);
+    } else {
+      const double factor = std::exp(found.log_factor);
+      for (double& weight : found.weights) weight *= factor;
+    }
+    return found;
+  }
+
+ private:
+  struct Seen {
+    double value;
+    int material;
+  };
+
+  /// Integrals of the conductivity, its inverse and its logarithm.
+  struct Tally {
+    double measure = 0, sum = 0, inverse_sum = 0, log_sum = 0;
+    Seen least{HUGE_VAL, 0}, most{-HUGE_VAL, 0};
+    std::vector<double> shares{};  ///< Of each material, once there is a second.
+
+    void add(Seen seen, double weight, std::size_t materials) {
+      if (shares.empty() && measure > 0 && seen.material != least.material) {
+        shares.resize(materials);
+        shares[least.material] = measure;
+      }
+      if (!shares.empty()) shares[seen.material] += weight;
+      const double conductivity = std::exp(seen.value);
+      measure += weight;
+      sum += weight * conductivity;
+      inverse_sum += weight / conductivity;
+      log_sum += weight * seen.value;
+      if (seen.value < least.value) least = seen;
+      if (seen.value > most.value) most = seen;
+    }
+
+    [[nodiscard]] int material() const {
+      return shares.empty() ? least.material
+                            : static_cast<int>(std::max_element(shares.begin(), shares.end()) -
+                                               shares.begin());
+    }
+  };
+
+  [[nodiscard]] Seen at(const Element<Dim>& cell, const Point<Dim>& x, bool generic) const {
+    const int material = medium_.material_at(cell, x, generic);
+    return {medium_.mean_at(material, x) - log_unit_, material};
+  }
+
+  [[nodiscard]] Tally tally(const Element<Dim>& cell, const Element<Dim>& part) const {
+    Tally sums;
+    const auto visit = [&](const QuadraturePoint<Dim>& point) {
+      const Seen seen = at(cell, point.x, point.measure > 0 && &part == &cell);
+      if (point.measure > 0) sums.add(seen, point.measure, medium_.kinds.size());
+    };
+    quadrature_.over(part, visit, Dim == 2 ? 2 : 1);
+    return sums;
+  }
+
+  static CellStiffness geometry_of(const Element<Dim>& cell, const Point<Dim>& anisotropy) {
+    constexpr double rounding = 1e-14;  // A right angle must give no weight at all.
+    std::array<Point<Dim>, Dim + 1> slopes = cell.gradients();
+    std::array<Point<Dim>, Dim + 1> corners{};
+    double steepest = 0, longest = 0;
+    for (int k = 0; k <= Dim; ++k) {
+      for (int axis = 0; axis < Dim; ++axis) {
+        slopes[k][axis] *= std::sqrt(anisotropy[axis]);
+        corners[k][axis] =
+            (cell.points[k][axis] - cell.points[0][axis]) / std::sqrt(anisotropy[axis]);
+      }
+      steepest = std::max(steepest, scalar_product(slopes[k], slopes[k]));
+    }
+    CellStiffness found;
+    for (int a = 1, edge = 0; a <= Dim; ++a) {
+      for (int b = 0; b < a; ++b, ++edge) {
+        const Point<Dim> side = difference(corners[a], corners[b]);
+        const double pull = -scalar_product(slopes[a], slopes[b]);
+        const double sizes =
+            scalar_product(slopes[a], slopes[a]) * scalar_product(slopes[b], slopes[b]);
+        if (pull * pull > rounding * rounding * sizes) found.weights[edge] = cell.measure * pull;
+        longest = std::max(longest, scalar_product(side, side));
+        found.obtuseness += std::max(-pull, 0.0) * scalar_product(side, side);
+      }
+    }
+    found.stretch = std::sqrt(longest * steepest);
+    return found;
+  }
+
+  /// As in a laminate, what an edge crosses is in series and what lies beside it in parallel. So a
+  /// thin barrier keeps its resistance. A negative weight gets the least factor, which keeps the
+  /// matrix positive.
+  void upscale(const Element<Dim>& cell, const Tally& inside, CellStiffness& found) const {
+    constexpr double just_inside = 1 - 1e-6;
+    std::array<Point<Dim>, Dim + 1> ends{};
+    Tally corners;
+    for (int k = 0; k <= Dim; ++k) {
+      ends[k] = cell.at(cell.towards(k, just_inside));
+      corners.add(at(cell, ends[k], false), 1, medium_.kinds.size());
+    }
+    double least_factor = HUGE_VAL;
+    Seen least = inside.least, most = inside.most;
+    for (int a = 1, edge = 0; a <= Dim; ++a) {
+      for (int b = 0; b < a; ++b, ++edge) {
+        if (!(found.weights[edge] > 0)) continue;
+        const Tally along = tally(cell, {.corners = 2, .points = {ends[a], ends[b]}, .measure = 1});
+        const double series = 1 / along.inverse_sum;
+        const double beside = inside.sum / inside.measure / along.sum;
+        const double factor = series * std::pow(beside, series / along.sum);
+        found.weights[edge] *= factor;
+        least_factor = std::min(least_factor, factor);
+        if (along.least.value < least.value) least = along.least;
+        if (along.most.value > most.value) most = along.most;
+      }
+    }
+    for (double& weight : found.weights) weight *= weight < 0 ? least_factor : 1;
+
+    const double notable = std::log(2.0);
+    found.has_jump = most.value - least.value > notable || !inside.shares.empty();
+    if (least.value < corners.least.value - notable) found.hides = least.material;
+    if (most.value > corners.most.value + notable) found.hides = most.material;
+    for (std::size_t m = 0; m < inside.shares.size(); ++m) {
+      const bool at_a_corner = corners.shares.empty()
+                                   ? corners.least.material == static_cast<int>(m)
+                                   : corners.shares[m] > 0;
+      const auto &own = medium_.kinds[m], &other = medium_.kinds[corners.material()];
+      if (inside.shares[m] > 0 && !at_a_corner &&
+          (own.field != other.field || own.anisotropy != other.anisotropy))
+        found.hides = static_cast<int>(m);
+    }
+  }
+
+  const Medium<Dim>& medium_;
+  Quadrature<Dim> quadrature_;
+  double log_unit_;
+};
+
+}  // namespace mlsgd::detail
