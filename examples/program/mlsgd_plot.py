@@ -126,11 +126,14 @@ def draw_field(axes: Axes, field: Nodal, name: str, scale: list[Nodal]) -> None:
     both_signs = signed and min(-low, high) > 0.05 * (high - low)
     if both_signs:
         low, high = -max(-low, high), max(-low, high)
-    image = axes.tripcolor(field.points[:, 0], field.points[:, 1], field.cells, field.values,
+    extents = np.ptp(field.points, axis=0)
+    # The axes of the plane that it lies in; of several that are flat, z is left out.
+    across, up = np.delete(np.arange(3), 2 - np.argmin(extents[::-1]))
+    image = axes.tripcolor(field.points[:, across], field.points[:, up], field.cells, field.values,
                            shading="gouraud", cmap="RdBu_r" if both_signs else "viridis",
                            vmin=low, vmax=high, rasterized=True)
-    width, height = np.ptp(field.points[:, :2], axis=0)
-    axes.set(title=title, ylabel="y", aspect="equal" if 0.2 < width / height < 5 else "auto")
+    axes.set(title=title, xlabel="xyz"[across], ylabel="xyz"[up],
+             aspect="equal" if 0.2 < extents[across] / extents[up] < 5 else "auto")
     axes.margins(0)
     axes.figure.colorbar(image, cax=axes.inset_axes([1.04, 0, 0.05, 1]))
 

@@ -81,7 +81,13 @@ TEST_CASE("the gradient passes a Taylor test for each kind of control") {
            ml::OnBoundary{{"left", "bottom"}, ml::Condition::value},
            ml::OnBoundary{{"right", "top"}, ml::Condition::flux}}) {
     problem.action = action;
-    check_derivative(problem, Reference<2>(problem).weights);
+    const auto* inside = std::get_if<ml::InRegion<2>>(&action);
+    Vector weights = Reference<2>(problem).weights;
+    if (inside != nullptr) {
+      const ml::Distributed controls(problem.box, {.region = inside->region});
+      std::copy(controls.weights(0).begin(), controls.weights(0).end(), weights.begin());
+    }
+    check_derivative(problem, weights);
   }
   problem.action = ml::AtWells<2>{{{0.3, 0.4}, {0.9, 0.95}, {0.5, 0.1}}, 0.1};
   check_derivative(problem, Vector::Ones(3));

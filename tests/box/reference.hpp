@@ -51,7 +51,7 @@ Vector waves(const ml::Box<Dim>& box, int level, double variance, unsigned seed,
 }
 
 /// Textbook P1 elements in double, simplex by simplex, with a sparse Cholesky factorisation. It
-/// serves nodal controls.
+/// serves nodal controls, and data that are declared smooth.
 template <int Dim>
 class Reference {
  public:
@@ -68,7 +68,14 @@ class Reference {
     for (Index i = 0; i < box().simplices(0); ++i)
       add_cell(box().simplex(0, i), loss_mass, control_mass);
     for (const int precedence : {0, 1, 2}) {
-      for (int side = 2 * Dim - 1; side >= 0; --side) add_side(side, precedence, control_mass);
+      std::map<Index, std::map<std::string, double>> values;  // By node, and by who sets them.
+      for (int side = 0; side < 2 * Dim; ++side) add_side(side, precedence, control_mass, values);
+      for (const auto& [node, given] : values) {
+        fixed_[node] = 1;
+        values_[node] = 0;
+        for (const auto& one : given)
+          values_[node] += one.second / static_cast<double>(given.size());
+      }
     }
     loss_mass_ = matrix(loss_mass);
     control_mass_ = matrix(control_mass);
@@ -125,29 +132,39 @@ class Reference {
   }
 
   void add_cell(const ml::Simplex<Dim>& cell, Entries& loss_mass, Entries& control_mass) {
-    const ml::Point<Dim> centre = ml::centroid_of(box(), 0, cell);
-    const double weight = case_.options.weight(centre);
-    add_mass(cell, weight, loss_mass);
     const auto* inside = std::get_if<ml::InRegion<Dim>>(&case_.action);
-    if (inside != nullptr && inside->region(centre) != 0) add_mass(cell, 1, control_mass);
-    // The rule of degree 2 whose points lie between the centre and the corners.
-    const double pull = Dim == 2 ? 0.5 : 1 / std::sqrt(Dim + 2.0);
-    const double share = ml::measure_of(box(), 0, cell) / (Dim + 1);
-    for (const Index corner : cell) {
-      ml::Point<Dim> x = box().point(0, corner);
-      for (int a = 0; a < Dim; ++a) x[a] = pull * x[a] + (1 - pull) * centre[a];
-      const double target = case_.options.target(x);
+    for_points(cell, [&](const ml::Point<Dim>& x, double share, const auto& hat) {
+      const double weight = case_.options.weight(x), target = case_.options.target(x);
       target_square_ += share * weight * target * target;
       for (const Index node : cell) {
-        const double hat = (1 - pull) / (Dim + 1) + (node == corner ? pull : 0);
-        target_[node] += share * hat * weight * target;
-        source_[node] += share * hat * case_.options.source(x);
-        reaction_[node] += share * hat * case_.options.reaction(x);
+        target_[node] += share * hat(node) * weight * target;
+        source_[node] += share * hat(node) * case_.options.source(x);
+        reaction_[node] += share * hat(node) * case_.options.reaction(x);
+        for (const Index other : cell) {
+          const double mass = share * hat(node) * hat(other);
+          loss_mass.emplace_back(node, other, weight * mass);
+          if (inside != nullptr && inside->region(x) != 0)
+            control_mass.emplace_back(node, other, mass);
+        }
       }
+    });
+  }
+
+  /// The rule of degree 2 whose points lie between the centre and the corners.
+  template <std::size_t Corners, class Visit>
+  void for_points(const std::array<Index, Corners>& nodes, const Visit& visit) const {
+    const ml::Point<Dim> centre = ml::centroid_of(box(), 0, nodes);
+    const double pull = 1 / std::sqrt(Corners + 1.0);
+    for (const Index corner : nodes) {
+      ml::Point<Dim> x = box().point(0, corner);
+      for (int a = 0; a < Dim; ++a) x[a] = pull * x[a] + (1 - pull) * centre[a];
+      visit(x, ml::measure_of(box(), 0, nodes) / Corners,
+            [&](Index node) { return (1 - pull) / Corners + (node == corner ? pull : 0); });
     }
   }
 
-  void add_side(int side, int precedence, Entries& control_mass) {
+  void add_side(int side, int precedence, Entries& control_mass,
+                std::map<Index, std::map<std::string, double>>& values) {
     const std::string name(ml::box_sides[side]);
     const auto& given = case_.options.boundary;
     const auto* boundary = std::get_if<ml::OnBoundary>(&case_.action);
@@ -158,17 +175,17 @@ class Reference {
     if (given.contains("default")) condition = given.at("default");
     if (controlled) condition = {boundary->acts_as};
     if (given.contains(name)) condition = given.at(name);
-    const Vector data = ml::nodal_values(box(), 0, condition.data);
-    Entries mass;
-    for (const auto& facet : box().facets(0, name)) add_mass(facet, 1, mass);
-    for (const auto& entry : mass) {
-      if (controlled) control_mass.push_back(entry);
-      if (condition.kind == ml::Condition::flux) {
-        source_[entry.row()] += entry.value() * data[entry.col()];
-      } else {
-        fixed_[entry.row()] = 1;
-        values_[entry.row()] = data[entry.row()];
-      }
+    for (const auto& facet : box().facets(0, name)) {
+      if (controlled) add_mass(facet, 1, control_mass);
+      for_points(facet, [&](const ml::Point<Dim>& x, double share, const auto& hat) {
+        for (const Index node : facet) {
+          if (condition.kind == ml::Condition::flux) {
+            source_[node] += share * hat(node) * condition.data(x);
+          } else {
+            values[node][given.contains(name) ? name : ""] = condition.data(box().point(0, node));
+          }
+        }
+      });
     }
   }
 
@@ -274,8 +291,9 @@ Case<Dim> random_case(unsigned seed, Index most_cells) {
   }
   const auto wave = [](double number, double mean) {
     return ml::Function<Dim>([=](const ml::Point<Dim>& x) {
-      return mean + std::sin(number * x[0] + 2 * x[Dim - 1] + x[Dim / 2]);
-    });
+             return mean + std::sin(number * x[0] + 2 * x[Dim - 1] + x[Dim / 2]);
+           })
+        .smooth();
   };
   Case<Dim> problem{ml::Box<Dim>(shape), {.target = wave(3, 0.5)}};
   if (one_in(2)) problem.options.weight = wave(2, 1);
@@ -299,8 +317,9 @@ Case<Dim> random_case(unsigned seed, Index most_cells) {
   if (!control.parts.empty()) {
     problem.action = control;
   } else if (one_in(2)) {
-    problem.action =
-        ml::InRegion<Dim>{[](const ml::Point<Dim>& x) { return x[0] + x[Dim - 1] < 0.7071; }};
+    problem.action = ml::InRegion<Dim>{ml::Function<Dim>([](const ml::Point<Dim>& x) {
+                                         return x[0] + x[Dim - 1] < 0.7071;
+                                       }).smooth()};
   }
   return problem;
 }

@@ -100,11 +100,14 @@ TEST_CASE("a flow from side to side is right behind a barrier") {
   CHECK(distance(answer_of(solver, y, 0 * y), Reference<2>(problem).solve(y, 0 * y)) < 2e-3);
 }
 
-TEST_CASE("a system that float cannot resolve fails") {
+TEST_CASE("a system that float cannot resolve goes on in double") {
   const Case<2> problem{ml::Box<2>({.cells = 48}),
                         {.reaction = 1e-14, .boundary = {{"default", {ml::Condition::flux}}}}};
   const Vector y = waves(problem.box, 0, 4, 2);
-  CHECK_THROWS_AS(problem.factory().make({}).solve(y, Vector::Ones(y.size())), ml::SolveFailed);
+  auto solver = problem.factory().make({});
+  // u = 1 / reaction.
+  CHECK(solver.solve(y, Vector::Ones(y.size())) == Approx(0.5e28).epsilon(1e-6));
+  CHECK(solver.in_double());
 }
 
 TEST_CASE("a long rod is as accurate as a short one") {

@@ -66,6 +66,17 @@ TEST_CASE("a team solves what one rank solves", "[mpi]") {
                 on_team);
 }
 
+TEST_CASE("a team solves with materials, and goes on in double", "[mpi]") {
+  const auto lens = [](const ml::Point<2>& x) { return std::hypot(x[0] - 0.5, x[1] - 0.5) < 0.3; };
+  for (const double mean : {2.0, 35.0}) {
+    check_on_team(Case<2>{ml::Box<2>({.cells = {20, 23}}),
+                          {.target = 1.0,
+                           .boundary = {{"top", {ml::Condition::transfer, 2.0, 3.0}}},
+                           .materials = {{"lens", {.region = lens, .mean = mean, .weight = 4.0}}}}},
+                  on_team);
+  }
+}
+
 TEST_CASE("coarse grids that are spread over fewer ranks change nothing", "[mpi]") {
   check_on_team(Case<2>{ml::Box<2>({.cells = {300, 278}}), {.target = 1.0}}, on_team);
   check_on_team(Case<2>{ml::Box<2>({.cells = {600, 46}}), {.target = 1.0, .reaction = 1.0}},
@@ -86,7 +97,7 @@ TEST_CASE("a team preconditions as one rank does", "[mpi]") {
 
 TEST_CASE("what one rank finds wrong, all ranks throw", "[mpi]") {
   const Case<2> problem{ml::Box<2>({.cells = 32}), {.target = [](const ml::Point<2>& x) {
-                          return x[1] == 63.0 / 64 ? NAN : 1.0;
+                          return x[1] > 1 - 1.0 / 300 ? NAN : 1.0;  // Only level 1 looks there.
                         }}};
   const auto factory = problem.factory();
   CHECK_THROWS_WITH(factory.prepare(1, world()), mentions("the target is NaN"));

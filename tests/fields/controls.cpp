@@ -195,13 +195,14 @@ TEST_CASE("projection clamps inside the region, clears the rest and keeps NaN") 
   }
 }
 
-TEST_CASE("a region may be too small for the coarsest mesh") {
+TEST_CASE("a region that is smaller than a cell counts on the coarsest mesh") {
   const Distributed controls(Box<1>({.cells = 2}),
                              {.region = [](Point<1> x) { return x[0] < 0.1; }});
-  CHECK(controls.first_level() == 2);
-  Vector coarse = Vector::Ones(controls.size(1));
-  controls.coarsen(2, Vector::Ones(controls.size(2)), coarse);
-  CHECK(coarse.isZero(0));
+  CHECK(controls.first_level() == 0);
+  // The integrals of 1 - 2x and of 2x.
+  CHECK(controls.weights(0)[0] == Approx(0.09).epsilon(1e-3));
+  CHECK(controls.weights(0)[1] == Approx(0.01).epsilon(1e-3));
+  CHECK(controls.weights(0)[2] == 0);
 }
 
 TEST_CASE("controls refuse bad input with the cause") {

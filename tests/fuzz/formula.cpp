@@ -7,8 +7,13 @@
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
   const std::string_view text(reinterpret_cast<const char*>(data), size);
   try {
-    mlsgd::formula<2>(text)({0.25, 3});
-  } catch (const mlsgd::InvalidInput&) {
+    const mlsgd::Function<2> function = mlsgd::formula<2>(text, size % 2 == 0 ? "xy" : "yz");
+    function({0.25, 3});
+    if (!function.constant()) function.traits().smooth_in({{0, 2}, {0.5, 4}});
+  } catch (const mlsgd::InvalidInput& error) {
+    // The second parser, for the bounds, must take all that muparser does.
+    if (std::string_view(error.what()).find("has no bounds") != std::string_view::npos)
+      std::abort();
     // A refusal is a right answer.
   }
   for (const auto parse : {mlsgd::parse_duration, mlsgd::parse_bytes}) {

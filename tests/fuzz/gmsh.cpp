@@ -13,6 +13,13 @@ void check_refinement(const mlsgd::Mesh<Dim>& mesh) {
   for (const std::string& name : mesh.boundary_names()) {
     if (mesh.facets(1, name).size() != mesh.facets(0, name).size() << (Dim - 1)) std::abort();
   }
+  for (const std::string& name : mesh.group_names()) {
+    if (mesh.group(name).back() >= mesh.cells(0)) std::abort();
+  }
+  for (const mlsgd::FileOrder* order : {&mesh.node_order(), &mesh.cell_order()}) {
+    if (*std::max_element(order->positions.begin(), order->positions.end()) >= order->count)
+      std::abort();
+  }
 }
 
 }  // namespace

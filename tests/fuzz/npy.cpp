@@ -1,7 +1,9 @@
-// Any bytes give an array that fills its shape, or InvalidInput.
+// Any bytes give an array that fills its shape, and then data on a box and on a mesh, or
+// InvalidInput.
 
 #include <cstdlib>
-#include <mlsgd/io/npy.hpp>
+#include <mlsgd/io/array_data.hpp>
+#include <mlsgd/mesh/mesh.hpp>
 #include <sstream>
 
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
@@ -11,6 +13,12 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
     mlsgd::Index count = 1;
     for (const mlsgd::Index extent : array.shape) count *= extent;
     if (count != array.values.size() || count > static_cast<mlsgd::Index>(size)) std::abort();
+    static const mlsgd::Mesh<2> mesh({{{0, 0}, {1, 0}, {1, 1}, {0, 1}}, {{0, 1, 2}, {0, 2, 3}}});
+    const auto order = static_cast<mlsgd::ArrayOrder>(data[size - 1] / 2 % 3);
+    const auto read = [&](const auto& domain) {
+      mlsgd::array_data(domain, array, {order}).function({0.3, 0.6});
+    };
+    data[size - 1] % 2 == 0 ? read(mesh) : read(mlsgd::Box<2>({.cells = {2, 1}}));
   } catch (const mlsgd::InvalidInput&) {
     // A refusal is a right answer.
   }

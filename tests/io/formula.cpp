@@ -1,10 +1,41 @@
 #include <mlsgd/io/formula.hpp>
 #include <mlsgd/io/units.hpp>
+#include <random>
 #include <thread>
 
 #include "support/catch.hpp"
 
 namespace ml = mlsgd;
+
+TEST_CASE("a formula's bounds over a box hold all its values") {
+  std::mt19937 random(1);
+  const auto uniform = [&] { return (random() + 0.5) / 0x1p32; };
+  std::vector<std::string> texts = {"-x^2 + 2^-y - x / (y + 4)",
+                                    "x < y || x * y >= 1 && y != 0 ? x^3 : (x <= 0) - (y == 1)",
+                                    "min(x, y, 1) * max(x, -y)", "y^-2 + x^-1 + e^x"};
+  for (const std::string& name : ml::detail::formula_names()) {
+    const bool of_two = name == "atan2" || name == "pow" || name == "hypot" || name == "mod";
+    if (name.size() > 1 && name != "pi") texts.push_back(name + (of_two ? "(x, y)" : "(x - y)"));
+  }
+  for (const std::string& text : texts) {
+    const ml::Function<2> function = ml::formula<2>(text);
+    const ml::detail::FormulaTree tree(text);
+    int outside = 0, finite = 0;
+    for (int trial = 0; trial < 300; ++trial) {
+      const ml::Point<2> x = {6 * uniform() - 3, 6 * uniform() - 3};
+      const double size = 4 * std::pow(uniform(), 4);
+      const ml::detail::Bounded bounds =
+          tree.over<2>({{x[0] - size * uniform(), x[1] - size * uniform()},
+                        {x[0] + size * uniform(), x[1] + size * uniform()}});
+      const double rounding = 1e-12 * (1 + std::abs(function(x)));
+      outside += function(x) < bounds.low - rounding || function(x) > bounds.high + rounding;
+      finite += std::isfinite(bounds.width());
+    }
+    CAPTURE(text);
+    CHECK(outside == 0);
+    CHECK(finite > 20);
+  }
+}
 
 TEST_CASE("formulas mean what people expect") {
   const double x = 0.25;

@@ -101,9 +101,8 @@ TEST_CASE("a faulty Gmsh file is refused with the line and the cause") {
   refused("10 40 30", "10 41 30", "line 23, in $Elements: an element has node 41");
   refused("10 40 30", "10 40", "line 24, in $Elements: an element has too many or too few");
   refused("10 40 30", "10 40 10", "line 23, in $Elements: the cell at");
-  refused("2 20 30", "2 20 40", "line 21, in $Elements: a facet of '7' is not a side");
-  refused("40 0 1 0", "40 0 1 1", "line 23, in $Elements: the triangles form a surface in space");
-  refused("7 2 2 2 1 10", "7 3 2 2 1 10 20", "line 25, in $Elements: the mesh has quadrilaterals");
+  refused("40 0 1 0", "40 0 1 1", "line 25, in $Elements: the cells form a surface in space");
+  refused("7 2 2 2 1 10", "7 3 2 2 1 10 20", "line 25, in $Elements: a quadrilateral is twisted");
   refused("7 2 2 2 1", "7 99 2 2 1", "line 25, in $Elements: element type 99");
   const std::string blocks = MshWriter{}.write(shapes::rough_box<2>({.cells = 1}));
   CHECK_THROWS_WITH(parse_gmsh(replaced(blocks, "$Nodes\n1 4", "$Nodes\n1 100000000000000")),

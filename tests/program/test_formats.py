@@ -78,6 +78,8 @@ def test_a_stored_run_of_auto_keeps_its_history_and_what_it_spent(mlsgd, method)
 
 
 def sections(schema, path=()):
+    if schema.get("$ref") == "#/$defs/field":
+        schema = SCHEMA["$defs"]["field"]
     if schema.get("additionalProperties") is False:
         yield path, set(schema["properties"])
     elif "additionalProperties" in schema:

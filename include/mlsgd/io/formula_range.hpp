@@ -210,7 +210,7 @@ inline Operation operation(std::string_view name) {
       {"max", [](B a, B b) { return -least(-a, -b); }}};
   const auto found = std::find_if(known.begin(), known.end(),
                                   [&](const auto& entry) { return entry.first == name; });
-  require(found != known.end(), "it cannot be read at \"{}\"", name);
+  require(found != known.end(), "it has no bounds for \"{}\"", name);
   return found->second;
 }
 

@@ -10,7 +10,7 @@ class FormulaTree {
  public:
   explicit FormulaTree(std::string_view clean) : rest_(clean) {
     root_ = choice();
-    require(trimmed(rest_).empty(), "it cannot be read from \"{}\" on", excerpt(rest_));
+    expect(trimmed(rest_).empty());
     rest_ = {};
   }
 
@@ -51,6 +51,10 @@ class FormulaTree {
     return add({.operation = bounded::operation(name), .operands = {a, b, none}});
   }
 
+  void expect(bool holds) const {
+    require(holds, "it has no bounds from \"{}\" on", excerpt(rest_));
+  }
+
   bool next_is(std::string_view sign) {
     take(rest_, " ");
     return take(rest_, sign);
@@ -60,7 +64,7 @@ class FormulaTree {
     const int condition = binary(0);
     if (!next_is("?")) return condition;
     const int then = choice();
-    require(next_is(":"), "a ? lacks its :");
+    expect(next_is(":"));
     const int otherwise = choice();
     return add({.operands = {condition, then, otherwise}});
   }
@@ -96,11 +100,11 @@ class FormulaTree {
     if (name == "pi" || name == "e")
       return add({.number = name == "e" ? std::numbers::e : std::numbers::pi});
     if (name == "x" || name == "y" || name == "z") return add({.axis = name[0] - 'x'});
-    require(next_is("("), "it cannot be read from \"{}\" on", excerpt(rest_));
+    expect(next_is("("));
     int found = choice();
     if (!name.empty()) found = apply(name, found, next_is(",") ? choice() : none);
     while (next_is(",")) found = apply(name, found, choice());
-    require(next_is(")"), "a closing parenthesis is missing");
+    expect(next_is(")"));
     return found;
   }
 

@@ -22,11 +22,13 @@ class Convergence {
   };
 
   Convergence() = default;
-  /// `trust` is the reduction of the residual up to which the recursion is close to the truth.
-  Convergence(Criterion criterion, double tolerance, double trust)
+  /// `trust` is the reduction of the residual up to which the recursion is close to the truth, and
+  /// `most_rounding` the share of the energy that storing x in float may add.
+  Convergence(Criterion criterion, double tolerance, double trust, double most_rounding)
       : by_energy_(criterion == Criterion::energy),
         tolerance_(tolerance * tolerance),
-        trust_(trust * trust) {}
+        trust_(trust * trust),
+        most_rounding_(most_rounding) {}
 
   [[nodiscard]] bool solved() const { return solved_; }
   [[nodiscard]] bool running() const { return running_; }
@@ -46,7 +48,7 @@ class Convergence {
     if (solved_) return;
     smoothed_ = seen.smoothed;
     energy_ = seen.energy;
-    beyond_float_ = !direct && seen.rounding > 30 * seen.energy;
+    beyond_float_ = !direct && seen.rounding > most_rounding_ * seen.energy;
     if (by_energy_) {
       const double allowed = 2 * tolerance_ * seen.energy + seen.rounding;
       solved_ = seen.smoothed == 0 || (iterations_ > 0 && seen.smoothed <= allowed);
@@ -113,6 +115,7 @@ class Convergence {
   bool by_energy_ = true;
   double tolerance_ = 0;
   double trust_ = 0;
+  double most_rounding_ = 0;
   bool solved_ = false;
   bool running_ = false;
   bool beyond_float_ = false;

@@ -68,9 +68,16 @@ class Aggregation {
 
   /// One damped Jacobi step on the aggregates' indicators, cut to the largest weights.
   Interpolant smoothed(Id node) {
-    constexpr float damping = 0.9F;
+    // Along a line, where aggregates have three nodes, the lesser damping interpolates linearly.
+    constexpr float on_a_line = 2.F / 3, elsewhere = 0.9F, most = 0.95F;
     float diagonal = 0;
     for (const auto link : neighbours_.of(node)) diagonal += std::max(weights_[link.edge], 0.F);
+    std::array<float, 2> strongest{};
+    for (const auto link : neighbours_.of(node)) {
+      strongest[1] = std::max(strongest[1], std::min(strongest[0], weights_[link.edge]));
+      strongest[0] = std::max(strongest[0], weights_[link.edge]);
+    }
+    const float damping = strongest[0] + strongest[1] > most * diagonal ? on_a_line : elsewhere;
     shares_.assign(1, {1 - damping, aggregate_[node]});
     for (const auto link : neighbours_.of(node)) {
       if (weights_[link.edge] <= 0) continue;

@@ -209,7 +209,11 @@ class GraphSolver {
 
   bool misses(int lane) {
     if (!(error_[lane] >= 0 && std::isfinite(error_[lane] + energy_[lane]))) given_up_[lane] = true;
-    return !given_up_[lane] && error_[lane] > tolerances_[lane] * tolerances_[lane] * scale(lane);
+    // A cycle that converges slowly also underrates the error, by about its condition number.
+    constexpr double usual_iterations = 8;
+    const double caution = std::max(1.0, std::pow(iterations_[lane] / usual_iterations, 2));
+    return !given_up_[lane] &&
+           caution * error_[lane] > tolerances_[lane] * tolerances_[lane] * scale(lane);
   }
 
   [[noreturn]] void fail_in(int lane) const {

@@ -68,11 +68,23 @@ class GridSolver {
     const Position& cells = lattice().shape.cells;
     const auto longest = static_cast<double>(std::max({cells[0], cells[1], cells[2]}));
     const double trust = std::clamp(1e-8 * longest, 1e-6, 1e-2);
+    // The fluxes that rounding makes cancel only to float's precision. What leaks shifts whatever
+    // floats, by about a thousandth of their share of the energy.
+    // Across stretched cells neighbours round alike, so the share that those cause does less harm.
+    const std::span spacing(lattice().shape.spacing.data(), Dim);
+    const auto [least, most] = std::minmax_element(spacing.begin(), spacing.end());
+    const double most_rounding =
+        std::min(1e3 * options_.tolerance * std::pow(*most / *least, 2), 30.0);
     for (int lane = 0; lane < lanes(); ++lane) {
-      lanes_[lane] = Convergence(options_.criterion, tolerances[lane], trust);
+      // A tighter tolerance says that the energy flatters the solution.
+      const double doubt = std::min(tolerances[lane] / options_.tolerance, 1.0);
+      lanes_[lane] = Convergence(options_.criterion, tolerances[lane], trust, doubt * most_rounding);
     }
     start_from_zero();
-    fresh_ = true;
+    // A full cycle takes a residual from differences of floats, which stretched cells turn to
+    // noise.
+    constexpr double mildly = 16;
+    fresh_ = *most < mildly * *least;
     finish();
   }
 

@@ -31,7 +31,7 @@ struct SolverOptions {
 namespace detail {
 
 /// A cycle that needs more does not suit the sample, and its estimate of the error is in doubt.
-inline constexpr int most_iterations_in_float = 60;
+inline constexpr int most_iterations_in_float = 150;
 
 inline void validate(const SolverOptions& options) {
   require(options.tolerance >= 1e-14 && options.tolerance < 1,

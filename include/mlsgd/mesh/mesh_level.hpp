@@ -147,7 +147,8 @@ class Refinement {
     for (int turn = 0; turn < 2; ++turn) {
       std::rotate(cell.begin() + 1, cell.begin() + 2, cell.end());
       // The margin keeps rounding from deciding between equal diagonals.
-      if (squared_diagonal(cell) < (1 - 1e-9) * squared_diagonal(best)) best = cell;
+      const bool is_shorter = squared_diagonal(cell) < (1 - 1e-9) * squared_diagonal(best);
+      if (breaks_layer(best) != breaks_layer(cell) ? breaks_layer(best) : is_shorter) best = cell;
     }
     const auto [a, b, c, d] = best;
     const Id ab = middle(a, b), ac = middle(a, c), ad = middle(a, d);
@@ -166,6 +167,18 @@ class Refinement {
     const Point<Dim> diagonal = difference(coarse_.centroid(Corners<2>{cell[0], cell[2]}),
                                            coarse_.centroid(Corners<2>{cell[1], cell[3]}));
     return scalar_product(diagonal, diagonal);
+  }
+
+  /// A cell of a thin layer has one short edge, across the layer. Children that lacked one would be
+  /// far too stiff, and a diagonal from that edge's middle makes such children.
+  [[nodiscard]] bool breaks_layer(const Corners<4>& cell) const {
+    constexpr double thin = 50;
+    const auto squared = [&](int a, int b) {
+      const Point<Dim> edge = difference(coarse_.points[cell[a]], coarse_.points[cell[b]]);
+      return scalar_product(edge, edge);
+    };
+    return thin * thin * std::min(squared(0, 2), squared(1, 3)) <
+           std::min({squared(0, 1), squared(0, 3), squared(1, 2), squared(2, 3)});
   }
 
   const MeshLevel<Dim>& coarse_;

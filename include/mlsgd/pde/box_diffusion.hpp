@@ -86,8 +86,7 @@ class BoxDiffusion : public DiffusionFactory<Dim> {
       sketch.emplace(equation(), coarser, coarser.patch(domain));
     }
     const Tables& tried = is_sketch ? *sketch : tables(0, {});
-    for (Index i = 0; !tried.shift.empty() && i < tried.grid.own_nodes(); ++i)
-      mean_shift_ += tried.shift.unit * tried.shift.values[i] / box_.measure();
+    mean_shift_ = tried.total_shift / box_.measure();
     if (!is_held() && tried.shift.empty() && !(is_sketch && equation().has_shift()))
       equation().refuse_as_singular("the box");
   }

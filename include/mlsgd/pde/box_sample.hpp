@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/pde/box_control.hpp>
+#include <mlsgd/pde/tolerance.hpp>
 #include <mlsgd/simd/math.hpp>
 
 namespace mlsgd::detail::boxes {
@@ -21,6 +22,7 @@ class BoxSample final : public FastSample {
         by_energy_(options.criterion == Criterion::energy),
         lifted_(equation.is_lifted() || equation.boundary.has(Condition::transfer, 0)),
         floating_(!equation.boundary.has(Condition::value)),
+        uneven_shift_(equation.has_uneven_shift() ? team.sum(tables.total_shift) : 0),
         solver_(Lattice::over_sheets(grid_.shape(fixed_sides(equation), lanes), team, grid_.slabs),
                 equation.has_shift(), options),
         window_(grid_, lanes),
@@ -94,12 +96,18 @@ class BoxSample final : public FastSample {
     constexpr double harmless_range = 8;
     PerLane tolerances{};
     tolerances.fill(tolerance_);
-    if (!by_energy_ || !(with_fixed_values || floating_)) return tolerances;
+    if (!by_energy_) return tolerances;
     const auto cells = static_cast<double>(grid_.box.cells(grid_.level));
+    // What conducts across the whole box, in units of an edge.
+    const double cells_across = std::pow(cells, (Dim - 2.0) / Dim);
     const double layer = with_fixed_values ? std::pow(cells, -0.5 / Dim) : 1;
     for (int lane = 0; lane < lanes_; ++lane) {
-      const double contrast = std::exp(std::min(harmless_range - units_.range[lane], 0.0) / 2);
-      tolerances[lane] = std::min(tolerance_, std::max(tolerance_ * layer * contrast, 1e-10));
+      const Imbalance imbalance{
+          with_fixed_values || floating_ ? units_.range[lane] - harmless_range : 0,
+          uneven_shift_ / units_.matrix[lane] / cells_across};
+      if (imbalance.log_contrast > 0 || imbalance.shift > 1 || with_fixed_values)
+        tolerances[lane] =
+            std::min(tolerance_, std::max(tolerance_ * layer * imbalance.factor(), 1e-10));
     }
     return tolerances;
   }
@@ -233,6 +241,7 @@ class BoxSample final : public FastSample {
   bool by_energy_;
   bool lifted_;
   bool floating_;  ///< Whether only the reaction holds the solution.
+  double uneven_shift_;
   GridSolver<Dim> solver_;
   Window<Dim> window_;
   BoxControl<Dim> control_;

@@ -41,6 +41,8 @@ class BoxTables {
     const Loads loads = equation.loads(patch);
     source = own(loads.load);
     shift = own(loads.shift);
+    for (Index i = 0; !shift.empty() && i < patch.own.size(); ++i)
+      total_shift += shift.unit * shift.values[i];
     if (const auto* at = std::get_if<AtWells<Dim>>(&equation.action)) wells.emplace(grid, *at);
     if (has_region(equation))
       regional_.emplace(grid, patch, equation.control_mass(patch), grid.cell_volume());
@@ -83,6 +85,7 @@ class BoxTables {
   std::optional<WellLoads<Dim>> wells;
   ScaledFloats source;
   ScaledFloats shift;
+  double total_shift = 0;
   // See Misfit. The loss's matrix is `mass_unit` times `loss_mass()`.
   ScaledFloats target;  ///< On the sheets of `grid.near()`.
   ScaledFloats correction;

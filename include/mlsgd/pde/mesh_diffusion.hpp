@@ -47,7 +47,7 @@ class MeshDiffusion : public DiffusionFactory<Dim> {
           return [wells](auto visit) { wells->for_each_entry(visit); };
         });
     SolverOptions options = this->solver_options();
-    if (options.tolerance >= least_tolerance && own.facts.obtuseness <= detail::most_obtuseness) {
+    if (options.tolerance >= least_tolerance && own.suits_float()) {
       const double across = std::pow(static_cast<double>(mesh_.nodes(placement.level)), 1.0 / Dim);
       if (options.follow_level)
         options.tolerance = std::clamp(options.tolerance * std::min(512 / across, 10.0), 2e-7, 0.5);
@@ -65,7 +65,7 @@ class MeshDiffusion : public DiffusionFactory<Dim> {
   /// It has a model for a control that acts everywhere; otherwise H is taken as the identity.
   void precondition(int level, const Team& /*team*/, double damping, In g, Out out) const {
     this->check_preconditioning(level, damping, g, out);
-    if (equation().acts_everywhere() && tables(level).facts.obtuseness <= detail::most_obtuseness) {
+    if (equation().acts_everywhere() && tables(level).suits_float()) {
       detail::require_entries(g.size(), mesh_.nodes(level), level);
       const auto build = [&] {
         return Preconditioner(tables(level), tables(level).stiffness.plain(), Dim);

@@ -2,6 +2,7 @@
 
 #include <mlsgd/pde/fast_sample.hpp>
 #include <mlsgd/pde/mesh_tables.hpp>
+#include <mlsgd/pde/tolerance.hpp>
 
 namespace mlsgd::detail::unstructured {
 
@@ -43,13 +44,14 @@ class MeshSample final : public FastSample {
     solver_.set_up(shift_scale);
     const double total_load = gather_load(z);
     const Start start = start_state(z, total_load);
-    PerLane<V> found = find_loss(total_load, start, usual_tolerances());
+    const PerLane<V> usual = usual_tolerances();
+    PerLane<V> found = find_loss(total_load, start, usual);
     // Where the state is close to the target, its error must be small beside their difference.
     PerLane<V> tighter{};
     for (int lane = 0; lane < lanes; ++lane) {
       const double wanted =
-          std::max(2 * tolerance_ * std::sqrt(found[lane] / tables_.misfit->at_rest()), 2e-7);
-      tighter[lane] = 4 * wanted < tolerance_ ? wanted : HUGE_VAL;
+          std::max(2 * usual[lane] * std::sqrt(found[lane] / tables_.misfit->at_rest()), 2e-7);
+      tighter[lane] = 4 * wanted < usual[lane] ? wanted : HUGE_VAL;
     }
     if (*std::min_element(tighter.begin(), tighter.end()) < HUGE_VAL && !tables_.stage->envelope) {
       found = find_loss(total_load, Start::given, tighter);
@@ -121,9 +123,10 @@ class MeshSample final : public FastSample {
       return std::max((lane_of(low, lane) + lane_of(high, lane)) / 2.0, log_shift - 20);
     });
     for (int lane = 0; lane < lanes; ++lane) {
-      range_[lane] = lane_of(high, lane) - lane_of(low, lane) + tables_.facts.log_range;
+      range_[lane] = lane_of(high, lane) - lane_of(low, lane);
       operator_unit_[lane] = std::exp(log_geometry + lane_of(offset, lane));
-      if (!(range_[lane] <= widest_range && std::isnormal(operator_unit_[lane])))
+      if (!(range_[lane] + tables_.facts.log_range <= widest_range &&
+            std::isnormal(operator_unit_[lane])))
         given_up_.set(lane);
     }
     const float share = 1.F / static_cast<float>(corners_);
@@ -190,8 +193,16 @@ class MeshSample final : public FastSample {
   }
 
   [[nodiscard]] PerLane<V> usual_tolerances() const {
+    // The cycle follows a smooth random field this far, but no jump that coarser meshes miss.
+    const double harmless_range = tables_.is_grounded ? 14 : 8;
     PerLane<V> tolerances{};
-    tolerances.fill(tolerance_);
+    for (int lane = 0; lane < lanes; ++lane) {
+      const Imbalance imbalance{
+          tables_.facts.log_range + std::max(range_[lane] - harmless_range, 0.0),
+          tables_.has_uneven_shift ? tables_.total_shift / operator_unit_[lane] : 0,
+          tables_.facts.obtuseness};
+      tolerances[lane] = tolerance_ * imbalance.factor();
+    }
     return tolerances;
   }
 
@@ -236,7 +247,7 @@ class MeshSample final : public FastSample {
   Buffer<V> adjoint_;
   Vector load_;
   std::vector<PerLane<V>> well_sums_;
-  PerLane<V> range_{};  ///< Of the log-conductivity.
+  PerLane<V> range_{};  ///< Of y.
   PerLane<V> operator_unit_{};
   PerLane<V> state_unit_{};
   PerLane<V> error_unit_{};

@@ -82,6 +82,8 @@ struct DiffusionTables {
   double stiffness_unit = 1;  ///< Times exp(`log_unit`).
   double log_unit = 0;
   double total_shift = 0;
+  bool has_uneven_shift = false;
+  bool is_grounded = false;  ///< Whether the datum is prescribed somewhere, and no other value.
   std::vector<std::vector<float>> shifts;  ///< On each stage, as shares of their total.
 
   std::vector<FixedNode> fixed;
@@ -93,6 +95,12 @@ struct DiffusionTables {
   MassMatrix control_mass;
   std::vector<float> inverse_weights;  ///< Of the inner product, in `control_mass.unit`.
   WellLoads wells;
+
+  /// Otherwise the weights cancel so far that float loses what is left, and no cycle converges.
+  [[nodiscard]] bool suits_float() const {
+    constexpr double most_obtuseness = 100;
+    return facts.obtuseness <= most_obtuseness;
+  }
 };
 
 template <int Dim>
@@ -110,6 +118,8 @@ struct MeshTables : DiffusionTables {
     level = number;
     fields = equation.medium.fields;
     log_unit = equation.log_unit;
+    has_uneven_shift = equation.has_uneven_shift();
+    is_grounded = equation.boundary.has(Condition::value) && !equation.is_lifted();
     stiffness_unit = (Dim == 2 ? 1 : std::cbrt(patch.domain->measure)) *
                      *std::max_element(equation.anisotropy.begin(), equation.anisotropy.end());
     facts = equation.stiffness(patch, [&](const Element<Dim>& cell, const CellStiffness& found) {

@@ -16,9 +16,6 @@ namespace mlsgd::detail {
 /// Calls `visit(well, node, load)` for each entry of the wells' load vectors.
 using WellEntries = std::function<void(Callback<Index, Index, double> visit)>;
 
-/// Beyond this obtuseness the negative weights are too large for any preconditioner that we have.
-inline constexpr double most_obtuseness = 3;
-
 /// A whole level's terms.
 struct PreciseLevel {
   using Id = unstructured::Id;
@@ -107,6 +104,7 @@ class PreciseSample {
         middle_(middle_of(y)),
         unit_(std::exp(middle_ + level.log_unit)),
         solver_(assemble(y, options)) {
+    constexpr double most_obtuseness = 10;  // Beyond it, the negative weights cannot be left out.
     if (level.obtuseness > most_obtuseness) solver_.go_direct();
   }
 

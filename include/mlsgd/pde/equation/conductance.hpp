@@ -9,9 +9,9 @@ namespace mlsgd::detail {
 struct CellStiffness {
   std::array<double, 6> weights{};
   int field = 0;
-  int material = 0;       ///< The one that fills most of it.
-  double log_factor = 0;  ///< The mean of the log-conductivity.
-  double stretch = 1;     ///< Its longest edge over its least height, as the anisotropy sees them.
+  int material = 0;         ///< The one that fills most of it.
+  Extent<1> log_factors{};  ///< Of the conductivities that its edges got.
+  double stretch = 1;  ///< Its longest edge over its least height, as the anisotropy sees them.
   /// The energy of negative weights over that of the cell. Multigrid fails where it is large.
   double obtuseness = 0;
   bool has_jump = false;
@@ -32,11 +32,11 @@ class Conductance {
     CellStiffness found = geometry_of(cell, medium_.kinds[inside.material()].anisotropy);
     found.material = inside.material();
     found.field = medium_.kinds[found.material].field;
-    found.log_factor = inside.log_sum / inside.measure;
     if (cut) {
       upscale(cell, inside, found);
     } else {
-      const double factor = std::exp(found.log_factor);
+      found.log_factors.include({inside.log_sum / inside.measure});
+      const double factor = std::exp(found.log_factors.lower[0]);
       for (double& weight : found.weights) weight *= factor;
     }
     return found;
@@ -131,7 +131,6 @@ class Conductance {
       ends[k] = cell.at(cell.towards(k, just_inside));
       corners.add(at(cell, ends[k], false), 1, medium_.kinds.size());
     }
-    double least_factor = HUGE_VAL;
     Seen least = inside.least, most = inside.most;
     for (int a = 1, edge = 0; a <= Dim; ++a) {
       for (int b = 0; b < a; ++b, ++edge) {
@@ -141,12 +140,13 @@ class Conductance {
         const double beside = inside.sum / inside.measure / along.sum;
         const double factor = series * std::pow(beside, series / along.sum);
         found.weights[edge] *= factor;
-        least_factor = std::min(least_factor, factor);
+        found.log_factors.include({std::log(factor)});
         if (along.least.value < least.value) least = along.least;
         if (along.most.value > most.value) most = along.most;
       }
     }
-    for (double& weight : found.weights) weight *= weight < 0 ? least_factor : 1;
+    for (double& weight : found.weights)
+      weight *= weight < 0 ? std::exp(found.log_factors.lower[0]) : 1;
 
     const double notable = std::log(2.0);
     found.has_jump = most.value - least.value > notable || !inside.shares.empty();

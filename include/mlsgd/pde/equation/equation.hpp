@@ -19,6 +19,7 @@ struct StiffnessFacts {
   double stretched = 0;   ///< The share of cells that a point smoother cannot serve.
   double obtuseness = 0;  ///< The mean of that in CellStiffness.
   /// The cells that have a jump. Then, for each material, those that hold it and that hide it.
+  /// Last, the obtuseness.
   std::vector<double> counts;
 };
 
@@ -56,6 +57,9 @@ class Equation {
   }
   [[nodiscard]] bool has_shift() const {
     return medium.reaction.constant() != 0.0 || boundary.has(Condition::transfer, 0);
+  }
+  [[nodiscard]] bool has_uneven_shift() const {
+    return !medium.reaction.constant() || boundary.has(Condition::transfer, 0);
   }
   [[nodiscard]] bool has_load() const {
     return medium.source.constant() != 0.0 || boundary.has(Condition::flux, 0) ||
@@ -119,14 +123,14 @@ class Equation {
   StiffnessFacts stiffness(const Patch<Dim>& patch,
                            Callback<const Element<Dim>&, const CellStiffness&> take) const {
     constexpr double long_cell = 8;
-    StiffnessFacts facts{.counts = std::vector<double>(1 + 2 * medium.kinds.size())};
+    StiffnessFacts facts{.counts = std::vector<double>(2 + 2 * medium.kinds.size())};
     const double share = 1 / static_cast<double>(patch.cells.size());
     double least = 0, most = 0;
     patch.for_each_cell(Conductance<Dim>(medium, patch, log_unit), [&](const Element<Dim>& cell,
                                                                        const CellStiffness& found) {
       take(cell, found);
-      least = std::min(least, found.log_factor);
-      most = std::max(most, found.log_factor);
+      least = std::min(least, found.log_factors.lower[0]);
+      most = std::max(most, found.log_factors.upper[0]);
       facts.stretched += found.stretch > long_cell ? share : 0;
       facts.obtuseness += share * found.obtuseness;
       if (!patch.own.contains(*std::min_element(cell.nodes.begin(), cell.nodes.begin() + Dim + 1)))
@@ -136,6 +140,7 @@ class Equation {
       if (found.hides >= 0) facts.counts[2 + 2 * found.hides] += 1;
     });
     facts.log_range = most - least;
+    facts.counts.back() = facts.obtuseness;
     return facts;
   }
 
@@ -160,6 +165,19 @@ class Equation {
             "{} fills no cell of level {}: its region is empty, or smaller than a cell.", key,
             level));
       }
+    }
+    // That is about the share by which such cells are too stiff for a wave as long as the domain.
+    constexpr double notable_stiffness = 0.005;
+    if (!counts.empty() &&
+        counts.back() > std::max(notable_stiffness *
+                                     std::pow(static_cast<double>(domain->nodes(level)), 2.0 / Dim),
+                                 3.0)) {
+      all.push_back(
+          fmt::format("On level {} many cells have angles near 180°, as the anisotropy sees them. "
+                      "Such cells are "
+                      "too stiff, and the state may be far too flat. Mesh in layers, with Extrude "
+                      "or Transfinite.",
+                      level));
     }
     return all;
   }
