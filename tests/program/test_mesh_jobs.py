@@ -53,14 +53,13 @@ def test_a_public_mesh_is_solved_on_or_refused_with_the_cause(mlsgd, name: str) 
     size = facts["measure"] ** (1 / facts["dimension"])
     settings = {"domain": {"mesh": str(PUBLIC / name), "refinements": 2}, "target": 1,
                 "field.correlation_length": size / 3, "control.cost": 1e-4 * size ** 4}
-    if "quad4" in facts["cell_types"]:
-        return mlsgd.refuses(["quadrilaterals", "line"], "solve", settings=settings)
     if facts["dimension"] == 2 and not facts["flat_in_z"]:
         return mlsgd.refuses(["surface in space", "line"], "solve", settings=settings)
     work = 500 * facts["cells"] * 4 ** facts["dimension"]
     result = mlsgd("solve", settings={**settings, "budget.work": work}).result
     coarsest = result["levels"][0]
-    assert (coarsest["nodes"], coarsest["cells"]) == (facts["vertices_used"], facts["cells"])
+    assert coarsest["nodes"] == facts["vertices_used"]
+    assert coarsest["cells"] == facts["cells"] or "quad4" in facts["cell_types"]
     assert result["domain"]["measure"] == pytest.approx(facts["measure"], rel=1e-12)
     assert 0 < result["objective"]["value"] < facts["measure"] / 2  # J without a control.
     parts = [group["name"] for group in facts["physical_groups"]

@@ -182,8 +182,15 @@ class Survey {
   [[nodiscard]] Need ask(const Extent<Dim>& box) const {
     constexpr double slack =
         1.7;  // A simplex fills little of its box. No usual mesh has this ratio.
+    Query query{.resolved = std::ilogb(slack / std::max(size_of(box), 1e-300))};
     Need need;
-    visit(0, domain_, 0, box, std::ilogb(slack / std::max(size_of(box), 1e-300)), need);
+    if (nodes_[0].depth_below <= query.resolved && !nodes_[0].rough) return need;
+    for (int axis = 0; axis < Dim; ++axis) {
+      const double scale = (1 << deepest) / domain_.length(axis);
+      query.first[axis] = static_cast<int>((box.lower[axis] - domain_.lower[axis]) * scale);
+      query.last[axis] = static_cast<int>((box.upper[axis] - domain_.lower[axis]) * scale);
+    }
+    visit(0, {}, 0, query, need);
     return need;
   }
 
@@ -195,6 +202,13 @@ class Survey {
     int first_child = 0;
     int depth_below = 0;  ///< Of its deepest leaf.
     bool rough = false;   ///< Whether any of its leaves is.
+  };
+
+  /// A box in leaves of the deepest level, and the depth of leaves that it is small enough for.
+  struct Query {
+    std::array<int, Dim> first{};
+    std::array<int, Dim> last{};
+    int resolved = 0;
   };
 
   static Extent<Dim> child_of(Extent<Dim> box, int child) {
@@ -226,19 +240,27 @@ class Survey {
     nodes_[at] = grown;
   }
 
-  void visit(int at, const Extent<Dim>& own, int depth, const Extent<Dim>& box, int resolved,
+  /// `corner` is the node's lowest, in leaves of the deepest level.
+  void visit(int at, const std::array<int, Dim>& corner, int depth, const Query& query,
              Need& need) const {
     const Node& node = nodes_[at];
-    if (need.finer || (node.depth_below <= resolved && (need.rough || !node.rough))) return;
-    for (int axis = 0; axis < Dim; ++axis) {
-      if (box.upper[axis] < own.lower[axis] || box.lower[axis] > own.upper[axis]) return;
-    }
-    if (node.first_child == 0 || depth >= resolved) {
+    if (need.finer || (node.depth_below <= query.resolved && (need.rough || !node.rough))) return;
+    if (node.first_child == 0 || depth >= query.resolved) {
       (node.first_child == 0 ? need.rough : need.finer) = true;
       return;
     }
-    for (int child = 0; child < children; ++child)
-      visit(node.first_child + child, child_of(own, child), depth + 1, box, resolved, need);
+    const int half = 1 << (deepest - depth - 1);
+    int upper_only = 0, upper_too = 0;  // A bit for each axis.
+    for (int axis = 0; axis < Dim; ++axis) {
+      upper_only |= (query.first[axis] >= corner[axis] + half ? 1 : 0) << axis;
+      upper_too |= (query.last[axis] >= corner[axis] + half ? 1 : 0) << axis;
+    }
+    for (int child = upper_only; child <= upper_too; child = (child + 1) | upper_only) {
+      if ((child & ~upper_too) != 0) continue;
+      std::array<int, Dim> inner = corner;
+      for (int axis = 0; axis < Dim; ++axis) inner[axis] += (child >> axis & 1) * half;
+      visit(node.first_child + child, inner, depth + 1, query, need);
+    }
   }
 
   Extent<Dim> domain_;

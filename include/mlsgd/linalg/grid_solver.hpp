@@ -6,6 +6,9 @@
 
 namespace mlsgd::detail::boxes {
 
+/// Cells up to this much longer than wide lose nothing to rounding.
+inline constexpr double mild_stretch = 16;
+
 /// Solves A x = b for a GridOperator: conjugate gradients on the Schur complement of the black
 /// nodes, preconditioned by a V-cycle. A lane that has converged is frozen.
 ///
@@ -78,13 +81,13 @@ class GridSolver {
     for (int lane = 0; lane < lanes(); ++lane) {
       // A tighter tolerance says that the energy flatters the solution.
       const double doubt = std::min(tolerances[lane] / options_.tolerance, 1.0);
-      lanes_[lane] = Convergence(options_.criterion, tolerances[lane], trust, doubt * most_rounding);
+      lanes_[lane] =
+          Convergence(options_.criterion, tolerances[lane], trust, doubt * most_rounding);
     }
     start_from_zero();
     // A full cycle takes a residual from differences of floats, which stretched cells turn to
     // noise.
-    constexpr double mildly = 16;
-    fresh_ = *most < mildly * *least;
+    fresh_ = *most < mild_stretch * *least;
     finish();
   }
 
@@ -123,11 +126,16 @@ class GridSolver {
   [[nodiscard]] auto totals(int count) { return sums_.totals(count, lanes(), lattice().team); }
 
   [[nodiscard]] bool any_running() {
+    // This cycle needs a dozen steps where it works. After many more its estimate is in doubt.
+    constexpr int trusted_iterations = 30;
+    const int patience = options_.criterion == Criterion::energy && !jacobi_
+                             ? trusted_iterations
+                             : most_iterations_in_float;
     bool running = false;
     for (int lane = 0; lane < lanes(); ++lane) {
       Convergence& progress = lanes_[lane];
       if (!progress.finite() || progress.beyond_float() ||
-          (progress.running() && progress.iterations() > most_iterations_in_float))
+          (progress.running() && progress.iterations() > patience))
         progress.give_up();
       if (progress.running() && progress.iterations() >= options_.max_iterations) {
         throw SolveFailed(fmt::format("the linear solver missed its tolerance of {:g} in {} "

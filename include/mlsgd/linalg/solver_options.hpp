@@ -30,7 +30,7 @@ struct SolverOptions {
 
 namespace detail {
 
-/// A cycle that needs more does not suit the sample, and its estimate of the error is in doubt.
+/// Beyond this many, a solve in double takes less time.
 inline constexpr int most_iterations_in_float = 150;
 
 inline void validate(const SolverOptions& options) {

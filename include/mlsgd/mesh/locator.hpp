@@ -32,17 +32,26 @@ class Locator {
 
   Location<dim> operator()(const Point<dim>& x) const {
     Location<dim> best;
-    descend(0, {0, std::ssize(cells_)}, x, best);
+    // Nearly all points lie inside, where few boxes hold them and no distance is needed.
+    for (const bool inside_only : {true, false})
+      descend(0, {0, std::ssize(cells_)}, {x, inside_only}, best);
     return best;
   }
 
  private:
   static constexpr Index leaf_size = 4;
 
+  struct Search {
+    Point<dim> x;
+    bool inside_only;
+  };
+
   static double squared_distance(const Extent<dim>& box, const Point<dim>& x) {
     double sum = 0;
-    for (int axis = 0; axis < dim; ++axis)
-      sum += std::pow(x[axis] - std::clamp(x[axis], box.lower[axis], box.upper[axis]), 2);
+    for (int axis = 0; axis < dim; ++axis) {
+      const double away = x[axis] - std::clamp(x[axis], box.lower[axis], box.upper[axis]);
+      sum += away * away;
+    }
     return sum;
   }
 
@@ -82,25 +91,27 @@ class Locator {
     return tree_[at] = box;
   }
 
-  void descend(std::size_t at, Range range, const Point<dim>& x, Location<dim>& best) const {
-    if (best.distance == 0 || squared_distance(tree_[at], x) > best.distance * best.distance)
+  void descend(std::size_t at, Range range, const Search& search, Location<dim>& best) const {
+    const auto away = [&](std::size_t node) { return squared_distance(tree_[node], search.x); };
+    if (best.distance == 0 || away(at) > (search.inside_only ? 0 : best.distance * best.distance))
       return;
     if (range.size() <= leaf_size) {
       for (Index i = range.begin; i < range.end && best.distance > 0; ++i)
-        try_cell(cell(cells_[i]), x, best);
+        try_cell(cell(cells_[i]), search, best);
       return;
     }
-    const int nearer =
-        squared_distance(tree_[2 * at + 2], x) < squared_distance(tree_[2 * at + 1], x);
+    const int nearer = !search.inside_only && away(2 * at + 2) < away(2 * at + 1) ? 1 : 0;
     for (const int child : {nearer, 1 - nearer})
-      descend(2 * at + 1 + child, halves(range)[child], x, best);
+      descend(2 * at + 1 + child, halves(range)[child], search, best);
   }
 
-  static void try_cell(const Element<dim>& cell, const Point<dim>& x, Location<dim>& best) {
+  static void try_cell(const Element<dim>& cell, const Search& search, Location<dim>& best) {
+    const Point<dim>& x = search.x;
     constexpr double rounding = 1e-12;
     constexpr int sweeps = 4;
     PerCorner hats = cell.hats_at(x);
     const bool inside = cell.least(hats) > -rounding;
+    if (search.inside_only && !inside) return;
     for (double& hat : hats) hat = std::max(hat, 0.0);
     const double sum = std::accumulate(hats.begin(), hats.end(), 0.0);
     for (double& hat : hats) hat /= sum;

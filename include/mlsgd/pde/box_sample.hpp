@@ -36,7 +36,8 @@ class BoxSample final : public FastSample {
     const auto sizes = control_.take(z.data());
     units_ = Units(tables_, Extremes(y.data(), y.size(), lanes_), y_offset, sizes[0], sizes[1],
                    lanes_, lattice().team);
-    given_up_ = units_.beyond_float;
+    given_up_ = units_.beyond_float | too_stretched();
+    if (given_up_.count() == static_cast<std::size_t>(lanes_)) return given_up_;
     for (int field = 0; field < fields_; ++field)
       assemble(field, y.data() + field * grid_.own_nodes() * lanes_);
     solver_.set_up();
@@ -76,6 +77,9 @@ class BoxSample final : public FastSample {
   }
 
  private:
+  /// Of the log-conductivity. Up to it, the error follows the energy.
+  static constexpr double harmless_range = 8;
+
   struct StateScales {
     Floats free;
     Floats fixed;
@@ -93,23 +97,38 @@ class BoxSample final : public FastSample {
   /// The energy that a tolerance refers to can be mostly that of the drop to zero beside a fixed
   /// side, or that of a constant if no side is fixed. The more so, the higher the contrast.
   [[nodiscard]] PerLane usual_tolerances(bool with_fixed_values) const {
-    constexpr double harmless_range = 8;
+    constexpr double least = 1e-10;
     PerLane tolerances{};
     tolerances.fill(tolerance_);
     if (!by_energy_) return tolerances;
     const auto cells = static_cast<double>(grid_.box.cells(grid_.level));
-    // What conducts across the whole box, in units of an edge.
-    const double cells_across = std::pow(cells, (Dim - 2.0) / Dim);
     const double layer = with_fixed_values ? std::pow(cells, -0.5 / Dim) : 1;
+    // What conducts across the whole box, in units of an edge.
+    const double across = uneven_shift_ > 0 ? std::pow(cells, (Dim - 2.0) / Dim) : 1;
     for (int lane = 0; lane < lanes_; ++lane) {
-      const Imbalance imbalance{
-          with_fixed_values || floating_ ? units_.range[lane] - harmless_range : 0,
-          uneven_shift_ / units_.matrix[lane] / cells_across};
-      if (imbalance.log_contrast > 0 || imbalance.shift > 1 || with_fixed_values)
-        tolerances[lane] =
-            std::min(tolerance_, std::max(tolerance_ * layer * imbalance.factor(), 1e-10));
+      const double range = with_fixed_values || floating_ ? units_.range[lane] : units_.mean_range;
+      const Imbalance imbalance{range - harmless_range,
+                                uneven_shift_ / units_.matrix[lane] / across};
+      tolerances[lane] =
+          std::min(tolerance_, std::max(tolerance_ * layer * imbalance.factor(), least));
     }
     return tolerances;
+  }
+
+  /// Where stretched cells are not held across their thickness, or the energy flatters, rounding
+  /// does harm that no check shows once their weights and the contrast span more than float holds.
+  [[nodiscard]] LaneSet too_stretched() const {
+    constexpr double widest_span = 1e9;
+    const auto& share = tables_.geometry.share;
+    const auto [weakest, strongest] = std::minmax_element(share.begin(), share.end());
+    const auto* sides = &lattice().shape.fixed[2 * (strongest - share.begin())];
+    LaneSet found;
+    if (*weakest * mild_stretch * mild_stretch > 1 || (!lifted_ && (sides[0] || sides[1])))
+      return found;
+    for (int lane = 0; lane < lanes_; ++lane)
+      found[lane] =
+          std::exp(std::max(units_.range[lane] - harmless_range, 0.0)) > widest_span * *weakest;
+    return found;
   }
 
   /// Where the state is close to the target, its error must be small beside their difference.

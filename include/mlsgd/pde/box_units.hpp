@@ -66,6 +66,7 @@ struct Units {
     load = sizes[0];
     boundary = sizes[1];
     target = sizes[3];
+    mean_range = sizes[5];
     mass = sizes[4] > 0 ? sizes[4] : 1;
     if (!std::isfinite(load + boundary)) throw SolveFailed("the control is not finite");
 
@@ -74,7 +75,7 @@ struct Units {
     for (int lane = 0; lane < lanes; ++lane) {
       const double low = -sizes[shared + 2 * lane];
       const double high = sizes[shared + 2 * lane + 1];
-      range[lane] = high - low + sizes[5];
+      range[lane] = high - low + mean_range;
       // A reaction that dwarfs the diffusion sets the unit itself.
       middle[lane] = static_cast<float>(std::max((low + high) / 2, log_shift - 20));
       matrix[lane] = std::exp(log_geometry + middle[lane]);
@@ -88,12 +89,13 @@ struct Units {
   }
 
   LaneSet beyond_float;
-  PerLane range{};      ///< Of the log-conductivity.
-  PerLane middle{};     ///< Taken off y.
-  PerLane matrix{};     ///< Of the operator.
-  PerLane state{};      ///< Of the linear solver's solution.
-  double load = 0;      ///< The size of the control's and the source's load vectors.
-  double boundary = 0;  ///< The largest value on a fixed side.
+  double mean_range = 0;  ///< The part of `range` that is not random.
+  PerLane range{};        ///< Of the log-conductivity.
+  PerLane middle{};       ///< Taken off y.
+  PerLane matrix{};       ///< Of the operator.
+  PerLane state{};        ///< Of the linear solver's solution.
+  double load = 0;        ///< The size of the control's and the source's load vectors.
+  double boundary = 0;    ///< The largest value on a fixed side.
   double target = 0;
   double mass = 0;  ///< Of the loss's mass matrix.
 };

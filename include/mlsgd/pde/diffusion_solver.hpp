@@ -78,9 +78,7 @@ class DiffusionSolver {
     require_solved();
     holds_ = Holds::failure;
     g.values.resize(controls().size(), lanes());
-    const bool any_in_float =
-        std::count(in_double_.begin(), in_double_.begin() + lanes(), std::nullopt) > 0;
-    if (any_in_float) take_over(fast_->gradient(g));
+    if (any_in_float()) take_over(fast_->gradient(g));
     for (int lane = 0; lane < lanes(); ++lane) {
       if (in_double_[lane]) write_lane(in_double_[lane]->gradient, controls(), lane, g);
     }
@@ -101,7 +99,7 @@ class DiffusionSolver {
     detail::require(holds_ == Holds::state || !fast_ || fast_->keeps_state(),
                     "the state must be read before the gradient");
     u.values.resize(own().size(), lanes());
-    if (fast_) fast_->state(u);
+    if (any_in_float()) fast_->state(u);
     for (int lane = 0; lane < lanes(); ++lane) {
       if (in_double_[lane]) write_lane(in_double_[lane]->state, own(), lane, u);
     }
@@ -144,6 +142,10 @@ class DiffusionSolver {
   [[nodiscard]] const Team& team() const { return parts_.placement.team; }
   [[nodiscard]] Range own() const { return parts_.nodes[team().rank()]; }
   [[nodiscard]] Range controls() const { return parts_.wells ? Range{0, *parts_.wells} : own(); }
+
+  [[nodiscard]] bool any_in_float() const {
+    return std::count(in_double_.begin(), in_double_.begin() + lanes(), std::nullopt) > 0;
+  }
 
   void keep_control(In z) {
     detail::require_entries(z.size(), controls().size(), level());
