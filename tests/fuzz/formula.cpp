@@ -12,8 +12,9 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
     if (!function.constant()) function.traits().smooth_in({{0, 2}, {0.5, 4}});
   } catch (const mlsgd::InvalidInput& error) {
     // The second parser, for the bounds, must take all that muparser does.
-    if (std::string_view(error.what()).find("has no bounds") != std::string_view::npos)
-      std::abort();
+    const bool is_ours =
+        std::string_view(error.what()).find("it has no bounds") != std::string_view::npos;
+    if (is_ours && text.find("bounds") == std::string_view::npos) std::abort();
     // A refusal is a right answer.
   }
   for (const auto parse : {mlsgd::parse_duration, mlsgd::parse_bytes}) {

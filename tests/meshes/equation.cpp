@@ -244,13 +244,15 @@ TEST_CASE("data a five-hundredth as wide as the domain keep their integrals on e
   check_narrow(shapes::rough_cube<3>(2), ml::formula<3>("abs(z - 0.3) < 0.001"), 2 * r, 2);
 }
 
-TEST_CASE("a narrow bell, and one pixel of an array, keep their integrals") {
+TEST_CASE("a narrow bell, a disc beside a jump and one pixel of an array keep their integrals") {
   const ml::Box<2> box({.cells = 4});
   const auto integral = [&](const ml::Function<2>& weight) {
     return 2 * loss_of(box, 0, {.target = 1.0, .weight = weight});
   };
   CHECK(integral(ml::formula<2>("exp(-((x - 0.3)^2 + (y - 0.8)^2) / 2e-7)")) ==
         Approx(2e-7 * pi).epsilon(2e-3));
+  CHECK(integral(ml::formula<2>("1e-5 * (x < 0.3) + (hypot(x - 0.302, y - 0.47) < 0.001)")) ==
+        Approx(3e-6 + 1e-6 * pi).epsilon(2e-3));
   Vector pixels = Vector::Zero(box.cells(5));
   pixels[5000] = 1;
   CHECK(integral(ml::cell_function(box, 5, pixels)) == Approx(1.0 / (128 * 128)).epsilon(1e-6));

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <bitset>
 #include <mlsgd/fem/domain.hpp>
 
 // Finds out once where a function has detail, so that every level integrates it alike.
@@ -141,9 +142,9 @@ class GridSearch {
   std::vector<std::vector<std::uint8_t>> rough_;  ///< For blocks of 1, 2, 4, ... points a side.
 };
 
-/// A tree of boxes over the domain, halved until the function is smooth in them. Each box shares
-/// its allowance of leaves among its rough children, so a small feature is followed to its own
-/// scale while a long jump costs no more than it.
+/// A tree of boxes over the domain, halved until the function is smooth in them. Each feature has
+/// an allowance of leaves, which a box shares among the children that hold the feature. So a small
+/// one is followed to its own scale, while a long jump costs no more than it.
 template <int Dim>
 class Survey {
  public:
@@ -152,10 +153,15 @@ class Survey {
     bool rough = false;
   };
 
-  Survey(const Extent<Dim>& domain, const std::function<bool(const Extent<Dim>&)>& smooth_in)
+  Survey(const Extent<Dim>& domain, const FunctionTraits<Dim>& traits)
       : domain_(domain), nodes_(1) {
-    constexpr double most_rough_leaves = 4096;
-    if (!smooth_in(inset(domain))) grow(0, domain, 0, most_rough_leaves, smooth_in);
+    constexpr double for_one_feature = 4096;
+    constexpr double for_all_features = 4 * for_one_feature;
+    const Features found = features_in(domain, traits);
+    if (found.none()) return;
+    Allowances each{};
+    each.fill(std::min(for_one_feature, for_all_features / static_cast<double>(found.count())));
+    grow(0, domain, 0, each, traits);
   }
 
   [[nodiscard]] const Extent<Dim>& domain() const { return domain_; }
@@ -198,6 +204,9 @@ class Survey {
   static constexpr int children = 1 << Dim;
   static constexpr int deepest = 16;
 
+  using Features = std::bitset<64>;
+  using Allowances = std::array<double, Features().size()>;
+
   struct Node {
     int first_child = 0;
     int depth_below = 0;  ///< Of its deepest leaf.
@@ -218,22 +227,35 @@ class Survey {
     return box;
   }
 
-  void grow(int at, const Extent<Dim>& box, int depth, double allowance,
-            const std::function<bool(const Extent<Dim>&)>& smooth_in) {
+  static Features features_in(const Extent<Dim>& box, const FunctionTraits<Dim>& traits) {
+    if (traits.features_in) return traits.features_in(inset(box));
+    return traits.smooth_in(inset(box)) ? 0 : 1;
+  }
+
+  void grow(int at, const Extent<Dim>& box, int depth, Allowances allowances,
+            const FunctionTraits<Dim>& traits) {
+    // Down to here a feature may overdraw, or bounds that are loose in large boxes would hide it.
+    constexpr int usual_depth = std::array{14, 11, 6}[Dim - 1];
+    constexpr double overdraft = 64;
     nodes_[at] = {0, depth, true};
-    std::array<bool, children> rough{};
-    int count = 0;
-    for (int child = 0; child < children; ++child) {
-      rough[child] = !smooth_in(inset(child_of(box, child)));
-      count += rough[child] ? 1 : 0;
+    std::array<Features, children> found{};
+    Features all;
+    for (int child = 0; child < children; ++child)
+      all |= found[child] = features_in(child_of(box, child), traits);
+    bool affordable = all.none();
+    for (std::size_t feature = 0; feature < all.size(); ++feature) {
+      if (!all[feature]) continue;
+      allowances[feature] /= static_cast<double>(std::count_if(
+          found.begin(), found.end(), [&](const Features& in) { return in[feature]; }));
+      affordable = affordable || allowances[feature] * (depth < usual_depth ? overdraft : 1) >= 1;
     }
-    if (count > allowance || depth == deepest) return;
+    if (!affordable || depth == deepest) return;
     const auto first = static_cast<int>(nodes_.size());
     nodes_.resize(first + children, {0, depth + 1, false});
     Node grown{first, 0, false};
     for (int child = 0; child < children; ++child) {
-      if (rough[child])
-        grow(first + child, child_of(box, child), depth + 1, allowance / count, smooth_in);
+      if (found[child].any())
+        grow(first + child, child_of(box, child), depth + 1, allowances, traits);
       grown.depth_below = std::max(grown.depth_below, nodes_[first + child].depth_below);
       grown.rough = grown.rough || nodes_[first + child].rough;
     }
@@ -279,8 +301,7 @@ Function<Dim> surveyed(const Function<Dim>& function, const Domain<Dim>& domain,
   if (traits.level >= 0 && domain.cells(traits.level) != traits.simplices) traits.level = -1;
   if (!known && !function.constant() && traits.level < 0) {
     if (!traits.smooth_in && search) traits.smooth_in = GridSearch<Dim>(function, domain);
-    if (traits.smooth_in)
-      traits.survey = std::make_shared<Survey<Dim>>(domain.extent, traits.smooth_in);
+    if (traits.smooth_in) traits.survey = std::make_shared<Survey<Dim>>(domain.extent, traits);
   }
   return function.with(std::move(traits));
 }

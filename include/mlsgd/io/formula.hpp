@@ -71,6 +71,7 @@ requires Dimension<Dim> Function<Dim> formula(std::string_view text,
     const Function<Dim> function = [each](const Point<Dim>& x) { return each->local()(x); };
     return function.with(
         {.smooth_in = [tree](const Extent<Dim>& box) { return !tree->over(box).rough; },
+         .features_in = [tree](const Extent<Dim>& box) { return tree->over(box).features; },
          .axes = std::string(axes)});
   } catch (const InvalidInput& error) {
     cause = error.what();

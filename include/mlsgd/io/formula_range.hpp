@@ -14,6 +14,7 @@ struct Bounded {
   double low = -HUGE_VAL;
   double high = HUGE_VAL;
   bool rough = true;
+  std::uint64_t features = 0;  ///< Where its roughness comes from. FormulaTree fills it in.
 
   /// Of a monotonic function's two ends, in any order. NaN gives no bounds.
   static Bounded between(double a, double b, bool is_rough) {

@@ -30,6 +30,8 @@ class FormulaTree {
     int axis = none;
     bounded::Operation operation = nullptr;
     std::array<int, 3> operands = {none, none, none};
+    bool is_test = false;  ///< Its operands' detail then only shapes one outline.
+    int feature = 0;
   };
 
   [[nodiscard]] Bounded value(int at, const std::array<Bounded, 3>& axes) const {
@@ -37,18 +39,29 @@ class FormulaTree {
     const auto [a, b, c] = node.operands;
     if (a == none) return node.axis == none ? Bounded::exactly(node.number) : axes[node.axis];
     const Bounded first = value(a, axes);
-    if (c == none) return node.operation(first, b == none ? first : value(b, axes));
-    if (first.is_true() || first.is_zero()) return value(first.is_true() ? b : c, axes);
-    return value(b, axes).hull(value(c, axes)).roughened(true);
+    if (c != none && (first.is_true() || first.is_zero()))
+      return value(first.is_true() ? b : c, axes);
+    const Bounded second = b == none ? first : value(b, axes);
+    const Bounded third = c == none ? first : value(c, axes);
+    Bounded result = c == none ? node.operation(first, second) : second.hull(third).roughened(true);
+    const std::uint64_t inherited =
+        node.is_test ? 0 : first.features | second.features | third.features;
+    result.features =
+        !result.rough ? 0 : (inherited != 0 ? inherited : std::uint64_t{1} << node.feature);
+    return result;
   }
 
   int add(const Node& node) {
+    constexpr int features = 64;
     nodes_.push_back(node);
+    nodes_.back().feature = (node.is_test ? tests_++ : static_cast<int>(nodes_.size())) % features;
     return static_cast<int>(nodes_.size()) - 1;
   }
 
   int apply(std::string_view name, int a, int b) {
-    return add({.operation = bounded::operation(name), .operands = {a, b, none}});
+    return add({.operation = bounded::operation(name),
+                .operands = {a, b, none},
+                .is_test = name.find_first_of("<>=&") == 0 || name == "!="});
   }
 
   void expect(bool holds) const {
@@ -111,6 +124,7 @@ class FormulaTree {
   std::string_view rest_;
   std::vector<Node> nodes_;
   int root_ = 0;
+  int tests_ = 0;
 };
 
 }  // namespace mlsgd::detail

@@ -54,6 +54,9 @@ template <int Dim>
 struct FunctionTraits {
   /// Whether it has no jump, no kink and no feature that is much smaller than this box.
   std::function<bool(const Extent<Dim>&)> smooth_in{};
+  /// Optional, beside that: which of up to 64 separate features are in the box, a bit for each. A
+  /// narrow one is then found beside a long one too.
+  std::function<std::uint64_t(const Extent<Dim>&)> features_in{};
   /// Or: it is linear on each simplex of this level of the mesh, which has that many.
   int level = -1;
   Index simplices = 0;

@@ -74,7 +74,11 @@ class Ledger : public Spending {
 
   /// How long building `level` is expected to take, and that as a share of the time left.
   [[nodiscard]] double setup_seconds(int level) const {
-    return setup_nodes_ > 0 ? setup_seconds_ / setup_nodes_ * nodes(level) : 0;
+    // Beyond this many samples' time, it was spent on narrow data, which cost alike on all levels.
+    constexpr double most_samples = 100;
+    if (setup_nodes_ == 0) return 0;
+    return std::min(setup_seconds_ / setup_nodes_ * nodes(level),
+                    2 * setup_seconds_ + most_samples * cores_ * sample_time(level, false));
   }
   [[nodiscard]] double setup_price(int level) const {
     return setup_nodes_ > 0 && timed() ? setup_seconds(level) / seconds_left() : 0;
