@@ -9,7 +9,7 @@ import pytest
 CERTAIN = {"variance": 0, "smoothness": 1, "correlation_length": 0.2}
 ACROSS = {"left": {"value": 1}, "right": {"value": 0}, "default": {"flux": 0}}
 SIDES = {"left": lambda p: p[0] == 0, "right": lambda p: p[0] == 1}
-KINDS = {1: 15, 2: 1, 3: 2, 4: 4}
+KINDS = {(0, 1): 15, (1, 2): 1, (2, 3): 2, (2, 4): 3, (3, 4): 4}  # By dimension and corners.
 
 
 def through_layers(*layers):
@@ -46,8 +46,8 @@ def gmsh(groups, sides=SIDES, more=(), plane="xyz", apart=False):
         "PhysicalNames": [f'{d} {n} "{name}"' for (d, name), n in names.items()],
         "Nodes": [" ".join(map(str, (tag, *(dict(zip(plane, point)).get(a, 0) for a in "xyz"))))
                   for (point, _), tag in tags.items()],
-        "Elements": [" ".join(map(str, (n, 3 if (d, len(corners)) == (2, 4) else KINDS[len(corners)],
-                                        2, names[d, name], 1, *map(tags.get, corners))))
+        "Elements": [" ".join(map(str, (n, KINDS[d, len(corners)], 2, names[d, name], 1,
+                                        *map(tags.get, corners))))
                      for n, (d, name, corners) in enumerate(elements, 1)]}
     return "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n" + "".join(
         "\n".join([f"${name}", str(len(lines)), *lines, f"$End{name}\n"])
@@ -106,7 +106,8 @@ def site(mlsgd):
 def test_layers_from_a_formula_and_from_materials(anywhere):
     layered = right(through_layers((0.25, 0.01), (0.75, 1)))
     assert anywhere(field={**CERTAIN, "mean": "x < 0.25 ? log(0.01) : 0"}) == layered
-    assert anywhere(materials={"clay": {"region": "x < 0.25", "field": {"mean": "log(0.01)"}}}) == layered
+    clay = {"region": "x < 0.25", "field": {"mean": "log(0.01)"}}
+    assert anywhere(materials={"clay": clay}) == layered
     tight = [0.01] + [0.03] * (anywhere.dimension - 1)
     assert anywhere(materials={"clay": {"region": "x < 0.25", "anisotropy": tight}}) == layered
     lens = {"gravel": {"region": "x > 0.25 && x < 0.5", "field": {"mean": "log(1e10)"}}}
@@ -127,7 +128,8 @@ def test_an_array_with_a_value_for_each_cell(anywhere):
         mesh = meshio.read(anywhere.mlsgd.folder / "m.msh", "gmsh")
         centres = mesh.points[mesh.cells[0].data].mean(axis=1)
         mean = {"file": anywhere.array(np.log(0.01) * (centres[:, 0] < 0.25)), "order": "msh"}
-    assert anywhere(field={**CERTAIN, "mean": mean}) == right(through_layers((0.25, 0.01), (0.75, 1)))
+    layered = right(through_layers((0.25, 0.01), (0.75, 1)))
+    assert anywhere(field={**CERTAIN, "mean": mean}) == layered
 
 
 def test_a_well_outside_is_refused_unless_it_reaches_in(anywhere):
@@ -145,7 +147,8 @@ def test_marks_for_no_data_matter_only_where_they_count(mlsgd, mark):
     target = site.array(np.where(x > 0.5, mark, 0.1))
     assert site(boundary={}, target=target, weight="x < 0.5") == right(0.0025)
     # A mask falls from 1 to 0 within the next cell.
-    assert site(boundary={}, target=target, weight=site.array(x <= 0.5, "w.npy")) == right(0.0028125)
+    mask = site.array(x <= 0.5, "w.npy")
+    assert site(boundary={}, target=target, weight=mask) == right(0.0028125)
     site.refuses(["target", "d.npy", "no data", "x = 0.625"], target=target, weight="x < 0.7")
     site.refuses(["source", "no data"], source=target)
     covered = {"rock": {"region": "x > 0.5", "field": {"mean": 0.1}}}

@@ -189,9 +189,14 @@ void BoxDiffusion<Dim>::prepare(int level, const Team& team) const {
   if (finder >= 0) throw InvalidInput(team.from_root(fault, static_cast<int>(finder)));
   const Tables& own = tables(level, team);
   if (!is_held() && !team.any(!own.shift.empty())) equation().refuse_as_singular("the box");
-  std::vector<double> counts = own.facts.counts;
-  if (!counts.empty()) team.sum(std::span(counts));
-  this->note_counts(level, std::move(counts));
+  detail::StiffnessFacts whole = own.facts;
+  if (!whole.held.empty()) {
+    team.sum(std::span(whole.held));
+    team.sum(std::span(whole.hidden));
+    whole.jumps = team.sum(whole.jumps);
+    whole.obtuseness = team.max(whole.obtuseness);
+  }
+  this->note_facts(level, whole);
 }
 
 template <int Dim>

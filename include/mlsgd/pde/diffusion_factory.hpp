@@ -32,7 +32,7 @@ class DiffusionFactory {
   /// What is doubtful about a result on this level, once the level has been prepared.
   [[nodiscard]] std::vector<std::string> warnings(int level) const {
     const std::lock_guard lock(common_->mutex);
-    return equation().warnings(level, common_->counts.at(level));
+    return equation().warnings(level, common_->facts.at(level));
   }
 
   /// A node between materials shows one of them.
@@ -51,14 +51,14 @@ class DiffusionFactory {
     return std::get_if<AtWells<Dim>>(&equation().action);
   }
 
-  void note_counts(int level, std::vector<double> counts) const {
+  void note_facts(int level, const detail::StiffnessFacts& facts) const {
     const std::lock_guard lock(common_->mutex);
-    common_->counts.at(level) = std::move(counts);
+    common_->facts.at(level) = facts;
   }
 
   /// All but the fast sample. `well_entries` is only called if a sample needs double.
   [[nodiscard]] DiffusionSolver::Parts parts(
-      const Placement& placement, Partition nodes,
+      const Placement& placement, const Partition& nodes,
       std::function<detail::WellEntries()> well_entries) const;
 
   /// Throws for what no `precondition` takes.
@@ -75,7 +75,7 @@ class DiffusionFactory {
     Equation equation;
     detail::LazyLevels<detail::PreciseLevel> precise;
     std::mutex mutex;
-    std::array<std::vector<double>, max_level + 1> counts;
+    std::array<detail::StiffnessFacts, max_level + 1> facts;
   };
 
   SolverOptions solver_;
@@ -95,7 +95,7 @@ DiffusionFactory<Dim>::DiffusionFactory(std::shared_ptr<const detail::Domain<Dim
 
 template <int Dim>
 DiffusionSolver::Parts DiffusionFactory<Dim>::parts(
-    const Placement& placement, Partition nodes,
+    const Placement& placement, const Partition& nodes,
     std::function<detail::WellEntries()> well_entries) const {
   constexpr double usual_in_double = 1e-7;  // It costs little beside the factorisation.
   SolverOptions precise = solver_;
@@ -113,7 +113,7 @@ DiffusionSolver::Parts DiffusionFactory<Dim>::parts(
           .precise_level = level,
           .placement = placement,
           .options = precise,
-          .nodes = std::move(nodes),
+          .nodes = nodes,
           .wells = wells() != nullptr ? std::optional(std::ssize(wells()->centres)) : std::nullopt,
           .fields = fields(),
           .datum = datum()};

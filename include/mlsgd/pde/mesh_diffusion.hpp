@@ -113,7 +113,7 @@ class MeshDiffusion : public DiffusionFactory<Dim> {
   const Tables& tables(int level) const {
     return shared_->tables.get(level, [&] {
       Tables built(equation(), mesh_.tables(level), level, [&] { return tables(level - 1).stage; });
-      this->note_counts(level, built.facts.counts);
+      this->note_facts(level, built.facts);
       return built;
     });
   }

@@ -18,9 +18,9 @@ struct StiffnessFacts {
   double log_range = 0;   ///< Of the conductivity that is not random.
   double stretched = 0;   ///< The share of cells that a point smoother cannot serve.
   double obtuseness = 0;  ///< The mean of that in CellStiffness.
-  /// The cells that have a jump. Then, for each material, those that hold it and that hide it.
-  /// Last, the obtuseness.
-  std::vector<double> counts;
+  double jumps = 0;       ///< The cells that have one.
+  /// For each material, the cells that it fills, and those that hide it between their corners.
+  std::vector<double> held, hidden;
 };
 
 /// The bundled equation with P1 elements on any Domain: all its terms, and all checks of its data.
@@ -123,7 +123,9 @@ class Equation {
   StiffnessFacts stiffness(const Patch<Dim>& patch,
                            Callback<const Element<Dim>&, const CellStiffness&> take) const {
     constexpr double long_cell = 8;
-    StiffnessFacts facts{.counts = std::vector<double>(2 + 2 * medium.kinds.size())};
+    StiffnessFacts facts;
+    facts.held.resize(medium.kinds.size());
+    facts.hidden.resize(medium.kinds.size());
     const double share = 1 / static_cast<double>(patch.cells.size());
     double least = 0, most = 0;
     patch.for_each_cell(Conductance<Dim>(medium, patch, log_unit), [&](const Element<Dim>& cell,
@@ -135,26 +137,24 @@ class Equation {
       facts.obtuseness += share * found.obtuseness;
       if (!patch.own.contains(*std::min_element(cell.nodes.begin(), cell.nodes.begin() + Dim + 1)))
         return;
-      facts.counts[0] += found.has_jump ? 1 : 0;
-      facts.counts[1 + 2 * found.material] += 1;
-      if (found.hides >= 0) facts.counts[2 + 2 * found.hides] += 1;
+      facts.jumps += found.has_jump ? 1 : 0;
+      facts.held[found.material] += 1;
+      if (found.hides >= 0) facts.hidden[found.hides] += 1;
     });
     facts.log_range = most - least;
-    facts.counts.back() = facts.obtuseness;
     return facts;
   }
 
-  /// Of a result on a level, from the `counts` of all its cells.
-  [[nodiscard]] std::vector<std::string> warnings(int level,
-                                                  const std::vector<double>& counts) const {
+  /// Of a result on a level, from the facts of all its cells.
+  [[nodiscard]] std::vector<std::string> warnings(int level, const StiffnessFacts& facts) const {
     // The curved rim of a large lens slips between corners too, but in few of its cells.
     constexpr double notable_share = 0.15;
     std::vector<std::string> all = domain->warnings;
     all.insert(all.end(), boundary.warnings.begin(), boundary.warnings.end());
-    for (std::size_t m = 0; !counts.empty() && m < medium.kinds.size(); ++m) {
-      const double held = counts[1 + 2 * m], hidden = counts[2 + 2 * m];
+    for (std::size_t m = 0; m < facts.held.size(); ++m) {
+      const double held = facts.held[m], hidden = facts.hidden[m];
       const std::string& key = medium.kinds[m].key;
-      if (hidden > notable_share * counts[0] || (m > 0 && hidden > held)) {
+      if (hidden > notable_share * facts.jumps || (m > 0 && hidden > held)) {
         all.push_back(fmt::format(
             "{} has features that are thinner than the cells of level {}. Their conductivity was "
             "upscaled, which suits a barrier better than a slanted channel. Refine the mesh, or "
@@ -168,16 +168,15 @@ class Equation {
     }
     // That is about the share by which such cells are too stiff for a wave as long as the domain.
     constexpr double notable_stiffness = 0.005;
-    if (!counts.empty() &&
-        counts.back() > std::max(notable_stiffness *
-                                     std::pow(static_cast<double>(domain->nodes(level)), 2.0 / Dim),
-                                 3.0)) {
-      all.push_back(
-          fmt::format("On level {} many cells have angles near 180°, as the anisotropy sees them. "
-                      "Such cells are "
-                      "too stiff, and the state may be far too flat. Mesh in layers, with Extrude "
-                      "or Transfinite.",
-                      level));
+    constexpr double ordinary_obtuseness = 3;
+    const double cells_across = std::pow(static_cast<double>(domain->nodes(level)), 1.0 / Dim);
+    if (facts.obtuseness >
+        std::max(notable_stiffness * cells_across * cells_across, ordinary_obtuseness)) {
+      all.push_back(fmt::format(
+          "On level {} many cells have angles near 180°, as the anisotropy sees them. Such cells "
+          "are too stiff, and the state may be far too flat. Mesh in layers, with Extrude or "
+          "Transfinite.",
+          level));
     }
     return all;
   }
