@@ -1,6 +1,6 @@
 // The bundled controls, field and equation on boxes.
 
-#include <mlsgd/controls/nodal_controls.hpp>
+#include <mlsgd/controls/distributed.hpp>
 #include <mlsgd/fields/box_matern.hpp>
 #include <mlsgd/pde/box_diffusion.hpp>
 
@@ -21,5 +21,8 @@ template class BoxMaternSampler<3>;
 template class NodalControls<Box<1>>;
 template class NodalControls<Box<2>>;
 template class NodalControls<Box<3>>;
+template class Distributed<Box<1>>;
+template class Distributed<Box<2>>;
+template class Distributed<Box<3>>;
 
 }  // namespace mlsgd

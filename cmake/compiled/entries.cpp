@@ -1,9 +1,9 @@
-// The engine that runs batches over threads and ranks, the optimiser's loop and the default method.
+// The engine that runs batches, the optimiser's loop, the default method and the bundled solver.
 
 #define MLSGD_COMPILING
 #include <mlsgd/estimate/multilevel.hpp>
 #include <mlsgd/optimize/minimize.hpp>
-#include <mlsgd/pde/precise_sample.hpp>
+#include <mlsgd/pde/diffusion_solver.hpp>
 
 #if defined(MLSGD_COMPILED)
 namespace mlsgd::detail {

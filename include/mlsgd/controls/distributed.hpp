@@ -25,20 +25,30 @@ class Distributed : public NodalControls<M> {
  private:
   explicit Distributed(NodalControls<M> controls) : NodalControls<M>(std::move(controls)) {}
 
-  static InRegion<M::dimension> checked(const M& mesh, const Function<M::dimension>& region) {
-    if (const auto value = region.constant()) {
-      detail::require(std::isfinite(*value), "control: the region is {}",
-                      std::isnan(*value) ? "NaN" : "infinite");
-      detail::require(*value != 0, "control: the region is empty: it is 0 everywhere");
-      return {region};
-    }
-    const detail::DomainOf<M> domain(mesh);
-    const Function<M::dimension> known = detail::surveyed(region, domain);
-    bool found = false;
-    detail::for_cells_in(known, {&domain, 0}, [&](const auto&, const auto&) { found = true; });
-    detail::require(found, "control: the region is empty: it is 0 all over the domain");
-    return {known};
-  }
+  static InRegion<M::dimension> checked(const M& mesh, const Function<M::dimension>& region);
 };
+
+template <MeshHierarchy M>
+InRegion<M::dimension> Distributed<M>::checked(const M& mesh,
+                                               const Function<M::dimension>& region) {
+  if (const auto value = region.constant()) {
+    detail::require(std::isfinite(*value), "control: the region is {}",
+                    std::isnan(*value) ? "NaN" : "infinite");
+    detail::require(*value != 0, "control: the region is empty: it is 0 everywhere");
+    return {region};
+  }
+  const detail::DomainOf<M> domain(mesh);
+  const Function<M::dimension> known = detail::surveyed(region, domain);
+  bool found = false;
+  detail::for_cells_in(known, {&domain, 0}, [&](const auto&, const auto&) { found = true; });
+  detail::require(found, "control: the region is empty: it is 0 all over the domain");
+  return {known};
+}
+
+#if defined(MLSGD_COMPILED)
+extern template class Distributed<Box<1>>;
+extern template class Distributed<Box<2>>;
+extern template class Distributed<Box<3>>;
+#endif
 
 }  // namespace mlsgd

@@ -30,10 +30,7 @@ class DiffusionFactory {
   [[nodiscard]] int fields() const { return equation().medium.fields; }
 
   /// What is doubtful about a result on this level, once the level has been prepared.
-  [[nodiscard]] std::vector<std::string> warnings(int level) const {
-    const std::lock_guard lock(common_->mutex);
-    return equation().warnings(level, common_->facts.at(level));
-  }
+  [[nodiscard]] std::vector<std::string> warnings(int level) const;
 
   /// A node between materials shows one of them.
   [[nodiscard]] NodalMedium nodal_medium(int level) const;
@@ -91,6 +88,12 @@ DiffusionFactory<Dim>::DiffusionFactory(std::shared_ptr<const detail::Domain<Dim
   detail::validate(solver);
   common_ = std::make_shared<Common>(
       Equation(std::move(domain), std::move(action), std::move(options), field_mean));
+}
+
+template <int Dim>
+std::vector<std::string> DiffusionFactory<Dim>::warnings(int level) const {
+  const std::lock_guard lock(common_->mutex);
+  return equation().warnings(level, common_->facts.at(level));
 }
 
 template <int Dim>

@@ -44,83 +44,20 @@ class DiffusionSolver {
     guide_ = coarse.holds_ == Holds::adjoint ? coarse.fast_.get() : nullptr;
   }
 
-  double solve(In y, In z) {
-    detail::require_entries(y.size(), parts_.fields * own().size(), level());
-    // Float then keeps the differences, whatever the mean.
-    const double offset = team().max(y.size() > 0 && std::isfinite(y[0]) ? y[0] : -HUGE_VAL);
-    exact_y_ = detail::dense::copy_of(y);
-    kept_y_.resize(y.size(), lanes());
-    for (Index i = 0; i < y.size(); ++i)
-      std::fill_n(&kept_y_(i, 0), lanes(), static_cast<float>(y[i] - offset));
-    y_ = nullptr;
-    keep_control(z);
-    std::array<double, max_lanes> losses{};
-    solve_any(kept_y_, offset, z, losses);
-    return losses[0];
-  }
+  double solve(In y, In z);
 
-  void solve_lanes(const Lanes& y, In z, std::span<double> losses) {
-    detail::require(y.lanes() == lanes() && std::ssize(losses) >= lanes(),
-                    "the solver works in {} lanes, but y has {} and there is room for {} losses",
-                    lanes(), y.lanes(), losses.size());
-    detail::require_entries(y.size(), parts_.fields * own().size(), level());
-    exact_y_.reset();
-    y_ = borrows_ ? &y : nullptr;
-    if (!borrows_) {
-      kept_y_.resize(y.size(), lanes());
-      std::copy_n(y.data(), y.size() * lanes(), kept_y_.data());
-    }
-    keep_control(z);
-    solve_any(y, 0, z, losses);
-  }
+  void solve_lanes(const Lanes& y, In z, std::span<double> losses);
 
-  void gradient_lanes(ScaledLanes& g) {
-    require_solved();
-    holds_ = Holds::failure;
-    g.values.resize(controls().size(), lanes());
-    if (any_in_float()) take_over(fast_->gradient(g));
-    for (int lane = 0; lane < lanes(); ++lane) {
-      if (in_double_[lane]) write_lane(in_double_[lane]->gradient, controls(), lane, g);
-    }
-    holds_ = Holds::adjoint;
-  }
+  void gradient_lanes(ScaledLanes& g);
 
-  void gradient(Out g) {
-    require_solved();
-    detail::require_entries(g.size(), controls().size(), level());
-    gradient_lanes(buffer_);
-    for (Index i = 0; i < g.size(); ++i)
-      g[i] = in_double_[0] ? in_double_[0]->gradient[controls().begin + i] : buffer_(i, 0);
-  }
+  void gradient(Out g);
 
   /// The state less the factory's `datum()`, which float holds to all its digits.
-  void state_from_datum(ScaledLanes& u) {
-    require_solved();
-    detail::require(holds_ == Holds::state || !fast_ || fast_->keeps_state(),
-                    "the state must be read before the gradient");
-    u.values.resize(own().size(), lanes());
-    if (any_in_float()) fast_->state(u);
-    for (int lane = 0; lane < lanes(); ++lane) {
-      if (in_double_[lane]) write_lane(in_double_[lane]->state, own(), lane, u);
-    }
-  }
+  void state_from_datum(ScaledLanes& u);
 
-  void state_lanes(ScaledLanes& u) {
-    state_from_datum(u);
-    for (int lane = 0; parts_.datum != 0 && lane < lanes(); ++lane) {
-      const double unit = std::max(u.unit[lane], std::abs(parts_.datum));
-      for (Index i = 0; i < own().size(); ++i)
-        u.values(i, lane) = static_cast<float>((u(i, lane) + parts_.datum) / unit);
-      u.unit[lane] = unit;
-    }
-  }
+  void state_lanes(ScaledLanes& u);
 
-  void state(Vector& u) {
-    state_from_datum(buffer_);
-    u.resize(own().size());
-    for (Index i = 0; i < u.size(); ++i)
-      u[i] = parts_.datum + (in_double_[0] ? in_double_[0]->state[own().begin + i] : buffer_(i, 0));
-  }
+  void state(Vector& u);
 
   /// Of the last linear solve: the state's after `solve`, and the adjoint's after `gradient`.
   [[nodiscard]] int iterations(int lane = 0) const {
@@ -153,74 +90,20 @@ class DiffusionSolver {
     z_ = borrows_ ? z.data() : nullptr;
   }
 
-  void solve_any(const Lanes& y, double offset, In z, std::span<double> losses) {
-    if (fast_ && (holds_ == Holds::failure || gave_up_)) {
-      fast_.reset();
-      fast_ = parts_.make_fast();
-    }
-    holds_ = Holds::failure;
-    gave_up_ = false;
-    in_double_.fill(std::nullopt);
-    if (fast_ && guide_ != nullptr) fast_->start_from(*std::exchange(guide_, nullptr));
-    take_over(fast_ ? fast_->solve(y, offset, z, losses) : detail::LaneSet().set());
-    for (int lane = 0; lane < lanes(); ++lane) {
-      if (in_double_[lane]) losses[lane] = in_double_[lane]->loss;
-    }
-    holds_ = Holds::state;
-  }
+  void solve_any(const Lanes& y, double offset, In z, std::span<double> losses);
 
   /// Every rank of a team solves the whole sample.
-  void take_over(detail::LaneSet hard) {
-    for (int lane = 0; lane < lanes(); ++lane) {
-      if (!hard[lane] || in_double_[lane]) continue;
-      gave_up_ = true;
-      // The lanes that a batch does not use repeat its first.
-      if (lane > 0 && in_double_[0] && repeats_first(lane)) {
-        in_double_[lane] = in_double_[0];
-        continue;
-      }
-      try {
-        const Vector y = whole_field(lane), z = whole_control();
-        in_double_[lane] = detail::solve_precisely(parts_.precise_level(), y, z, parts_.options);
-      } catch (const SolveFailed& failure) {
-        throw SolveFailed(failure.what(), lane);
-      }
-    }
-  }
+  void take_over(detail::LaneSet hard);
 
   [[nodiscard]] const Lanes& field() const { return y_ != nullptr ? *y_ : kept_y_; }
 
-  [[nodiscard]] bool repeats_first(int lane) const {
-    Index i = 0;
-    while (i < field().size() && field()(i, lane) == field()(i, 0)) ++i;
-    return !team().any(i < field().size());
-  }
+  [[nodiscard]] bool repeats_first(int lane) const;
 
-  [[nodiscard]] Vector whole_field(int lane) const {
-    const Index nodes = parts_.nodes.back().end;
-    Vector whole(parts_.fields * nodes);
-    for (Index k = 0, i = 0; k < parts_.fields; ++k) {
-      for (Index node = own().begin; node < own().end; ++node, ++i)
-        whole[k * nodes + node] = exact_y_ ? (*exact_y_)[i] : field()(i, lane);
-      team().all_gather(whole.data() + k * nodes, parts_.nodes);
-    }
-    return whole;
-  }
+  [[nodiscard]] Vector whole_field(int lane) const;
 
-  [[nodiscard]] Vector whole_control() const {
-    Vector whole(parts_.wells.value_or(parts_.nodes.back().end));
-    std::copy_n(z_ != nullptr ? z_ : kept_z_.data(), controls().size(),
-                whole.data() + controls().begin);
-    if (!parts_.wells) team().all_gather(whole.data(), parts_.nodes);
-    return whole;
-  }
+  [[nodiscard]] Vector whole_control() const;
 
-  static void write_lane(const Vector& whole, Range part, int lane, ScaledLanes& out) {
-    const double largest = detail::dense::largest_magnitude(whole);
-    out.unit[lane] = largest > 0 ? largest : 1;
-    for (Index i = 0; i < part.size(); ++i)
-      out.values(i, lane) = static_cast<float>(whole[part.begin + i] / out.unit[lane]);
-  }
+  static void write_lane(const Vector& whole, Range part, int lane, ScaledLanes& out);
 
   void require_solved() const {
     detail::require(holds_ == Holds::state || holds_ == Holds::adjoint,
@@ -242,5 +125,152 @@ class DiffusionSolver {
   std::optional<Vector> exact_y_;
   ScaledLanes buffer_;
 };
+
+#if MLSGD_DEFINES_ENTRIES
+MLSGD_ENTRY double DiffusionSolver::solve(In y, In z) {
+  detail::require_entries(y.size(), parts_.fields * own().size(), level());
+  // Float then keeps the differences, whatever the mean.
+  const double offset = team().max(y.size() > 0 && std::isfinite(y[0]) ? y[0] : -HUGE_VAL);
+  exact_y_ = detail::dense::copy_of(y);
+  kept_y_.resize(y.size(), lanes());
+  for (Index i = 0; i < y.size(); ++i)
+    std::fill_n(&kept_y_(i, 0), lanes(), static_cast<float>(y[i] - offset));
+  y_ = nullptr;
+  keep_control(z);
+  std::array<double, max_lanes> losses{};
+  solve_any(kept_y_, offset, z, losses);
+  return losses[0];
+}
+
+MLSGD_ENTRY void DiffusionSolver::solve_lanes(const Lanes& y, In z, std::span<double> losses) {
+  detail::require(y.lanes() == lanes() && std::ssize(losses) >= lanes(),
+                  "the solver works in {} lanes, but y has {} and there is room for {} losses",
+                  lanes(), y.lanes(), losses.size());
+  detail::require_entries(y.size(), parts_.fields * own().size(), level());
+  exact_y_.reset();
+  y_ = borrows_ ? &y : nullptr;
+  if (!borrows_) {
+    kept_y_.resize(y.size(), lanes());
+    std::copy_n(y.data(), y.size() * lanes(), kept_y_.data());
+  }
+  keep_control(z);
+  solve_any(y, 0, z, losses);
+}
+
+MLSGD_ENTRY void DiffusionSolver::gradient_lanes(ScaledLanes& g) {
+  require_solved();
+  holds_ = Holds::failure;
+  g.values.resize(controls().size(), lanes());
+  if (any_in_float()) take_over(fast_->gradient(g));
+  for (int lane = 0; lane < lanes(); ++lane) {
+    if (in_double_[lane]) write_lane(in_double_[lane]->gradient, controls(), lane, g);
+  }
+  holds_ = Holds::adjoint;
+}
+
+MLSGD_ENTRY void DiffusionSolver::gradient(Out g) {
+  require_solved();
+  detail::require_entries(g.size(), controls().size(), level());
+  gradient_lanes(buffer_);
+  for (Index i = 0; i < g.size(); ++i)
+    g[i] = in_double_[0] ? in_double_[0]->gradient[controls().begin + i] : buffer_(i, 0);
+}
+
+MLSGD_ENTRY void DiffusionSolver::state_from_datum(ScaledLanes& u) {
+  require_solved();
+  detail::require(holds_ == Holds::state || !fast_ || fast_->keeps_state(),
+                  "the state must be read before the gradient");
+  u.values.resize(own().size(), lanes());
+  if (any_in_float()) fast_->state(u);
+  for (int lane = 0; lane < lanes(); ++lane) {
+    if (in_double_[lane]) write_lane(in_double_[lane]->state, own(), lane, u);
+  }
+}
+
+MLSGD_ENTRY void DiffusionSolver::state_lanes(ScaledLanes& u) {
+  state_from_datum(u);
+  for (int lane = 0; parts_.datum != 0 && lane < lanes(); ++lane) {
+    const double unit = std::max(u.unit[lane], std::abs(parts_.datum));
+    for (Index i = 0; i < own().size(); ++i)
+      u.values(i, lane) = static_cast<float>((u(i, lane) + parts_.datum) / unit);
+    u.unit[lane] = unit;
+  }
+}
+
+MLSGD_ENTRY void DiffusionSolver::state(Vector& u) {
+  state_from_datum(buffer_);
+  u.resize(own().size());
+  for (Index i = 0; i < u.size(); ++i)
+    u[i] = parts_.datum + (in_double_[0] ? in_double_[0]->state[own().begin + i] : buffer_(i, 0));
+}
+
+MLSGD_ENTRY void DiffusionSolver::solve_any(const Lanes& y, double offset, In z,
+                                            std::span<double> losses) {
+  if (fast_ && (holds_ == Holds::failure || gave_up_)) {
+    fast_.reset();
+    fast_ = parts_.make_fast();
+  }
+  holds_ = Holds::failure;
+  gave_up_ = false;
+  in_double_.fill(std::nullopt);
+  if (fast_ && guide_ != nullptr) fast_->start_from(*std::exchange(guide_, nullptr));
+  take_over(fast_ ? fast_->solve(y, offset, z, losses) : detail::LaneSet().set());
+  for (int lane = 0; lane < lanes(); ++lane) {
+    if (in_double_[lane]) losses[lane] = in_double_[lane]->loss;
+  }
+  holds_ = Holds::state;
+}
+
+MLSGD_ENTRY void DiffusionSolver::take_over(detail::LaneSet hard) {
+  for (int lane = 0; lane < lanes(); ++lane) {
+    if (!hard[lane] || in_double_[lane]) continue;
+    gave_up_ = true;
+    // The lanes that a batch does not use repeat its first.
+    if (lane > 0 && in_double_[0] && repeats_first(lane)) {
+      in_double_[lane] = in_double_[0];
+      continue;
+    }
+    try {
+      const Vector y = whole_field(lane), z = whole_control();
+      in_double_[lane] = detail::solve_precisely(parts_.precise_level(), y, z, parts_.options);
+    } catch (const SolveFailed& failure) {
+      throw SolveFailed(failure.what(), lane);
+    }
+  }
+}
+
+MLSGD_ENTRY bool DiffusionSolver::repeats_first(int lane) const {
+  Index i = 0;
+  while (i < field().size() && field()(i, lane) == field()(i, 0)) ++i;
+  return !team().any(i < field().size());
+}
+
+MLSGD_ENTRY Vector DiffusionSolver::whole_field(int lane) const {
+  const Index nodes = parts_.nodes.back().end;
+  Vector whole(parts_.fields * nodes);
+  for (Index k = 0, i = 0; k < parts_.fields; ++k) {
+    for (Index node = own().begin; node < own().end; ++node, ++i)
+      whole[k * nodes + node] = exact_y_ ? (*exact_y_)[i] : field()(i, lane);
+    team().all_gather(whole.data() + k * nodes, parts_.nodes);
+  }
+  return whole;
+}
+
+MLSGD_ENTRY Vector DiffusionSolver::whole_control() const {
+  Vector whole(parts_.wells.value_or(parts_.nodes.back().end));
+  std::copy_n(z_ != nullptr ? z_ : kept_z_.data(), controls().size(),
+              whole.data() + controls().begin);
+  if (!parts_.wells) team().all_gather(whole.data(), parts_.nodes);
+  return whole;
+}
+
+MLSGD_ENTRY void DiffusionSolver::write_lane(const Vector& whole, Range part, int lane,
+                                             ScaledLanes& out) {
+  const double largest = detail::dense::largest_magnitude(whole);
+  out.unit[lane] = largest > 0 ? largest : 1;
+  for (Index i = 0; i < part.size(); ++i)
+    out.values(i, lane) = static_cast<float>(whole[part.begin + i] / out.unit[lane]);
+}
+#endif
 
 }  // namespace mlsgd
