@@ -2,6 +2,7 @@
 
 #include <mlsgd/core/edge_graph.hpp>
 #include <span>
+#include <utility>
 
 namespace mlsgd::detail::unstructured {
 
