@@ -241,6 +241,8 @@ TEST_CASE("data a five-hundredth as wide as the domain keep their integrals on e
   check_narrow(ml::Box<3>({.cells = 2}),
                ml::formula<3>("(x - 0.5)^2 + (y - 0.3)^2 + (z - 0.7)^2 < 1e-6"),
                4 * pi / 3 * r * r * r, 2);
+  check_narrow(ml::Box<3>({.cells = 2}), ml::formula<3>("x*x - 0.6*x + y^2 - 0.8*y + 0.25 < 1e-6"),
+               pi * r * r, 2);
   check_narrow(shapes::rough_cube<3>(2), ml::formula<3>("abs(z - 0.3) < 0.001"), 2 * r, 2);
 }
 
@@ -346,6 +348,31 @@ TEST_CASE("float claims no accuracy that double refutes", "[long]") {
       CHECK(loss == Approx(exact_loss).epsilon(5e-3));
       CHECK((gradient - exact).norm() < 5e-3 * exact.norm());
     });
+  }
+}
+
+TEST_CASE("thin sections that little holds meet their closed forms") {
+  const auto mean_square = [](double depth, int level, const ml::DiffusionOptions<2>& options) {
+    const ml::Box<2> box({.upper = {1.0, depth}, .cells = 8});
+    const Index nodes = box.nodes(level);
+    auto solver = ml::lognormal_diffusion(ml::Distributed(box), options).make({level});
+    return 2 * solver.solve(Vector::Zero(nodes), Vector::Ones(nodes)) / depth;
+  };
+  for (const double depth : {1e-2, 1e-3, 1e-4}) {
+    for (const int level : {2, 3, 4}) {
+      for (const double hold : {1e-2, 1e-3, 1e-4}) {
+        CAPTURE(depth, level, hold);
+        // u = 1 / hold.
+        CHECK(mean_square(depth, level,
+                          {.reaction = hold, .boundary = {{"default", {Condition::flux}}}}) ==
+              Approx(1 / (hold * hold)).epsilon(2e-3));
+        // u = 1 / hold + x - x² / 2.
+        CHECK(mean_square(depth, level,
+                          {.boundary = {{"default", {Condition::flux}},
+                                        {"left", {Condition::transfer, hold, 0.0}}}}) ==
+              Approx(1 / (hold * hold) + 2 / (3 * hold) + 2.0 / 15).epsilon(2e-3));
+      }
+    }
   }
 }
 

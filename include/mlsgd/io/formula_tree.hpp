@@ -1,6 +1,6 @@
 #pragma once
 
-#include <mlsgd/io/formula_range.hpp>
+#include <mlsgd/io/formula_expansion.hpp>
 #include <mlsgd/mesh/function.hpp>
 
 namespace mlsgd::detail {
@@ -18,7 +18,7 @@ class FormulaTree {
   [[nodiscard]] Bounded over(const Extent<Dim>& box) const {
     std::array<Bounded, 3> axes{};
     for (int axis = 0; axis < Dim; ++axis) axes[axis] = {box.lower[axis], box.upper[axis], false};
-    return value(root_, axes);
+    return value(root_, axes).bounds;
   }
 
  private:
@@ -32,23 +32,33 @@ class FormulaTree {
     std::array<int, 3> operands = {none, none, none};
     bool is_test = false;  ///< Its operands' detail then only shapes one outline.
     int feature = 0;
+    char sign = 0;  ///< The first letter of the operation's name.
   };
 
-  [[nodiscard]] Bounded value(int at, const std::array<Bounded, 3>& axes) const {
+  struct Value {
+    Bounded bounds;
+    Expansion expansion = Expansion::within(bounds);
+  };
+
+  [[nodiscard]] Value value(int at, const std::array<Bounded, 3>& axes) const {
     const Node& node = nodes_[at];
     const auto [a, b, c] = node.operands;
-    if (a == none) return node.axis == none ? Bounded::exactly(node.number) : axes[node.axis];
-    const Bounded first = value(a, axes);
+    if (node.axis != none) return {axes[node.axis], Expansion::along(node.axis, axes[node.axis])};
+    if (a == none) return {Bounded::exactly(node.number)};
+    const auto [first, first_expansion] = value(a, axes);
     if (c != none && (first.is_true() || first.is_zero()))
       return value(first.is_true() ? b : c, axes);
-    const Bounded second = b == none ? first : value(b, axes);
-    const Bounded third = c == none ? first : value(c, axes);
+    const auto [second, second_expansion] = b == none ? Value{first} : value(b, axes);
+    const Bounded third = c == none ? first : value(c, axes).bounds;
     Bounded result = c == none ? node.operation(first, second) : second.hull(third).roughened(true);
+    const std::optional<Expansion> expansion =
+        Expansion::apply(node.sign, first_expansion, second_expansion);
+    if (expansion) result = expansion->narrowed(result);
     const std::uint64_t inherited =
         node.is_test ? 0 : first.features | second.features | third.features;
     result.features =
         !result.rough ? 0 : (inherited != 0 ? inherited : std::uint64_t{1} << node.feature);
-    return result;
+    return {result, expansion.value_or(Expansion::within(result))};
   }
 
   int add(const Node& node) {
@@ -61,7 +71,8 @@ class FormulaTree {
   int apply(std::string_view name, int a, int b) {
     return add({.operation = bounded::operation(name),
                 .operands = {a, b, none},
-                .is_test = name.find_first_of("<>=&") == 0 || name == "!="});
+                .is_test = name.find_first_of("<>=&") == 0 || name == "!=",
+                .sign = name.front()});
   }
 
   void expect(bool holds) const {

@@ -23,12 +23,15 @@ class Convergence {
 
   Convergence() = default;
   /// `trust` is the reduction of the residual up to which the recursion is close to the truth, and
-  /// `most_rounding` the share of the energy that storing x in float may add.
-  Convergence(Criterion criterion, double tolerance, double trust, double most_rounding)
+  /// `most_rounding` the share of the energy that storing x in float may add. A `doubted` solve
+  /// always needs confirming.
+  Convergence(Criterion criterion, double tolerance, double trust, double most_rounding,
+              bool doubted)
       : by_energy_(criterion == Criterion::energy),
         tolerance_(tolerance * tolerance),
         trust_(trust * trust),
-        most_rounding_(most_rounding) {}
+        most_rounding_(most_rounding),
+        doubted_(doubted) {}
 
   [[nodiscard]] bool solved() const { return solved_; }
   [[nodiscard]] bool running() const { return running_; }
@@ -52,6 +55,9 @@ class Convergence {
     if (by_energy_) {
       const double allowed = 2 * tolerance_ * seen.energy + seen.rounding;
       solved_ = seen.smoothed == 0 || (iterations_ > 0 && seen.smoothed <= allowed);
+      unconfirmed_ =
+          !direct && seen.smoothed > 0 &&
+          (doubted_ || seen.rounding > notable_rounding * std::sqrt(tolerance_) * seen.energy);
     } else {
       solved_ = seen.residual <= tolerance_ * seen.load;
       residual_goal_ = std::max(0.9 * tolerance_ * seen.load, trust_ * seen.residual);
@@ -60,12 +66,28 @@ class Convergence {
     steps_ = 0;
   }
 
-  void tighten(double tolerance) {
-    if (tolerance * tolerance >= tolerance_ || smoothed_ == 0 || given_up_) return;
+  /// Whether the last check has ended the solve on evidence that an error at the nodes could slip
+  /// past, since rounding shortens the steps and fills the residual.
+  [[nodiscard]] bool needs_confirming() const { return solved_ && !given_up_ && unconfirmed_; }
+
+  /// `error` is the mean magnitude of what a cycle makes of the recomputed residual, over that of
+  /// x.
+  void confirm(double error, double tolerance) {
+    if (!needs_confirming()) return;
+    unconfirmed_ = false;
+    solved_ = error <= tolerance;
+    running_ = !solved_;
+  }
+
+  /// Returns the factor by which the tolerance has changed.
+  double tighten(double tolerance) {
+    if (tolerance * tolerance >= tolerance_ || smoothed_ == 0 || given_up_) return 1;
+    const double factor = tolerance / std::sqrt(tolerance_);
     tolerance_ = tolerance * tolerance;
     solved_ = false;
     running_ = true;
     steps_ = 0;
+    return factor;
   }
 
   /// The share of the last direction in the next, given r·z.
@@ -109,6 +131,9 @@ class Convergence {
   /// A residual so far below float's resolution has nothing more to give.
   static constexpr double exhausted = 1e-24;
 
+  /// As a share of the tolerance. A step falls short by the share of its energy that is rounding.
+  static constexpr double notable_rounding = 0.1;
+
   /// No V(1,1) cycle keeps up a better ratio than this.
   static constexpr double best_ratio = 0.01;
 
@@ -120,6 +145,8 @@ class Convergence {
   bool running_ = false;
   bool beyond_float_ = false;
   bool given_up_ = false;
+  bool doubted_ = false;
+  bool unconfirmed_ = false;
   int iterations_ = 0;
   int steps_ = 0;  ///< In this run.
   double smoothed_ = 0;

@@ -64,42 +64,49 @@ class GridSolver {
   void solve(double tolerance) {
     PerLane tolerances{};
     tolerances.fill(tolerance);
-    solve(tolerances);
+    solve(tolerances, tolerance);
   }
 
-  void solve(const PerLane& tolerances) {
+  /// `nodal` bounds the mean error at the nodes, where the energy cannot be trusted to.
+  void solve(const PerLane& tolerances, double nodal) {
+    nodal_tolerances_.fill(std::max(nodal, least_nodal_tolerance));
     const Position& cells = lattice().shape.cells;
     const auto longest = static_cast<double>(std::max({cells[0], cells[1], cells[2]}));
     const double trust = std::clamp(1e-8 * longest, 1e-6, 1e-2);
     // The fluxes that rounding makes cancel only to float's precision. What leaks shifts whatever
     // floats, by about a thousandth of their share of the energy.
-    // Across stretched cells neighbours round alike, so the share that those cause does less harm.
+    const double most_rounding = std::min(1e3 * options_.tolerance, 30.0);
     const std::span spacing(lattice().shape.spacing.data(), Dim);
     const auto [least, most] = std::minmax_element(spacing.begin(), spacing.end());
-    const double most_rounding =
-        std::min(1e3 * options_.tolerance * std::pow(*most / *least, 2), 30.0);
+    const bool stretched = *most >= mild_stretch * *least;
     for (int lane = 0; lane < lanes(); ++lane) {
       // A tighter tolerance says that the energy flatters the solution.
       const double doubt = std::min(tolerances[lane] / options_.tolerance, 1.0);
-      lanes_[lane] =
-          Convergence(options_.criterion, tolerances[lane], trust, doubt * most_rounding);
+      lanes_[lane] = Convergence(options_.criterion, tolerances[lane], trust, doubt * most_rounding,
+                                 stretched);
     }
     start_from_zero();
     // A full cycle takes a residual from differences of floats, which stretched cells turn to
     // noise.
-    fresh_ = *most < mild_stretch * *least;
+    fresh_ = !stretched;
     finish();
   }
 
   /// Takes the last solve further in the lanes whose tolerance is now smaller. `rhs()` must be as
   /// it was. Only with Criterion::energy.
   void tighten(const PerLane& tolerances) {
-    for (int lane = 0; lane < lanes(); ++lane) lanes_[lane].tighten(tolerances[lane]);
+    for (int lane = 0; lane < lanes(); ++lane) {
+      const double factor = lanes_[lane].tighten(tolerances[lane]);
+      nodal_tolerances_[lane] = std::max(nodal_tolerances_[lane] * factor, least_nodal_tolerance);
+    }
     finish();
   }
 
  private:
   using Node = const Star<Dim>&;
+
+  /// A few times the rounding of x.
+  static constexpr double least_nodal_tolerance = 3e-7;
 
   static Role role_for(const SolverOptions& options) {
     const bool precise = options.criterion == Criterion::residual || options.tolerance <= 1e-5;
@@ -118,6 +125,7 @@ class GridSolver {
         check_in_double();
       } else {
         check_in_float();
+        confirm_at_nodes();
       }
     }
   }
@@ -214,6 +222,27 @@ class GridSolver {
     for (int lane = 0; lane < lanes(); ++lane) {
       lanes_[lane].judge({sums[0][lane], sums[1][lane], sums[2][lane]}, is_direct());
     }
+  }
+
+  /// A cycle turns the recomputed residual into the error itself, in which rounding stays small.
+  void confirm_at_nodes() {
+    if (std::none_of(lanes_.begin(), lanes_.begin() + lanes(),
+                     std::mem_fn(&Convergence::needs_confirming)))
+      return;
+    grid_.descend(q_, nullptr, low_, {});
+    grid_.coarser->cycle();
+    const auto body = [z = q_, change = low_, x = solution()[black]](
+                          Node star, Index i, Floats& error, Floats& size) MLSGD_INLINE_LAMBDA {
+      error += simd::magnitude(load(z + i) + load(star.inverse + i) * star.pull(i, change));
+      size += simd::magnitude(load(x + i));
+    };
+    grid_.ascend(
+        low_,
+        {{[&](Range layers) { for_nodes<Dim>(op(), black, layers, body, sums_[0], sums_[1]); },
+          low_}});
+    const auto sums = totals(2);
+    for (int lane = 0; lane < lanes(); ++lane)
+      lanes_[lane].confirm(sums[0][lane] / sums[1][lane], nodal_tolerances_[lane]);
   }
 
   void check_in_double() {
@@ -350,6 +379,7 @@ class GridSolver {
   LayerSums coarse_sums_;
   std::array<Convergence, width> lanes_;
   bool fresh_ = false;  ///< Whether the next step is the first, which takes a full cycle.
+  PerLane nodal_tolerances_{};
   PerLane smoothed_{};
   PerLane load_{};
   PerLane typical_{};

@@ -43,7 +43,7 @@ class BoxSample final : public FastSample {
     solver_.set_up();
     control_.write_rhs(units_);
     const PerLane usual = usual_tolerances(lifted_);
-    solver_.solve(usual);
+    solver_.solve(usual, tolerance_);
     PerLane tolerances = usual;
     while (true) {
       const PerLane found = find_loss();
@@ -70,7 +70,7 @@ class BoxSample final : public FastSample {
   }
 
   LaneSet gradient(ScaledLanes& g) override {
-    solver_.solve(usual_tolerances(false));
+    solver_.solve(usual_tolerances(false), tolerance_);
     share_solution();
     control_.write_gradient(units_, slope_unit_, g);
     return given_up_;

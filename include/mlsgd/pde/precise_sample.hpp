@@ -67,7 +67,23 @@ struct PreciseLevel {
     loads.load.resize(graph.nodes());
     loads.shift.resize(graph.nodes());
     misfit.emplace(equation.misfit(patch));
-    if (!wells) control_mass = equation.control_mass(patch);
+    if (wells) return;
+    control_mass = equation.control_mass(patch);
+    lumped_control_mass = times(control_mass, dense::filled(graph.nodes(), 1));
+  }
+
+  static dense::Read view(const std::vector<double>& table) {
+    return {table.data(), std::ssize(table)};
+  }
+
+  [[nodiscard]] Vector times(const NodalMatrix& matrix, const Vector& x) const {
+    Vector product(x.size());
+    dense::multiply(product, x, view(matrix.diagonal));
+    graph.for_each_edge([&](Index e, Index a, Index b) {
+      product[a] += matrix.edges[e] * x[b];
+      product[b] += matrix.edges[e] * x[a];
+    });
+    return product;
   }
 
   int corners;
@@ -81,6 +97,7 @@ struct PreciseLevel {
   Loads loads;
   std::optional<Misfit> misfit;
   NodalMatrix control_mass;
+  Vector lumped_control_mass;
 };
 
 struct PreciseAnswer {
@@ -109,25 +126,23 @@ class PreciseSample {
   }
 
   PreciseAnswer solve(const Vector& z) {
-    const auto as_vector = [](const std::vector<double>& table) {
-      return dense::copy_of({table.data(), std::ssize(table)});
-    };
     const Misfit& misfit = *level_.misfit;
     const Vector zero = dense::filled(nodes_, 0);
-    Vector load = as_vector(level_.loads.load);
+    Vector load = dense::copy_of(PreciseLevel::view(level_.loads.load));
     Vector values = zero;
     if (level_.wells)
       level_.wells([&](Index well, Index node, double entry) { load[node] += entry * z[well]; });
-    if (!level_.wells && !level_.as_value) dense::add(load, 1, times(level_.control_mass, z));
+    if (!level_.wells && !level_.as_value)
+      dense::add(load, 1, level_.times(level_.control_mass, z));
     for (const FixedNode& fixed : level_.fixed)
       values[fixed.node] = fixed.value + (fixed.controlled ? z[fixed.node] : 0);
 
     PreciseAnswer answer;
     answer.state = solved(dense::scaled(1 / unit_, load), values);
     answer.iterations = solver_.iterations();
-    const Vector error = dense::plus(answer.state, -1, as_vector(misfit.near));
-    const Vector correction = as_vector(misfit.correction);
-    const Vector slope = dense::plus(times(misfit.mass, error), 1, correction);
+    const Vector error = dense::plus(answer.state, -1, PreciseLevel::view(misfit.near));
+    const dense::Read correction = PreciseLevel::view(misfit.correction);
+    const Vector slope = dense::plus(level_.times(misfit.mass, error), 1, correction);
     answer.loss = dense::dot(error, dense::plus(slope, 1, correction)) / 2 + misfit.offset;
     require<SolveFailed>(std::isfinite(answer.loss), "the loss is not finite");
     answer.loss = std::max(answer.loss, 0.0);
@@ -140,10 +155,10 @@ class PreciseSample {
       });
       return answer;
     }
-    const Vector derivative = level_.as_value
-                                  ? dense::plus(slope, -1, solver_.times(adjoint))
-                                  : dense::scaled(1 / unit_, times(level_.control_mass, adjoint));
-    const Vector lumped = times(level_.control_mass, dense::filled(nodes_, 1));
+    const Vector derivative =
+        level_.as_value ? dense::plus(slope, -1, solver_.times(adjoint))
+                        : dense::scaled(1 / unit_, level_.times(level_.control_mass, adjoint));
+    const Vector& lumped = level_.lumped_control_mass;
     for (Index i = 0; i < nodes_; ++i)
       answer.gradient[i] = lumped[i] > 0 ? derivative[i] / lumped[i] : 0;
     return answer;
@@ -187,15 +202,6 @@ class PreciseSample {
         std::max({dense::largest_magnitude(b), dense::largest_magnitude(values), 1e-290});
     return dense::scaled(
         size, solver_.solve(dense::scaled(1 / size, b), dense::scaled(1 / size, values)));
-  }
-
-  [[nodiscard]] Vector times(const NodalMatrix& matrix, const Vector& x) const {
-    Vector product = dense::product(x, dense::copy_of({matrix.diagonal.data(), nodes_}));
-    level_.graph.for_each_edge([&](Index e, Index a, Index b) {
-      product[a] += matrix.edges[e] * x[b];
-      product[b] += matrix.edges[e] * x[a];
-    });
-    return product;
   }
 
   const PreciseLevel& level_;

@@ -28,7 +28,7 @@ class Conductance {
 
   CellStiffness operator()(const Element<Dim>& cell) const {
     const bool cut = quadrature_.is_cut(cell);
-    const Tally inside = tally(cell, cell);
+    const Tally inside = tally(cell, cell, cut);
     CellStiffness found = geometry_of(cell, medium_.kinds[inside.material()].anisotropy);
     found.material = inside.material();
     found.field = medium_.kinds[found.material].field;
@@ -50,6 +50,7 @@ class Conductance {
 
   /// Integrals of the conductivity, its inverse and its logarithm.
   struct Tally {
+    bool laminated = true;  ///< Otherwise only the logarithm is wanted.
     double measure = 0, sum = 0, inverse_sum = 0, log_sum = 0;
     Seen least{HUGE_VAL, 0}, most{-HUGE_VAL, 0};
     std::vector<double> shares{};  ///< Of each material, once there is a second.
@@ -60,10 +61,12 @@ class Conductance {
         shares[least.material] = measure;
       }
       if (!shares.empty()) shares[seen.material] += weight;
-      const double conductivity = std::exp(seen.value);
+      if (laminated) {
+        const double conductivity = std::exp(seen.value);
+        sum += weight * conductivity;
+        inverse_sum += weight / conductivity;
+      }
       measure += weight;
-      sum += weight * conductivity;
-      inverse_sum += weight / conductivity;
       log_sum += weight * seen.value;
       if (seen.value < least.value) least = seen;
       if (seen.value > most.value) most = seen;
@@ -81,8 +84,9 @@ class Conductance {
     return {medium_.mean_at(material, x) - log_unit_, material};
   }
 
-  [[nodiscard]] Tally tally(const Element<Dim>& cell, const Element<Dim>& part) const {
-    Tally sums;
+  [[nodiscard]] Tally tally(const Element<Dim>& cell, const Element<Dim>& part,
+                            bool laminated = true) const {
+    Tally sums{.laminated = laminated};
     const auto visit = [&](const QuadraturePoint<Dim>& point) {
       const Seen seen = at(cell, point.x, point.measure > 0 && &part == &cell);
       if (point.measure > 0) sums.add(seen, point.measure, medium_.kinds.size());
