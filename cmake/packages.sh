@@ -7,7 +7,7 @@ declare -A groups=(
   [build]="cmake g++ make libeigen3-dev libtbb-dev libfmt-dev nlohmann-json3-dev libmuparser-dev
            libboost-dev libmpich-dev mpich"
   [plot]="python3-numpy python3-matplotlib python3-meshio"
-  [test]="catch2 python3-pytest python3-jsonschema procps"
+  [test]="catch2 python3-pytest python3-jsonschema procps libmetis-dev"
   [lint]="clang clang-format clang-tidy libclang-rt-dev lld flake8 mypy shellcheck git dpkg-dev file
           libbenchmark-dev"
 )

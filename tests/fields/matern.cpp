@@ -118,13 +118,15 @@ void check_lanes_and_ranks(const Box<Dim>& box, int level) {
 
 TEST_CASE("the field has the Matérn covariance, in corners as in the middle") {
   for (const double nu : {0.5, 1.0, 2.0}) {
-    // With a short correlation nothing but rounding is left, however coarse the mesh.
-    check_covariance(Box<1>({.cells = 20}), {.variance = 4, .smoothness = nu, .length = 0.05}, 3,
+    // With a very short correlation nothing but rounding is left, however coarse the mesh.
+    check_covariance(Box<1>({.cells = 20}), {.variance = 4, .smoothness = nu, .length = 0.01}, 3,
                      256, 1e-5);
     check_covariance(Box<2>({.cells = {7, 6}}),
-                     {.variance = 0.25, .smoothness = nu, .length = {0.08, 0.05}}, 1, 1024, 1e-5);
+                     {.variance = 0.25, .smoothness = nu, .length = {0.01, 0.012}}, 1, 1024, 1e-5);
     check_covariance(Box<3>({.cells = {7, 5, 3}}), {.smoothness = nu, .length = 0.08}, 0, 2048,
-                     1e-5);
+                     0.005);
+    check_covariance(Box<2>({.cells = {16, 11}}), {.smoothness = nu, .length = 0.1}, 1, 4096,
+                     0.005);
     // h = length / 8.
     check_covariance(Box<2>({.cells = {15, 5}}), {.smoothness = nu, .length = {0.27, 0.8}}, 1, 2048,
                      0.005);

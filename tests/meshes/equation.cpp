@@ -403,6 +403,59 @@ TEST_CASE("a sample goes on in double whatever its mates do, and leaves them the
   });
 }
 
+TEST_CASE("one field serves several controls and adjoints") {
+  const auto check = [](const auto& controls, double contrast) {
+    const auto& mesh = controls.mesh();
+    const auto pde = ml::lognormal_diffusion(controls, {.target = 0.3, .boundary = across<2>()},
+                                             {.tolerance = 1e-6});
+    const Vector y = ml::nodal_values(mesh, 0, [=](ml::Point<2> x) {
+      return std::sin(9 * x[1]) + (std::abs(x[0] - 0.4) < 0.11 ? contrast : 0);
+    });
+    const Vector first = Vector::LinSpaced(controls.size(0), 1, 2), second = 3 * first.reverse();
+    auto fresh = pde.make({}), kept = pde.make({});
+    Vector before, after, expected = first, found = first;
+    CHECK_THROWS_AS(kept.solve_again(first), ml::InvalidInput);
+    kept.solve(y, first);
+    kept.state(before);
+    // The state is affine in the control, so a functional's gradient predicts its change.
+    const Vector weights = Vector::LinSpaced(y.size(), 0, 1e5);
+    Vector response = first;
+    kept.gradient_of(-weights.reverse(), response);
+    kept.gradient_of(weights, response);
+    CHECK_THROWS_AS(kept.gradient(found), ml::InvalidInput);
+
+    CHECK(kept.solve_again(second) == fresh.solve(y, second));
+    kept.state(after);
+    kept.gradient(found);
+    fresh.gradient(expected);
+    CHECK((found == expected));
+    CHECK(kept.in_double() == (contrast > 0));
+    CHECK(controls.dot(0, response, second - first) ==
+          Approx(weights.dot(after - before)).epsilon(1e-3));
+  };
+  on_both<2>({.cells = 32}, [&](const auto& mesh) {
+    for (const double contrast : {0, 38}) {
+      CAPTURE(contrast);
+      check(ml::Distributed(mesh), contrast);
+      check(ml::Wells(mesh, {.centres = {{0.7, 0.6}, {0.2, 0.3}}, .width = 0.05}), contrast);
+      check(ml::BoundaryControl(mesh, {.parts = {"right"}}), contrast);
+    }
+  });
+}
+
+TEST_CASE("a batch that recurs keeps its bits") {
+  on_both<2>({.cells = 24}, [&](const auto& mesh) {
+    const ml::Distributed controls(mesh);
+    const ml::Multilevel estimator(ml::Problem(
+        controls, ml::matern(mesh), ml::lognormal_diffusion(controls, {.target = 0.3}), {}));
+    for (const double rate : {1, -20, 300}) {
+      const ml::Iterate x{0, Vector::Constant(mesh.nodes(0), rate)};
+      CHECK((estimator.estimate(x, {.counts = {19}, .recurs = true}).gradient ==
+             estimator.estimate(x, {.counts = {19}}).gradient));
+    }
+  });
+}
+
 TEST_CASE("independent fields are uncorrelated, and coupled from level to level") {
   constexpr Index samples = 2000;
   const ml::Box<1> box({.cells = 16});

@@ -39,6 +39,52 @@ TEST_CASE("without randomness every variance is zero", "[mpi]") {
   CHECK(estimate.objective_error() == 0);
 }
 
+TEST_CASE("samples that recur are set up once, and others anew") {
+  static std::atomic<int> set_ups;
+  struct Pull {
+    double y = 0, force = 0;
+
+    double solve(double input, ml::In z) {
+      ++set_ups;
+      y = input;
+      return solve_again(z);
+    }
+    double solve_again(ml::In z) {
+      if (z[0] > 100) throw ml::SolveFailed("too far");
+      force = z[0] - y;
+      return force * force / 2;
+    }
+    void gradient(ml::Out g) const { g[0] = force; }
+  };
+  static_assert(ml::SolvesAgain<Pull>);
+  const ml::Multilevel estimator(
+      ml::Problem(ml::Euclidean(1), ml::standard_normal(), [](int) { return Pull(); }, {}));
+  const auto new_set_ups = [&](double z, ml::Batch batch) {
+    const ml::Iterate x{1, ml::Vector::Constant(1, z)};
+    const double expected = estimator.estimate(x, batch).objective;
+    batch.recurs = true;
+    set_ups = 0;
+    CHECK(estimator.estimate(x, batch).objective == expected);
+    return set_ups.load();
+  };
+  CHECK(new_set_ups(1, {.counts = {5}}) == 5);
+  CHECK(new_set_ups(2, {.counts = {5}}) == 0);
+  CHECK(new_set_ups(3, {.counts = {7}}) == 2);
+  for (const ml::Batch& other :
+       std::vector<ml::Batch>{{.seed = 1, .counts = {7}},
+                              {.step = 1, .counts = {7}},
+                              {.purpose = ml::Purpose::probing, .counts = {7}},
+                              {.counts = {7}, .coarsest = 1},
+                              {.counts = {7}, .first = 1}}) {
+    CHECK(new_set_ups(4, other) == 7);
+    CHECK(new_set_ups(4, {.counts = {7}}) == 7);
+  }
+  CHECK_THROWS_AS(
+      estimator.estimate({0, ml::Vector::Constant(1, 200)}, {.counts = {1}, .recurs = true}),
+      ml::SampleFailed);
+  CHECK(new_set_ups(5, {.counts = {1}}) == 1);
+}
+
 TEST_CASE("a vector sum keeps its bits in any order") {
   std::mt19937_64 bits(3);
   std::vector<ml::Vector> terms;

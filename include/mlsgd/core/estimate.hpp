@@ -84,6 +84,9 @@ struct Batch {
   /// In place of the risk measure: the mean, and on one level with a weight for each sample.
   bool neutral = false;
   std::vector<double> weights{};
+  /// These samples of one level will soon be asked for at another control. A solver that can
+  /// (SolvesAgain) then keeps their set-up, as far as memory allows. It changes no result.
+  bool recurs = false;
 
   [[nodiscard]] bool blended() const { return !blends.empty() && quantity == Quantity::gradient; }
   [[nodiscard]] int finest() const { return coarsest + static_cast<int>(counts.size()) - 1; }

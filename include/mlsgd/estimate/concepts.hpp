@@ -51,6 +51,14 @@ concept LaneSolver = requires(P solver, const Lanes& y, In z, std::span<double> 
   solver.gradient_lanes(g);
 };
 
+/// Solves the last input for another control, with the set-up that it has, and gives the bits that
+/// `solve` would. `gradient` may follow as ever. A LaneSolver offers `solve_lanes_again(z,
+/// losses)`.
+template <class P>
+concept SolvesAgain = requires(P solver, In z) {
+  { solver.solve_again(z) } -> std::convertible_to<double>;
+};
+
 /// Shows the state of the last solve, until `gradient` is called. It sizes `u` itself. A LaneSolver
 /// also offers `state_lanes(ScaledLanes&)`.
 template <class P>
@@ -62,6 +70,8 @@ concept HasState = requires(P solver, Vector& u) {
 /// One with `make(Placement)` can serve lanes and teams, and may also offer:
 ///
 ///     int lanes(int level)        the lanes that are fastest there; without it, 1
+///     int lanes(int level, Index samples)     the same for a batch of so many, if a few samples
+///                                 are faster one by one
 ///     int max_ranks(int level)    the most ranks that a sample can use well; without it, 1.
 ///                                 If it is there, `make` takes a team of any size
 ///     Footprint footprint(int level, int lanes, int ranks)     for the memory budget; quick, and

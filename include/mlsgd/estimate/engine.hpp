@@ -80,8 +80,9 @@ class ParallelEngine final : public Engine {
   [[nodiscard]] std::optional<LevelFacts> facts(int level) const override {
     const std::lock_guard turn(mutex_);
     const std::vector<SampleShape> shapes = plan_.shapes(level);
-    return LevelFacts{model_->nodes(level), shapes.back().lanes, plan_.least_bytes(shapes),
-                      plan_.limit(), plan_.stage(level, {})};
+    return LevelFacts{model_->nodes(level),
+                      model_->is_faster_alone(level, 1) ? 1 : shapes.back().lanes,
+                      plan_.least_bytes(shapes), plan_.limit(), plan_.stage(level, {})};
   }
 
   void make_room(int level) override {
@@ -102,6 +103,16 @@ class ParallelEngine final : public Engine {
   void precondition(int level, double damping, In g, Out out) override {
     if (!preconditions()) return dense::copy(out, g);
     const std::lock_guard turn(mutex_);
+    if (!plan_.preconditions) {
+      // Only now does its workspace count, unless it is refused.
+      plan_.preconditions = true;
+      try {
+        make_room(level);
+      } catch (const MemoryExceeded&) {
+        plan_.preconditions = false;
+        throw;
+      }
+    }
     on_threads([&] { model_->precondition(level, controls_.team(), damping, g, out); });
   }
 
@@ -129,6 +140,7 @@ class ParallelEngine final : public Engine {
   [[nodiscard]] MemoryPlan::Setting memory_setting() const {
     // For code that is yet to be paged in, stacks, small allocations and message buffers.
     const double slack = 6e6 + 5e5 * options_.threads + (world().size() > 1 ? 4e6 : 0);
+    give_back_freed_memory();
     return {.limit = options_.memory,
             .baseline = world().max(resident_memory() + slack),
             .ranks = world().size(),
@@ -170,6 +182,15 @@ class ParallelEngine final : public Engine {
         "level {} ({:.0f} nodes) needs {:.0f} MB of memory on each rank, but {:.0f} MB can be had",
         finest, model_->nodes(finest), plan_.least_bytes(shapes) / 1e6, plan_.limit() / 1e6);
     return shapes;
+  }
+
+  /// A few samples go one by one where that is faster, and its tables fit.
+  void leave_idle_lanes(const Batch& batch, std::vector<SampleShape>& shapes) const {
+    for (int level = batch.coarsest; level <= batch.finest(); ++level) {
+      if (!model_->is_faster_alone(level, batch.counts[level - batch.coarsest])) continue;
+      const int lanes = std::exchange(shapes[level].lanes, 1);
+      if (plan_.least_bytes(shapes) > plan_.limit()) shapes[level].lanes = lanes;
+    }
   }
 
   Teams& teams(int size) {
@@ -238,18 +259,22 @@ class ParallelEngine final : public Engine {
 
   void prepare(const LevelJob& job, int team_size) {
     for (int level = job.level - (job.paired() ? 1 : 0); level <= job.level; ++level) {
-      if (plan_.has_tables(level, team_size)) continue;
-      if (!teams(team_size).idle()) model_->prepare(level, job.team);
-      plan_.note_tables(level, team_size);
+      if (!plan_.has_tables(level, team_size) && !teams(team_size).idle())
+        model_->prepare(level, job.team);
+      plan_.note_tables(level, {job.shape.lanes, team_size});
     }
   }
 
   Estimate run(const Iterate& x, const Batch& batch) {
     const Clock::time_point start = Clock::now();
     std::vector<SampleShape> shapes = fitting_shapes(std::max(x.level, batch.finest()));
+    leave_idle_lanes(batch, shapes);
     std::vector<Assignment> assignments = assign(x, batch, shapes);
     const double allowance = plan_.limit() - plan_.lasting(shapes);
-    workshop_.shrink_to(allowance);
+    // Building tables needs more for a while, and takes it from the new level's workspace.
+    const int finest = batch.finest();
+    const bool builds = !plan_.has_tables(finest, shapes[finest].ranks);
+    workshop_.shrink_to(allowance - (builds ? plan_.pair(finest, shapes[finest]) : 0));
     Catalog<Vector> controls;
     hand_out(x, assignments, shapes, controls);
 

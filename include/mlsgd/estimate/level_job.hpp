@@ -28,6 +28,7 @@ struct Workplace {
   SharedSums& sums;
   Tally& tally;
   std::vector<float>& leading_normals;
+  bool holds_input = false;  ///< Whether `fine` has solved this very task last.
 };
 
 /// How a level's samples are cut into tasks. It depends on neither threads nor ranks.
@@ -43,6 +44,9 @@ struct TaskShape {
   }
 
   [[nodiscard]] Index tasks() const { return divide_up(samples, size); }
+  [[nodiscard]] Range samples_of(Index task) const {
+    return Range{0, samples}.overlap({task * size, (task + 1) * size});
+  }
 
   Index samples;
   int lanes;
@@ -68,8 +72,7 @@ struct LevelJob {
   [[nodiscard]] Stream stream() const { return {batch.seed, batch.step, level, batch.purpose}; }
 
   void run(Index task, const Workplace& place) {
-    const Range samples =
-        Range{0, shape.samples}.overlap({task * shape.size, (task + 1) * shape.size});
+    const Range samples = shape.samples_of(task);
     const bool grouped_gradient = shape.randomised && batch.quantity == Quantity::gradient;
     if (grouped_gradient) {
       place.fine.group_sum.resize(fine_control->size());
@@ -159,7 +162,7 @@ struct LevelJob {
     return {iterate.threshold + excess.value, excess.slope};
   }
 
-  void solve(Index task, Index first, int count, const Workplace& place) const {
+  void draw(Index task, Index first, int count, const Workplace& place) const {
     const bool runs_on = quasi.dimensions > 0 && !batch.independent && !batch.points_used.empty();
     const Index given = shape.randomised || runs_on ? quasi.dimensions : 0;
     place.leading_normals.resize(static_cast<std::size_t>(given * shape.lanes));
@@ -174,9 +177,14 @@ struct LevelJob {
                       normals);
       }
     }
+    place.fine.draw(LaneNoise(stream(), batch.first + first, shape.lanes, place.leading_normals),
+                    count, place.coarse);
+  }
+
+  void solve(Index task, Index first, int count, const Workplace& place) const {
     try {
-      place.fine.draw(LaneNoise(stream(), batch.first + first, shape.lanes, place.leading_normals),
-                      count, place.coarse);
+      if (place.holds_input) return place.fine.solve_again(*fine_control, batch.quantity);
+      draw(task, first, count, place);
       if (paired()) place.coarse->solve(*coarse_control, batch.quantity, nullptr);
       place.fine.solve(*fine_control, batch.quantity, place.coarse);
     } catch (const SolveFailed& error) {

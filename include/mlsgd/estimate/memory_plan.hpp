@@ -34,8 +34,14 @@ class MemoryPlan {
     optimiser_bytes_ = bytes;
   }
 
+  /// Whether the preconditioner's workspace counts.
+  bool preconditions = false;
+
   /// Tables stay with their factory once they are built.
-  void note_tables(int level, int ranks) { tables_built_[{level, ranks}] = tables(level, ranks); }
+  void note_tables(int level, SampleShape shape) {
+    const double more = tables_to_build(level, shape);
+    tables_built_[{level, shape.ranks}] += more;
+  }
   [[nodiscard]] bool has_tables(int level, int ranks) const {
     return tables_built_.find({level, ranks}) != nullptr;
   }
@@ -100,15 +106,20 @@ class MemoryPlan {
     double bytes = optimiser_bytes_ + 8.0 * (optimiser_vectors_ + estimator_vectors) * held(finest);
     for (int level = 0; level <= finest; ++level) {
       const int ranks = chosen[level].ranks;
-      bytes += tables_to_build(level, ranks);
-      if (level > 0 && chosen[level - 1].ranks != ranks) bytes += tables_to_build(level - 1, ranks);
-      // The sums, the control, and the control space's own weights and bounds.
+      // It also serves as the coarse partner of the next level, in that one's shape.
+      const SampleShape above = chosen[std::min(level + 1, finest)];
+      const double own = tables_to_build(level, chosen[level]),
+                   partner = tables_to_build(level, above);
+      bytes += above.ranks == ranks ? std::max(own, partner) : own + partner;
+      // The sums, the control space's weights, and the control on the levels below the finest.
       bytes +=
           VectorSum::bytes_per_entry * (part(level, ranks) + part(std::max(level - 1, 0), ranks)) +
-          8 * 3 * held(level);
+          8 * (level < finest ? 2 : 1) * held(level);
       // The team's copies of the pair's controls, its weights, and the buffers of the reduction.
       if (setting_.ranks > 1) bytes += 8 * 5 * part(level, ranks);
     }
+    if (preconditions)
+      bytes += model_->footprint(finest, 1, setting_.spread ? setting_.ranks : 1).preconditioner;
     tables_built_.for_each([&](const CatalogKey& /*key*/, double built) { bytes += built; });
     return setting_.baseline + bytes;
   }
@@ -116,12 +127,11 @@ class MemoryPlan {
  private:
   static constexpr int estimator_vectors = 2;
 
-  [[nodiscard]] double tables(int level, int ranks) const {
-    return model_->footprint(level, 1, ranks).shared;
-  }
-
-  [[nodiscard]] double tables_to_build(int level, int ranks) const {
-    return has_tables(level, ranks) ? 0 : tables(level, ranks);
+  [[nodiscard]] double tables_to_build(int level, SampleShape shape) const {
+    const double* const built = tables_built_.find({level, shape.ranks});
+    return std::max(
+        model_->footprint(level, shape.lanes, shape.ranks).shared - (built != nullptr ? *built : 0),
+        0.0);
   }
 
   /// The entries of a control that one rank of a team holds; parts are uneven by up to an eighth.

@@ -14,6 +14,7 @@ class Model {
     bool decomposable = false;
     bool shows_state = false;
     bool preconditions = false;
+    bool solves_again = false;
   };
 
   Model(AnyControls control_space, ProblemOptions problem_options, Abilities offered)
@@ -24,6 +25,7 @@ class Model {
 
   [[nodiscard]] virtual double nodes(int level) const = 0;
   [[nodiscard]] virtual int lanes(int level) const = 0;
+  [[nodiscard]] virtual bool is_faster_alone(int level, Index samples) const = 0;
   [[nodiscard]] virtual int max_ranks(int level) const = 0;
   [[nodiscard]] virtual double least_loss() const = 0;
   [[nodiscard]] virtual double datum() const = 0;
@@ -60,7 +62,8 @@ class TypedModel final : public Model {
               {.in_lanes = Types::in_lanes,
                .decomposable = Decomposable<Solvers> && sampler_follows_team,
                .shows_state = Types::shows_state,
-               .preconditions = OffersPreconditioner<Solvers>}),
+               .preconditions = OffersPreconditioner<Solvers>,
+               .solves_again = Types::solves_again}),
         problem_(std::move(problem)) {
     if constexpr (TakesFieldMean<Solvers, typename Types::Samplers>) {
       if (problem_.samplers.mean().constant()) return;
@@ -91,6 +94,12 @@ class TypedModel final : public Model {
     return 1;
   }
 
+  [[nodiscard]] bool is_faster_alone(int level, Index samples) const override {
+    if constexpr (requires { problem_.solvers.lanes(level, samples); })
+      return problem_.solvers.lanes(level, samples) == 1;
+    return false;
+  }
+
   [[nodiscard]] int max_ranks(int level) const override {
     if constexpr (Decomposable<Solvers>) return problem_.solvers.max_ranks(level);
     return 1;
@@ -104,7 +113,7 @@ class TypedModel final : public Model {
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {
     const Footprint sampler = footprint_of(problem_.samplers, level, lanes, ranks);
     const Footprint solver = footprint_of(problem_.solvers, level, lanes, ranks);
-    return {sampler.each + solver.each, sampler.shared + solver.shared};
+    return {sampler.each + solver.each, sampler.shared + solver.shared, solver.preconditioner};
   }
 
   void prepare(int level, const Team& team) const override {

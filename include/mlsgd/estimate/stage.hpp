@@ -16,6 +16,8 @@ class Stage {
   virtual void draw(const LaneNoise& noise, int used, Stage* coarse) = 0;
   /// Solves for the drawn input. The coarse stage of a pair is solved first.
   virtual void solve(In z, Quantity quantity, Stage* coarse) = 0;
+  /// The same for the input of the last solve, which succeeded.
+  virtual void solve_again(In z, Quantity quantity) = 0;
 
   std::array<double, max_lanes> losses{};
   /// The gradient, or the state less its datum: in `lanes` if `in_lanes`, and else in `vector`.
@@ -54,6 +56,11 @@ struct Parts {
   static constexpr bool shows_state = in_lanes ? requires(TheSolver s, ScaledLanes& u) {
     s.state_lanes(u);
   } : HasState<TheSolver>;
+
+  static constexpr bool solves_again =
+      in_lanes ? requires(TheSolver s, In z, std::span<double> losses) {
+    s.solve_lanes_again(z, losses);
+  } : SolvesAgain<TheSolver>;
 
   /// What is taken off each state, so that a small spread survives the sums of squares.
   static double datum_of(const P& problem) {
@@ -108,15 +115,34 @@ class TypedStage final : public Stage {
     }
     if constexpr (Types::in_lanes) {
       solver_.solve_lanes(lane_input_, z, std::span(losses).first(lane_input_.lanes()));
+    } else {
+      losses[0] = solver_.solve(std::as_const(input_), z);
+    }
+    find(quantity, z.size());
+  }
+
+  void solve_again(In z, Quantity quantity) override {
+    if constexpr (!Types::solves_again) {
+      return solve(z, quantity, nullptr);
+    } else if constexpr (Types::in_lanes) {
+      solver_.solve_lanes_again(z, std::span(losses).first(lane_input_.lanes()));
+    } else {
+      losses[0] = solver_.solve_again(z);
+    }
+    find(quantity, z.size());
+  }
+
+ private:
+  void find(Quantity quantity, Index controls) {
+    if constexpr (Types::in_lanes) {
       if (quantity == Quantity::gradient) solver_.gradient_lanes(lanes);
       if constexpr (Types::shows_state) {
         if (quantity == Quantity::state) show_state_lanes();
       }
     } else {
-      losses[0] = solver_.solve(std::as_const(input_), z);
       if (quantity == Quantity::gradient) {
         // A solver that takes its argument by value then fails loudly.
-        vector.setConstant(z.size(), unknown);
+        vector.setConstant(controls, unknown);
         Out gradient(vector);
         solver_.gradient(gradient);
       }
@@ -128,7 +154,6 @@ class TypedStage final : public Stage {
     }
   }
 
- private:
   void show_state_lanes() {
     if constexpr (requires { solver_.state_from_datum(lanes); }) {
       solver_.state_from_datum(lanes);

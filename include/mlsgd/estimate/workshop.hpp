@@ -1,14 +1,11 @@
 #pragma once
 
 #include <memory>
-#include <mlsgd/estimate/level_job.hpp>
+#include <mlsgd/estimate/kept_samples.hpp>
 #include <mlsgd/estimate/memory_plan.hpp>
+#include <mlsgd/parallel/machine.hpp>
 #include <mlsgd/parallel/threads.hpp>
 #include <thread>
-
-#if __has_include(<malloc.h>)
-#include <malloc.h>
-#endif
 
 namespace mlsgd::detail {
 
@@ -35,6 +32,7 @@ class Workshop {
     const double spare = std::min(allowance / 200, 4e7);
     for (Assignment& assignment : assignments) clear_sums(assignment.job, spare);
     allowance -= spare * static_cast<double>(assignments.size());
+    keep_samples(assignments.front(), allowance);
     for (const Phase& phase : phases(assignments, allowance)) {
       if (halted_) break;
       make_room(phase, allowance);
@@ -69,7 +67,10 @@ class Workshop {
   }
 
   /// Frees stages if they hold more than `allowance` bytes.
-  void shrink_to(double allowance) { make_room({}, allowance); }
+  void shrink_to(double allowance) {
+    keeps_ = false;
+    make_room({}, allowance);
+  }
 
   void release() {
     for (Worker& worker : workers_) worker.sums.clear();
@@ -148,22 +149,34 @@ class Workshop {
     return found;
   }
 
+  void keep_samples(const Assignment& assignment, double allowance) {
+    constexpr double most_bytes = 64e6;
+    constexpr double untold_bytes_for_a_node = 1000;  // About those of a sparse factor.
+    const LevelJob& job = assignment.job;
+    keeps_ = model_.abilities.solves_again && KeptSamples::suits(job);
+    if (!keeps_) return;
+    const bool told = model_.footprint(job.level, job.shape.lanes, 1).each > 0;
+    const double each =
+        bytes(key(job, job.level)) + (told ? 0 : untold_bytes_for_a_node * model_.nodes(job.level));
+    kept_.provide(job, assignment.tasks.size(), each,
+                  std::min(allowance - threads() * each, most_bytes));
+  }
+
   void make_room(const Phase& phase, double allowance) {
     const auto idle = [&](int worker, const StageKey& stage) {
       return worker >= phase.workers || !phase.needs(stage);
     };
-    double total = phase.workers * phase.bytes_each;
+    double total = phase.workers * phase.bytes_each + kept_.bytes();
     for (int w = 0; w < threads(); ++w) {
       workers_[w].stages.for_each([&](const StageKey& stage, const auto& /*held*/) {
         total += idle(w, stage) ? bytes(stage) : 0;
       });
     }
     if (total <= allowance) return;
+    if (phase.workers * phase.bytes_each + kept_.bytes() > allowance || !keeps_) kept_.clear();
     for (int w = 0; w < threads(); ++w)
       workers_[w].stages.erase_if([&](const StageKey& stage) { return idle(w, stage); });
-#ifdef __GLIBC__
-    malloc_trim(0);
-#endif
+    give_back_freed_memory();
   }
 
   /// A sum that moves between the cores' caches is slow, so the workers get a copy each as far as
@@ -209,13 +222,20 @@ class Workshop {
     Tally tally;
     for (Index task = 0; (task = assignment.tasks.begin + taken++) < assignment.tasks.end;) {
       if (must_halt(job)) return;
-      const Workplace place{stage(worker, job, job.level),
-                            job.paired() ? &stage(worker, job, job.level - 1) : nullptr, sums,
-                            tally, worker.leading_normals};
+      KeptSamples::Kept* const kept = keeps_ ? kept_.find(task - assignment.tasks.begin) : nullptr;
+      const auto identity = KeptSamples::Identity::of(job, task);
+      if (kept != nullptr && !kept->stage) kept->stage = make_stage(worker, job, job.level);
+      const Workplace place{
+          kept != nullptr ? *kept->stage : stage(worker, job, job.level),
+          job.paired() ? &stage(worker, job, job.level - 1) : nullptr,
+          sums,
+          tally,
+          worker.leading_normals,
+          kept != nullptr && std::exchange(kept->holds, std::nullopt) == identity};
       const Clock::time_point begin = Clock::now();
       job.run(task, place);
-      const Index solved = round_up(
-          std::min(job.shape.size, job.shape.samples - task * job.shape.size), job.shape.lanes);
+      if (kept != nullptr) kept->holds = identity;
+      const Index solved = round_up(job.shape.samples_of(task).size(), job.shape.lanes);
       tally.add_time(seconds_since(begin) * available_threads(),
                      job.team.rank() == 0 ? static_cast<double>(solved) : 0);
     }
@@ -232,19 +252,23 @@ class Workshop {
     return halted_;
   }
 
+  std::unique_ptr<Stage> make_stage(Worker& worker, const LevelJob& job, int level) const {
+    const Clock::time_point begin = Clock::now();
+    auto made = model_.make_stage({level, job.shape.lanes, job.team});
+    worker.setup_seconds += seconds_since(begin);
+    return made;
+  }
+
   Stage& stage(Worker& worker, const LevelJob& job, int level) {
-    return *worker.stages.get(key(job, level), [&] {
-      const Clock::time_point begin = Clock::now();
-      auto made = model_.make_stage({level, job.shape.lanes, job.team});
-      worker.setup_seconds += seconds_since(begin);
-      return made;
-    });
+    return *worker.stages.get(key(job, level), [&] { return make_stage(worker, job, level); });
   }
 
   const Model& model_;
   const MemoryPlan& plan_;
   Faults& faults_;
   std::vector<Worker> workers_;
+  KeptSamples kept_;
+  bool keeps_ = false;  ///< Whether the running batch uses them.
   std::array<int, max_level + 1> sum_copies_{};
   Clock::time_point start_;
   std::thread::id caller_;

@@ -3,6 +3,7 @@
 #include <mlsgd/fem/mass.hpp>
 #include <mlsgd/linalg/graph_lanes.hpp>
 #include <mlsgd/mesh/mesh_level.hpp>
+#include <span>
 
 namespace mlsgd::detail::unstructured {
 
@@ -12,10 +13,11 @@ struct MassMatrix {
   std::vector<float> diagonal;
   std::vector<float> edges;
   double unit = 1;
+  Index band = 0;
 
   MassMatrix() = default;
   MassMatrix(const EdgeGraph& on, const NodalMatrix& exact)
-      : graph(&on), diagonal(on.nodes()), edges(on.edges()) {
+      : graph(&on), diagonal(on.nodes()), edges(on.edges()), band(on.band()) {
     const double largest = *std::max_element(exact.diagonal.begin(), exact.diagonal.end());
     if (largest > 0) unit = largest;
     const auto narrow = [&](double entry) { return static_cast<float>(entry / unit); };
@@ -23,21 +25,22 @@ struct MassMatrix {
     std::transform(exact.edges.begin(), exact.edges.end(), edges.begin(), narrow);
   }
 
-  /// out = M x / unit.
+  /// out = M x / unit, on some nodes. The rows after these add their part too.
   template <class Value>
-  void multiply(const Value* x, Value* out) const {
+  void multiply(const Value* x, Value* out, Range nodes) const {
     const Id* const start = graph->start.data();
     const Id* const lower = graph->lower.data();
     const float* const entries = edges.data();
-    for (Id i = 0, nodes = graph->nodes(); i < nodes; ++i) {
+    for (Index i = nodes.begin, end = std::min<Index>(nodes.end + band, graph->nodes()); i < end;
+         ++i) {
       const Value own = x[i];
       Value sum = diagonal[i] * own;
       for (Index e = start[i], last = start[i + 1]; e < last; ++e) {
         const float entry = entries[e];
         sum += entry * x[lower[e]];
-        out[lower[e]] += entry * own;
+        if (nodes.contains(lower[e])) out[lower[e]] += entry * own;
       }
-      out[i] = sum;
+      if (i < nodes.end) out[i] = sum;
     }
   }
 };
@@ -63,14 +66,16 @@ class Stiffness {
   }
 
   /// A cell's coefficient is the product of its corners' `factors`, of which each field has its
-  /// own.
+  /// own. It fills in the edges that `nodes` hold, which lie at most `band` above a cell's lowest.
   template <LaneValue V>
-  void assemble(const V* factors, V* weights) const {
+  void assemble(const V* factors, V* weights, Range nodes, Index band) const {
     const Id* const start = mesh_.graph.start.data();
-    Index cleared = 0;
-    const Corners<Dim + 1>* corners = mesh_.cells.data();
-    const std::uint8_t* field = fields_.empty() ? nullptr : fields_.data();
-    for (const auto& cell : cells_) {
+    const Range edges{start[nodes.begin], start[nodes.end]};
+    const Range cells{first_cell_from(nodes.begin - band), first_cell_from(nodes.end)};
+    Index cleared = edges.begin;
+    const Corners<Dim + 1>* corners = mesh_.cells.data() + cells.begin;
+    const std::uint8_t* field = fields_.empty() ? nullptr : fields_.data() + cells.begin;
+    for (const auto& cell : std::span(cells_).subspan(cells.begin, cells.size())) {
       const V* const own =
           field != nullptr ? factors + Index{*field++} * mesh_.graph.nodes() : factors;
       V coefficient = own[(*corners)[0]];
@@ -82,11 +87,13 @@ class Stiffness {
       }
       // Clearing just ahead of the cells saves a trip through memory.
       if (cleared < start[highest + 1]) {
-        const Index end = std::min(start[highest + 1] + 256, mesh_.graph.edges());
+        const Index end = std::min(Index{start[highest + 1]} + 256, edges.end);
         for (; cleared < end; ++cleared) weights[cleared] = V{};
       }
 #pragma GCC unroll 6
-      for (const Entry entry : cell) weights[entry.edge] += entry.weight * coefficient;
+      for (const Entry entry : cell) {
+        if (edges.contains(entry.edge)) weights[entry.edge] += entry.weight * coefficient;
+      }
       ++corners;
     }
   }
@@ -105,6 +112,15 @@ class Stiffness {
     Id edge;
     float weight;
   };
+
+  /// Cells are sorted by their lowest node.
+  [[nodiscard]] Index first_cell_from(Index node) const {
+    const auto below = [node](const Corners<Dim + 1>& cell) {
+      return *std::min_element(cell.begin(), cell.end()) < node;
+    };
+    return std::partition_point(mesh_.cells.begin(), mesh_.cells.end(), below) -
+           mesh_.cells.begin();
+  }
 
   const MeshLevel<Dim>& mesh_;
   std::vector<std::array<Entry, Dim*(Dim + 1) / 2>> cells_;

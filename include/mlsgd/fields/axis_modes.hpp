@@ -9,7 +9,8 @@ namespace mlsgd::detail {
 /// The waves that make up a field along one axis of a box.
 ///
 /// They are the cosines (Neumann) and sines (Dirichlet) of an interval of `half_period` cells,
-/// which together are periodic on twice that. Where the correlation would reach round that period,
+/// which together are periodic on twice that. The period is the shortest that the correlation does
+/// not reach round. Where even twice the box is too short,
 /// a few slow waves of two and four times the period join them. Modes are numbered by frequency, so
 /// a number means the same wave on every level.
 struct AxisModes {
@@ -29,9 +30,17 @@ struct AxisModes {
   AxisModes(Index coarsest_cells, double side, double smoothness, double length)
       : cells(coarsest_cells), half_period(next_fft_size(cells)) {
     const double log_cell = std::log(side) - std::log(cells) - std::log(length);
-    has_slow = matern_correlation(smoothness, log_cell + std::log(2 * half_period - cells)) >
-               image_tolerance;
-    if (has_slow) half_period = std::max<Index>(half_period, 4);
+    const auto images_show = [&](Index half) {
+      return matern_correlation(smoothness, log_cell + std::log(2 * half - cells)) >
+             image_tolerance;
+    };
+    has_slow = images_show(half_period);
+    if (has_slow) {
+      half_period = std::max<Index>(half_period, 4);
+    } else {
+      half_period = next_fft_size(cells / 2 + 1);
+      while (images_show(half_period)) half_period = next_fft_size(half_period + 1);
+    }
     log_length = -log_cell - std::log(half_period);
   }
 

@@ -4,6 +4,7 @@
 #include <mlsgd/fields/box_matern.hpp>
 #include <mlsgd/fields/mesh_grid.hpp>
 #include <mlsgd/linalg/graph_lanes.hpp>
+#include <mlsgd/parallel/slabs.hpp>
 
 namespace mlsgd {
 namespace detail::unstructured {
@@ -39,21 +40,23 @@ class FieldTransfer {
 
   [[nodiscard]] Index nodes() const { return std::ssize(taps_); }
 
-  /// Without a field it gives the mean.
+  /// At some nodes, of which `out` gets the first at its start. Without a field it gives the mean.
   template <LaneValue V>
-  void apply(const float* field, float* out) const {
+  void apply(const float* field, Range own, float* out) const {
     const V* const from = reinterpret_cast<const V*>(field);
     V* const to = reinterpret_cast<V*>(out);
     if (field == nullptr) {
-      for (Index i = 0; i < nodes(); ++i) to[i] = taps_[i].mean + V{};
+      for (Index i = own.begin; i < own.end; ++i) to[i - own.begin] = taps_[i].mean + V{};
       return;
     }
-    for (Index i = 0; i < nodes(); ++i) {
-      // The nodes cross the grid's rows in an order that no processor foresees.
-      prefetch<Dim - 1>(from + taps_[std::min(i + 12, nodes() - 1)].corner);
-      const Tap& tap = taps_[i];
-      to[i] = tap.mean + tap.factor * interpolate<Dim - 1>(from + tap.corner, tap);
-    }
+    Slabs::on_threads(own, [&](Range part) {
+      for (Index i = part.begin; i < part.end; ++i) {
+        // The nodes cross the grid's rows in an order that no processor foresees.
+        prefetch<Dim - 1>(from + taps_[std::min(i + 12, nodes() - 1)].corner);
+        const Tap& tap = taps_[i];
+        to[i - own.begin] = tap.mean + tap.factor * interpolate<Dim - 1>(from + tap.corner, tap);
+      }
+    });
   }
 
   struct Tap {
@@ -123,17 +126,22 @@ class FieldTransfer {
 }  // namespace detail::unstructured
 
 /// Draws a Matérn field at the nodes of one level of a Mesh. The samplers of two levels are coupled
-/// by handing them the same noise.
+/// by handing them the same noise. On a team a draw is collective, and gives this rank's range of
+/// `even_partition`.
 template <int Dim>
 class MeshMaternSampler {
  public:
   using Input = Vector;
   using Transfer = detail::unstructured::FieldTransfer<Dim>;
 
-  /// `on_grid` is empty at variance 0.
+  /// `on_grid` is empty at variance 0. On a team it draws a rank's part of `grid_nodes`.
   MeshMaternSampler(std::optional<BoxMaternSampler<Dim>> on_grid,
-                    std::shared_ptr<const Transfer> transfer)
-      : on_grid_(std::move(on_grid)), transfer_(std::move(transfer)) {}
+                    std::shared_ptr<const Transfer> transfer, Team team = {},
+                    Partition grid_nodes = {})
+      : on_grid_(std::move(on_grid)),
+        transfer_(std::move(transfer)),
+        team_(std::move(team)),
+        grid_nodes_(std::move(grid_nodes)) {}
 
   void draw(const Noise& noise, Vector& y) {
     if (on_grid_) {
@@ -153,16 +161,30 @@ class MeshMaternSampler {
   }
 
  private:
-  void transfer(int lanes, Lanes& y) const {
-    y.resize(transfer_->nodes(), lanes);
-    const float* const field = on_grid_ ? field_.data() : nullptr;
-    if (lanes == 1) return transfer_->template apply<float>(field, y.data());
-    transfer_->template apply<simd::Floats>(field, y.data());
+  void transfer(int lanes, Lanes& y) {
+    const Range own = even_partition(transfer_->nodes(), team_.size())[team_.rank()];
+    y.resize(own.size(), lanes);
+    const float* const field = on_grid_ ? whole_field(lanes) : nullptr;
+    if (lanes == 1) return transfer_->template apply<float>(field, own, y.data());
+    transfer_->template apply<simd::Floats>(field, own, y.data());
+  }
+
+  const float* whole_field(int lanes) {
+    if (team_.size() == 1) return field_.data();
+    whole_.resize(grid_nodes_.back().end, lanes);
+    Partition floats = grid_nodes_;
+    for (Range& part : floats) part = {part.begin * lanes, part.end * lanes};
+    std::copy_n(field_.data(), field_.size() * lanes, whole_.data() + floats[team_.rank()].begin);
+    team_.all_gather(whole_.data(), floats);
+    return whole_.data();
   }
 
   std::optional<BoxMaternSampler<Dim>> on_grid_;
   std::shared_ptr<const Transfer> transfer_;
+  Team team_;
+  Partition grid_nodes_;
   Lanes field_;
+  Lanes whole_;
   Lanes single_;
   Vector doubles_;
 };
@@ -183,16 +205,15 @@ class MeshMatern {
   }
 
   [[nodiscard]] MeshMaternSampler<Dim> make(const Placement& placement) const {
-    detail::require(placement.team.size() == 1,
-                    "matern: a sample on an unstructured mesh cannot be split over ranks");
     const std::shared_ptr<const Transfer> shared(transfers_, &transfer(placement.level));
-    if (options_.variance == 0) return {std::nullopt, shared};
-    return {on_grid_.make(placement), shared};
+    if (options_.variance == 0) return {std::nullopt, shared, placement.team};
+    return {on_grid_.make(placement), shared, placement.team,
+            grid_.partition(placement.level, placement.team.size())};
   }
 
-  void prepare(int level, const Team& /*team*/) const {
+  void prepare(int level, const Team& team) const {
     transfer(level);
-    on_grid_.prepare(level, {});
+    on_grid_.prepare(level, team);
   }
 
   /// See TakesFieldMean.
@@ -203,14 +224,17 @@ class MeshMatern {
 
   [[nodiscard]] Index nodes(int level) const { return mesh_.nodes(level); }
   [[nodiscard]] int lanes(int /*level*/) const { return simd::width; }
+  [[nodiscard]] int max_ranks(int level) const { return on_grid_.max_ranks(level); }
 
   /// The grid on which the field is exact.
   [[nodiscard]] const Box<Dim>& grid() const { return grid_; }
 
   /// Without the field that the caller hands in.
-  [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const {
-    Footprint bytes = on_grid_.footprint(level, lanes, 1);
-    if (options_.variance > 0) bytes.each += 4.0 * lanes * static_cast<double>(grid_.nodes(level));
+  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
+    Footprint bytes = on_grid_.footprint(level, lanes, ranks);
+    if (options_.variance > 0)
+      bytes.each +=
+          4.0 * lanes * static_cast<double>(grid_.nodes(level)) * (ranks > 1 ? 1 + 1.0 / ranks : 1);
     bytes.shared += sizeof(typename Transfer::Tap) * static_cast<double>(nodes(level));
     return bytes;
   }

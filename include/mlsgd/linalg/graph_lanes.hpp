@@ -38,9 +38,6 @@ V from_lanes(const Entry& entry) {
   return __builtin_bit_cast(V, entries);
 }
 
-MLSGD_INLINE simd::Floats exponential(simd::Floats x) { return simd::exp(x); }
-MLSGD_INLINE float exponential(float x) { return std::exp(x); }
-
 template <LaneValue V>
 __attribute__((noinline)) void add_to(PerLane<V>& sum, V value) {
   for (int lane = 0; lane < lanes_of<V>; ++lane) sum[lane] += lane_of(value, lane);

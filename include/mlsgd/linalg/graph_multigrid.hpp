@@ -18,7 +18,8 @@ class GraphMultigrid {
   GraphMultigrid(const GraphStage& stage, std::span<const std::vector<float>> shifts)
       : stage_(stage),
         nodes_(stage.graph->nodes()),
-        ring_mask_(static_cast<Index>(std::bit_ceil(static_cast<std::size_t>(stage.band + 1))) - 1),
+        ring_mask_(static_cast<Index>(std::bit_ceil(static_cast<std::size_t>(stage.band + strip))) -
+                   1),
         shifts_(shifts.front().data()),
         weights_(stage.graph->edges()),
         residual_(nodes_),
@@ -36,6 +37,7 @@ class GraphMultigrid {
   [[nodiscard]] V* weights() { return weights_.data(); }
   /// r. Its entries at fixed nodes have no effect.
   [[nodiscard]] V* residual() { return residual_.data(); }
+  [[nodiscard]] V* correction() { return correction_.data(); }
 
   [[nodiscard]] Laplacian<V> laplacian() const {
     const EdgeGraph& graph = *stage_.graph;
@@ -58,7 +60,7 @@ class GraphMultigrid {
       }
       if (behind >= 0) diagonal[behind] = free[behind] != 0 ? 1.F / diagonal[behind] : V{};
     }
-    stage_.coarsen_weights(a.weights, coarser_->weights());
+    stage_.coarsen_weights(a.weights, coarser_->weights(), {0, stage_.coarser->graph->edges()});
     coarser_->set_up(shift_scale);
   }
 
@@ -76,9 +78,10 @@ class GraphMultigrid {
     V* const left = ring_.data();
     V* const coarse = direct_ ? nullptr : coarser_->cleared_residual();
     NodeSum<V> sum;
-    for (Index i = -band; i < a.nodes + band; ++i) {
-      if (i + band < a.nodes) lead(i + band);
-      if (i >= 0 && i < swept) {
+    for (Index front = -band; front < a.nodes + band; front += strip) {
+      for (Index i = front + band, end = std::min(i + strip, a.nodes); i < end; ++i) lead(i);
+      const Range sweep = Range{0, swept}.overlap({front, front + strip});
+      for (Index i = sweep.begin; i < sweep.end; ++i) {
         fetch<nodes_ahead>(z + i), fetch<nodes_ahead>(inverse + i);
         V pull = r[i];
         a.template for_row<edges_ahead>(i, [&](Index j, V weight) { pull += weight * z[j]; });
@@ -89,12 +92,12 @@ class GraphMultigrid {
         left[i & mask] = V{};
         a.for_row(i, [&](Index j, V weight) { left[j & mask] += weight * own; });
       }
-      if (i >= band && i - band < swept)
-        prolongation.spread(i - band, left[(i - band) & mask], coarse);
+      const Range done = Range{0, swept}.overlap({front - band, front - band + strip});
+      for (Index i = done.begin; i < done.end; ++i) prolongation.spread(i, left[i & mask], coarse);
     }
     if (direct_) return direct_->forward(r);
     PerLane<V> energy = sum.total();
-    const PerLane<V> below = coarser_->descend_below();
+    const PerLane<V> below = coarser_->descend_alone();
     for (int lane = 0; lane < lanes_of<V>; ++lane) energy[lane] += below[lane];
     return energy;
   }
@@ -104,7 +107,7 @@ class GraphMultigrid {
   template <std::invocable<Index, V> Take, std::invocable<Index> Trail>
   MLSGD_INLINE void ascend(const Take& take, const Trail& trail) {
     V* const z = correction_.data();
-    direct_ ? direct_->backward(z) : coarser_->ascend_below();
+    direct_ ? direct_->backward(z) : coarser_->ascend_alone();
     const Laplacian<V> a = laplacian();
     const Index band = stage_.band, mask = ring_mask_;
     const Index swept = direct_ ? 0 : a.nodes;
@@ -114,40 +117,49 @@ class GraphMultigrid {
     const V* const coarse = direct_ ? nullptr : coarser_->correction_.data();
     // r plus the pull of the later neighbours.
     V* const later = ring_.data();
-    for (Index i = a.nodes + band - 1; i >= -band; --i) {
-      if (i >= band && i - band < swept) {
-        fetch<-nodes_ahead>(z + (i - band)), fetch<-nodes_ahead>(r + (i - band));
-        z[i - band] += prolongation.at(i - band, coarse);
-        later[(i - band) & mask] = r[i - band];
+    for (Index front = a.nodes + band; front > -band; front -= strip) {
+      const Range ahead = Range{0, swept}.overlap({front - band - strip, front - band});
+      for (Index i = ahead.end - 1; i >= ahead.begin; --i) {
+        fetch<-nodes_ahead>(z + i), fetch<-nodes_ahead>(r + i);
+        z[i] += prolongation.at(i, coarse);
+        later[i & mask] = r[i];
       }
-      if (i >= 0 && i < swept) {
+      const Range sweep = Range{0, a.nodes}.overlap({front - strip, front});
+      for (Index i = sweep.end - 1; i >= sweep.begin; --i) {
+        if (swept == 0) {
+          take(i, z[i]);
+          continue;
+        }
         fetch<-nodes_ahead>(inverse + i);
         V pull{};
         a.template for_row<-edges_ahead>(i, [&](Index j, V weight) { pull += weight * z[j]; });
         const V own = (pull + later[i & mask]) * inverse[i];
         a.for_row(i, [&](Index j, V weight) { later[j & mask] += weight * own; });
         take(i, own);
-      } else if (i >= 0 && i < a.nodes) {
-        take(i, z[i]);
       }
-      if (i + band < a.nodes) trail(i + band);
+      const Range done = Range{0, a.nodes}.overlap({front + band - strip, front + band});
+      for (Index i = done.end - 1; i >= done.begin; --i) trail(i);
     }
   }
 
- private:
-  V* cleared_residual() {
-    std::fill_n(residual(), nodes_, V{});
-    return residual();
-  }
-
-  MLSGD_GRAPH_KERNEL PerLane<V> descend_below() {
+  /// The two halves without work of the caller's. The second leaves B r in `correction()`.
+  MLSGD_GRAPH_KERNEL PerLane<V> descend_alone() {
     return direct_ ? direct_->forward(residual())
                    : descend([r = residual()](Index i) { fetch<nodes_ahead>(r + i); });
   }
 
-  MLSGD_GRAPH_KERNEL void ascend_below() {
+  MLSGD_GRAPH_KERNEL void ascend_alone() {
     if (direct_) return direct_->backward(correction_.data());
     ascend([z = correction_.data()](Index i, V value) { z[i] = value; }, [](Index) {});
+  }
+
+ private:
+  /// Each part of a pass takes so many nodes at a time, in a loop that keeps to the registers.
+  static constexpr Index strip = 32;
+
+  V* cleared_residual() {
+    std::fill_n(residual(), nodes_, V{});
+    return residual();
   }
 
   V shift_scale_{};

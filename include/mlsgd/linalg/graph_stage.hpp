@@ -72,11 +72,22 @@ class GraphStage {
     aggregate(weights);
   }
 
-  /// The weights of Pᵀ A P.
+  /// The weights of Pᵀ A P, on some of its edges.
   template <LaneValue V>
-  void coarsen_weights(const V* fine, V* coarse) const {
-    std::fill_n(coarse, coarser->graph->edges(), V{});
-    for (const Term term : product_) coarse[term.coarse] += term.factor * fine[term.fine];
+  MLSGD_GRAPH_KERNEL void coarsen_weights(const V* fine, V* coarse, Range edges) const {
+    const Term* term = product_.data() + first_term_[edges.begin];
+    for (Index e = edges.begin; e < edges.end; ++e) {
+      V sum{};
+      for (; term < product_.data() + first_term_[e + 1]; ++term)
+        sum += term->factor * fine[term->fine];
+      coarse[e] = sum;
+    }
+  }
+
+  /// Of P.
+  [[nodiscard]] Interpolant row(Id node) const {
+    if (parents_.empty()) return rows_[node];
+    return {{parents_[node][0], parents_[node][1]}, {0.5F, 0.5F}};
   }
 
   [[nodiscard]] Prolongation prolongation() const { return {parents_.data(), rows_.data()}; }
@@ -98,7 +109,6 @@ class GraphStage {
  private:
   struct Term {
     Id fine;
-    Id coarse;
     float factor;
   };
 
@@ -120,13 +130,8 @@ class GraphStage {
     coarser = next;
     tabulate_product(*next->graph);
     std::vector<float> coarse_weights(next->graph->edges());
-    coarsen_weights(weights.data(), coarse_weights.data());
+    coarsen_weights(weights.data(), coarse_weights.data(), {0, next->graph->edges()});
     next->aggregate(coarse_weights);
-  }
-
-  [[nodiscard]] Interpolant row(Id node) const {
-    if (parents_.empty()) return rows_[node];
-    return {{parents_[node][0], parents_[node][1]}, {0.5F, 0.5F}};
   }
 
   /// An edge's energy is w (d · x)², where d = P_i - P_j adds up to zero. So it is also the energy
@@ -157,16 +162,20 @@ class GraphStage {
   }
 
   void tabulate_product(const EdgeGraph& coarse) {
+    first_term_.resize(Index{coarse.edges()} + 2);
+    for_each_term([&](Id, Id a, Id b, float) { ++first_term_[coarse.edge(a, b) + 2]; });
+    std::partial_sum(first_term_.begin(), first_term_.end(), first_term_.begin());
+    product_.resize(first_term_.back());
     for_each_term([&](Id edge, Id a, Id b, float factor) {
-      product_.push_back({edge, coarse.edge(a, b), factor});
+      product_[first_term_[coarse.edge(a, b) + 1]++] = {edge, factor};
     });
-    product_.shrink_to_fit();
   }
 
   std::unique_ptr<const EdgeGraph> own_graph_;
   std::span<const Parents> parents_;
   std::vector<Interpolant> rows_;
   std::vector<Term> product_;
+  std::vector<Index> first_term_;  ///< For each coarse edge.
 };
 
 }  // namespace mlsgd::detail::unstructured

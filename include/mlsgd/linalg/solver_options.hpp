@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <mlsgd/core/errors.hpp>
+#include <mlsgd/linalg/partitioner.hpp>
 
 namespace mlsgd {
 
@@ -26,6 +27,8 @@ struct SolverOptions {
   /// With Criterion::energy: the tolerance is that of a grid with 512 cells along its
   /// longest axis, and on others it is proportional to the spacing, but at most ten times as large.
   bool follow_level = tolerance == default_tolerance;
+  /// Cuts a Mesh into the pieces that threads and ranks share. Without one, planes do.
+  Partitioner partitioner = nullptr;
 };
 
 namespace detail {

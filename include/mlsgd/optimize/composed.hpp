@@ -16,7 +16,8 @@ class Composed final : public Method {
       : run_(run), parts_(parts), loop_(loop) {
     require(loop.average_from.value_or(0) >= 0 && loop.average_from.value_or(0) < 1,
             "average_from must lie in [0, 1), got {}", loop.average_from.value_or(0));
-    constexpr int scratch_vectors = 4;  // The gradient, the direction and two temporaries.
+    // The gradient and the direction. Temporaries take the place of the estimator's own.
+    constexpr int scratch_vectors = 2;
     run.start([this](Archive& archive) { visit(archive); }, scratch_vectors);
   }
 

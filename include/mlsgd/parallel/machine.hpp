@@ -12,6 +12,10 @@
 #include <string_view>
 #include <vector>
 
+#if __has_include(<malloc.h>)
+#include <malloc.h>
+#endif
+
 namespace mlsgd {
 namespace detail {
 
@@ -93,6 +97,12 @@ class ControlGroups {
   std::string mount_;
   std::string membership_;
 };
+
+inline void give_back_freed_memory() {
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
+}
 
 inline double status_bytes(std::string_view label) {
   return 1024 * number_after(system_file("/proc/self/status"), label, 0);

@@ -16,8 +16,9 @@ struct Placement {
 
 /// What a factory predicts that one rank needs for a level, in bytes.
 struct Footprint {
-  double each = 0;    ///< For each sampler or solver that it makes.
-  double shared = 0;  ///< Once, for the tables that they share.
+  double each = 0;            ///< For each sampler or solver that it makes.
+  double shared = 0;          ///< Once, for the tables that they share, unless built with it.
+  double preconditioner = 0;  ///< For `precondition`, which keeps one level's at a time.
 };
 
 }  // namespace mlsgd

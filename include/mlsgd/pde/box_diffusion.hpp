@@ -172,8 +172,8 @@ Footprint BoxDiffusion<Dim>::footprint(int level, int lanes, int ranks) const {
   const auto thickest = std::max_element(slabs.begin(), slabs.end(), thinner) - slabs.begin();
   const Grid part = grid(level, static_cast<int>(thickest), ranks);
   return {.each = workspace_bytes(part, lanes, equation().has_shift(), this->solver_options()),
-          .shared = Tables::bytes(equation(), part) +
-                    (has_model() ? workspace_bytes(part, 1, true, {}) : 0)};
+          .shared = Tables::bytes(equation(), part),
+          .preconditioner = has_model() ? workspace_bytes(part, 1, true, {}) : 0};
 }
 
 template <int Dim>

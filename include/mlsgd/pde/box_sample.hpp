@@ -32,15 +32,22 @@ class BoxSample final : public FastSample {
   [[nodiscard]] int iterations(int lane) const override { return solver_.iterations(lane); }
   [[nodiscard]] bool keeps_state() const override { return false; }
 
-  LaneSet solve(const Lanes& y, double y_offset, In z, std::span<double> losses) override {
+  void take_field(const Lanes& y, double y_offset) override {
+    new_field_ = y.data();
+    y_ends_ = Extremes(y.data(), y.size(), lanes_);
+    y_offset_ = y_offset;
+  }
+
+  LaneSet solve(In z, std::span<double> losses) override {
     const auto sizes = control_.take(z.data());
-    units_ = Units(tables_, Extremes(y.data(), y.size(), lanes_), y_offset, sizes[0], sizes[1],
-                   lanes_, lattice().team);
+    units_ = Units(tables_, y_ends_, y_offset_, sizes[0], sizes[1], lanes_, lattice().team);
     given_up_ = units_.beyond_float | too_stretched();
     if (given_up_.count() == static_cast<std::size_t>(lanes_)) return given_up_;
-    for (int field = 0; field < fields_; ++field)
-      assemble(field, y.data() + field * grid_.own_nodes() * lanes_);
-    solver_.set_up();
+    if (const float* y = std::exchange(new_field_, nullptr)) {
+      for (int field = 0; field < fields_; ++field)
+        assemble(field, y + field * grid_.own_nodes() * lanes_);
+      solver_.set_up();
+    }
     control_.write_rhs(units_);
     const PerLane usual = usual_tolerances(lifted_);
     solver_.solve(usual, tolerance_);
@@ -74,6 +81,20 @@ class BoxSample final : public FastSample {
     share_solution();
     control_.write_gradient(units_, slope_unit_, g);
     return given_up_;
+  }
+
+  LaneSet gradient_of(In weights, ScaledLanes& g) override {
+    const double size = std::max(
+        lattice().team.max(Extremes(weights.data(), weights.size(), 1).magnitude()), 1e-300);
+    slope_unit_.fill(size);
+    window_.slide([](auto, float*) {},
+                  [&](auto row, const Neighbourhood<Dim>&, float* slopes) {
+                    narrow_row(weights.data() + grid_.row_offset(row.sheet, row.number), 0,
+                               1 / size, slopes, grid_.row_nodes, lanes_);
+                    lattice().write_row(slopes, row.start(), solver_.rhs());
+                    control_.note_slopes(row.sheet, row.number, slopes);
+                  });
+    return gradient(g);
   }
 
  private:
@@ -266,6 +287,9 @@ class BoxSample final : public FastSample {
   BoxControl<Dim> control_;
   LayerSums loss_sums_;
   NodalInput<float> input_;
+  const float* new_field_ = nullptr;  ///< Until the operator has been made from it.
+  Extremes y_ends_;
+  double y_offset_ = 0;
   LaneSet given_up_;
   Units units_;
   PerLane state_size_{};  ///< Roughly the mean magnitude of the state.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstring>
 #include <mlsgd/parallel/placement.hpp>
 #include <mlsgd/pde/fast_sample.hpp>
 #include <mlsgd/pde/precise_sample.hpp>
@@ -21,6 +22,8 @@ class DiffusionSolver {
     Placement placement;
     SolverOptions options;
     Partition nodes;
+    /// Whether the fast sample works on whole vectors, and the controls are whole too.
+    bool whole = false;
     std::optional<Index> wells;
     int fields = 1;
     double datum = 0;
@@ -48,9 +51,20 @@ class DiffusionSolver {
 
   void solve_lanes(const Lanes& y, In z, std::span<double> losses);
 
+  /// See SolvesAgain.
+  double solve_again(In z);
+
+  void solve_lanes_again(In z, std::span<double> losses);
+
   void gradient_lanes(ScaledLanes& g);
 
   void gradient(Out g);
+
+  /// The gradient of Σ weights_i u_i at the last solve, for any number of weights. Read the state
+  /// and the loss's own gradient first.
+  void gradient_of(In weights, Out g);
+
+  void gradient_lanes_of(In weights, ScaledLanes& g);
 
   /// The state less the factory's `datum()`, which float holds to all its digits.
   void state_from_datum(ScaledLanes& u);
@@ -72,13 +86,18 @@ class DiffusionSolver {
   }
 
  private:
-  enum class Holds : std::uint8_t { nothing, state, adjoint, failure };
+  enum class Holds : std::uint8_t { nothing, state, adjoint, other_adjoint, failure };
 
   [[nodiscard]] int level() const { return parts_.placement.level; }
   [[nodiscard]] int lanes() const { return parts_.placement.lanes; }
   [[nodiscard]] const Team& team() const { return parts_.placement.team; }
   [[nodiscard]] Range own() const { return parts_.nodes[team().rank()]; }
-  [[nodiscard]] Range controls() const { return parts_.wells ? Range{0, *parts_.wells} : own(); }
+  [[nodiscard]] Range controls() const {
+    return has_whole_controls() ? Range{0, parts_.wells.value_or(nodes())} : own();
+  }
+  [[nodiscard]] Index nodes() const { return parts_.nodes.back().end; }
+  [[nodiscard]] bool has_whole_controls() const { return parts_.wells || parts_.whole; }
+  [[nodiscard]] bool gathers() const { return parts_.whole && team().size() > 1; }
 
   [[nodiscard]] bool any_in_float() const {
     return std::count(in_double_.begin(), in_double_.begin() + lanes(), std::nullopt) > 0;
@@ -90,10 +109,18 @@ class DiffusionSolver {
     z_ = borrows_ ? z.data() : nullptr;
   }
 
-  void solve_any(const Lanes& y, double offset, In z, std::span<double> losses);
+  void solve_any(In z, std::span<double> losses, bool same_field);
+
+  void hand_over_field();
+
+  /// Lane 0's, in double where it has that.
+  void read_gradient(Out g) const;
+
+  /// Completes the lanes that are in double.
+  void write_precise_gradients(ScaledLanes& g) const;
 
   /// Every rank of a team solves the whole sample.
-  void take_over(detail::LaneSet hard);
+  void take_over(detail::LaneSet hard, const Vector* weights = nullptr);
 
   [[nodiscard]] const Lanes& field() const { return y_ != nullptr ? *y_ : kept_y_; }
 
@@ -106,7 +133,7 @@ class DiffusionSolver {
   static void write_lane(const Vector& whole, Range part, int lane, ScaledLanes& out);
 
   void require_solved() const {
-    detail::require(holds_ == Holds::state || holds_ == Holds::adjoint,
+    detail::require(holds_ != Holds::nothing && holds_ != Holds::failure,
                     "the solver has no result: a call of solve must succeed first");
   }
 
@@ -120,7 +147,9 @@ class DiffusionSolver {
   bool borrows_ = false;
   const Lanes* y_ = nullptr;
   const double* z_ = nullptr;
+  double y_offset_ = 0;
   Lanes kept_y_;
+  Lanes whole_y_;
   Vector kept_z_;
   std::optional<Vector> exact_y_;
   ScaledLanes buffer_;
@@ -136,10 +165,24 @@ MLSGD_ENTRY double DiffusionSolver::solve(In y, In z) {
   for (Index i = 0; i < y.size(); ++i)
     std::fill_n(&kept_y_(i, 0), lanes(), static_cast<float>(y[i] - offset));
   y_ = nullptr;
-  keep_control(z);
+  y_offset_ = offset;
   std::array<double, max_lanes> losses{};
-  solve_any(kept_y_, offset, z, losses);
+  solve_any(z, losses, false);
   return losses[0];
+}
+
+MLSGD_ENTRY double DiffusionSolver::solve_again(In z) {
+  std::array<double, max_lanes> losses{};
+  solve_lanes_again(z, losses);
+  return losses[0];
+}
+
+MLSGD_ENTRY void DiffusionSolver::solve_lanes_again(In z, std::span<double> losses) {
+  require_solved();
+  detail::require(std::ssize(losses) >= lanes(),
+                  "the solver works in {} lanes, but there is room for {} losses", lanes(),
+                  losses.size());
+  solve_any(z, losses, true);
 }
 
 MLSGD_ENTRY void DiffusionSolver::solve_lanes(const Lanes& y, In z, std::span<double> losses) {
@@ -153,25 +196,66 @@ MLSGD_ENTRY void DiffusionSolver::solve_lanes(const Lanes& y, In z, std::span<do
     kept_y_.resize(y.size(), lanes());
     std::copy_n(y.data(), y.size() * lanes(), kept_y_.data());
   }
-  keep_control(z);
-  solve_any(y, 0, z, losses);
+  y_offset_ = 0;
+  solve_any(z, losses, false);
 }
 
 MLSGD_ENTRY void DiffusionSolver::gradient_lanes(ScaledLanes& g) {
   require_solved();
+  detail::require(holds_ != Holds::other_adjoint,
+                  "the loss's gradient must be read before any other");
   holds_ = Holds::failure;
   g.values.resize(controls().size(), lanes());
   if (any_in_float()) take_over(fast_->gradient(g));
+  write_precise_gradients(g);
+  holds_ = Holds::adjoint;
+}
+
+MLSGD_ENTRY void DiffusionSolver::gradient_lanes_of(In weights, ScaledLanes& g) {
+  require_solved();
+  detail::require_entries(weights.size(), own().size(), level());
+  detail::require(!team().any(!detail::dense::all_finite(weights)),
+                  "gradient_of: the weights are not finite");
+  holds_ = Holds::failure;
+  std::optional<Vector> gathered;
+  const auto whole = [&]() -> const Vector& {
+    if (gathered) return *gathered;
+    std::copy_n(weights.data(), own().size(), gathered.emplace(nodes()).data() + own().begin);
+    team().all_gather(gathered->data(), parts_.nodes);
+    return *gathered;
+  };
+  g.values.resize(controls().size(), lanes());
+  detail::LaneSet hard = detail::LaneSet().set();
+  if (any_in_float())
+    hard = gathers() ? fast_->gradient_of(whole(), g) : fast_->gradient_of(weights, g);
+  for (int lane = 0; lane < lanes(); ++lane) {
+    if (std::exchange(in_double_[lane], std::nullopt)) hard.set(lane);
+  }
+  if (hard.any()) take_over(hard, &whole());
+  write_precise_gradients(g);
+  holds_ = Holds::other_adjoint;
+}
+
+MLSGD_ENTRY void DiffusionSolver::write_precise_gradients(ScaledLanes& g) const {
   for (int lane = 0; lane < lanes(); ++lane) {
     if (in_double_[lane]) write_lane(in_double_[lane]->gradient, controls(), lane, g);
   }
-  holds_ = Holds::adjoint;
 }
 
 MLSGD_ENTRY void DiffusionSolver::gradient(Out g) {
   require_solved();
   detail::require_entries(g.size(), controls().size(), level());
   gradient_lanes(buffer_);
+  read_gradient(g);
+}
+
+MLSGD_ENTRY void DiffusionSolver::gradient_of(In weights, Out g) {
+  detail::require_entries(g.size(), controls().size(), level());
+  gradient_lanes_of(weights, buffer_);
+  read_gradient(g);
+}
+
+MLSGD_ENTRY void DiffusionSolver::read_gradient(Out g) const {
   for (Index i = 0; i < g.size(); ++i)
     g[i] = in_double_[0] ? in_double_[0]->gradient[controls().begin + i] : buffer_(i, 0);
 }
@@ -180,8 +264,13 @@ MLSGD_ENTRY void DiffusionSolver::state_from_datum(ScaledLanes& u) {
   require_solved();
   detail::require(holds_ == Holds::state || !fast_ || fast_->keeps_state(),
                   "the state must be read before the gradient");
-  u.values.resize(own().size(), lanes());
+  u.values.resize(gathers() ? nodes() : own().size(), lanes());
   if (any_in_float()) fast_->state(u);
+  if (gathers()) {
+    std::memmove(u.values.data(), &u.values(own().begin, 0),
+                 sizeof(float) * own().size() * lanes());
+    u.values.resize(own().size(), lanes());
+  }
   for (int lane = 0; lane < lanes(); ++lane) {
     if (in_double_[lane]) write_lane(in_double_[lane]->state, own(), lane, u);
   }
@@ -204,24 +293,40 @@ MLSGD_ENTRY void DiffusionSolver::state(Vector& u) {
     u[i] = parts_.datum + (in_double_[0] ? in_double_[0]->state[own().begin + i] : buffer_(i, 0));
 }
 
-MLSGD_ENTRY void DiffusionSolver::solve_any(const Lanes& y, double offset, In z,
-                                            std::span<double> losses) {
+MLSGD_ENTRY void DiffusionSolver::hand_over_field() {
+  if (!gathers()) return fast_->take_field(field(), y_offset_);
+  whole_y_.resize(parts_.fields * nodes(), lanes());
+  Partition floats = parts_.nodes;
+  for (Range& part : floats) part = {part.begin * lanes(), part.end * lanes()};
+  const Range mine = floats[team().rank()];
+  for (Index k = 0; k < parts_.fields; ++k) {
+    float* const whole = &whole_y_(k * nodes(), 0);
+    std::copy_n(field().data() + k * mine.size(), mine.size(), whole + mine.begin);
+    team().all_gather(whole, floats);
+  }
+  fast_->take_field(whole_y_, y_offset_);
+}
+
+MLSGD_ENTRY void DiffusionSolver::solve_any(In z, std::span<double> losses, bool same_field) {
+  keep_control(z);
   if (fast_ && (holds_ == Holds::failure || gave_up_)) {
     fast_.reset();
     fast_ = parts_.make_fast();
+    same_field = false;
   }
   holds_ = Holds::failure;
   gave_up_ = false;
   in_double_.fill(std::nullopt);
   if (fast_ && guide_ != nullptr) fast_->start_from(*std::exchange(guide_, nullptr));
-  take_over(fast_ ? fast_->solve(y, offset, z, losses) : detail::LaneSet().set());
+  if (fast_ && !same_field) hand_over_field();
+  take_over(fast_ ? fast_->solve(z, losses) : detail::LaneSet().set());
   for (int lane = 0; lane < lanes(); ++lane) {
     if (in_double_[lane]) losses[lane] = in_double_[lane]->loss;
   }
   holds_ = Holds::state;
 }
 
-MLSGD_ENTRY void DiffusionSolver::take_over(detail::LaneSet hard) {
+MLSGD_ENTRY void DiffusionSolver::take_over(detail::LaneSet hard, const Vector* weights) {
   for (int lane = 0; lane < lanes(); ++lane) {
     if (!hard[lane] || in_double_[lane]) continue;
     gave_up_ = true;
@@ -232,7 +337,8 @@ MLSGD_ENTRY void DiffusionSolver::take_over(detail::LaneSet hard) {
     }
     try {
       const Vector y = whole_field(lane), z = whole_control();
-      in_double_[lane] = detail::solve_precisely(parts_.precise_level(), y, z, parts_.options);
+      in_double_[lane] =
+          detail::solve_precisely(parts_.precise_level(), y, z, weights, parts_.options);
     } catch (const SolveFailed& failure) {
       throw SolveFailed(failure.what(), lane);
     }
@@ -246,21 +352,20 @@ MLSGD_ENTRY bool DiffusionSolver::repeats_first(int lane) const {
 }
 
 MLSGD_ENTRY Vector DiffusionSolver::whole_field(int lane) const {
-  const Index nodes = parts_.nodes.back().end;
-  Vector whole(parts_.fields * nodes);
+  Vector whole(parts_.fields * nodes());
   for (Index k = 0, i = 0; k < parts_.fields; ++k) {
     for (Index node = own().begin; node < own().end; ++node, ++i)
-      whole[k * nodes + node] = exact_y_ ? (*exact_y_)[i] : field()(i, lane);
-    team().all_gather(whole.data() + k * nodes, parts_.nodes);
+      whole[k * nodes() + node] = exact_y_ ? (*exact_y_)[i] : field()(i, lane);
+    team().all_gather(whole.data() + k * nodes(), parts_.nodes);
   }
   return whole;
 }
 
 MLSGD_ENTRY Vector DiffusionSolver::whole_control() const {
-  Vector whole(parts_.wells.value_or(parts_.nodes.back().end));
+  Vector whole(parts_.wells.value_or(nodes()));
   std::copy_n(z_ != nullptr ? z_ : kept_z_.data(), controls().size(),
               whole.data() + controls().begin);
-  if (!parts_.wells) team().all_gather(whole.data(), parts_.nodes);
+  if (!has_whole_controls()) team().all_gather(whole.data(), parts_.nodes);
   return whole;
 }
 

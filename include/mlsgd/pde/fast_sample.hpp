@@ -15,14 +15,18 @@ class FastSample {
  public:
   virtual ~FastSample() = default;
 
-  /// The field is `y + y_offset`. Returns the lanes that it gave up on.
-  virtual LaneSet solve(const Lanes& y, double y_offset, In z, std::span<double> losses) = 0;
+  /// The field is `y + y_offset`, and y stays as it is until the next solve.
+  virtual void take_field(const Lanes& y, double y_offset) = 0;
+  /// Any number of times for one field. Returns the lanes that it gave up on.
+  virtual LaneSet solve(In z, std::span<double> losses) = 0;
   /// Less the datum.
   virtual void state(ScaledLanes& u) = 0;
   /// Whether the state can still be read after the gradient.
   [[nodiscard]] virtual bool keeps_state() const = 0;
   /// Returns those too that `solve` gave up on.
   virtual LaneSet gradient(ScaledLanes& g) = 0;
+  /// The same for weights · u in place of the loss, whose own gradient is then lost.
+  virtual LaneSet gradient_of(In weights, ScaledLanes& g) = 0;
   [[nodiscard]] virtual int iterations(int lane) const = 0;
   /// An offer for the next solve, from a sample of the same type one level down.
   virtual void start_from(const FastSample& /*coarse*/) {}

@@ -1,5 +1,8 @@
 #pragma once
 
+#include <mlsgd/core/catalog.hpp>
+#include <mlsgd/linalg/piece_passes.hpp>
+#include <mlsgd/mesh/partition.hpp>
 #include <mlsgd/pde/diffusion_factory.hpp>
 #include <mlsgd/pde/mesh_preconditioner.hpp>
 #include <mlsgd/pde/mesh_sample.hpp>
@@ -39,22 +42,26 @@ class MeshDiffusion : public DiffusionFactory<Dim> {
 
   [[nodiscard]] MeshDiffusionSolver<Dim> make(const Placement& placement) const {
     namespace meshes = detail::unstructured;
-    detail::require(placement.team.size() == 1,
-                    "a sample on an unstructured mesh cannot be split over ranks");
     const Tables& own = tables(placement.level);
-    DiffusionSolver::Parts parts = this->parts(
-        placement, {{0, mesh_.nodes(placement.level)}}, [wells = &own.wells, alive = shared_] {
-          return [wells](auto visit) { wells->for_each_entry(visit); };
-        });
+    DiffusionSolver::Parts parts =
+        this->parts(placement, even_partition(mesh_.nodes(placement.level), placement.team.size()),
+                    [wells = &own.wells, alive = shared_] {
+                      return [wells](auto visit) { wells->for_each_entry(visit); };
+                    });
+    parts.whole = true;
     SolverOptions options = this->solver_options();
     if (options.tolerance >= least_tolerance && own.suits_float()) {
       const double across = std::pow(static_cast<double>(mesh_.nodes(placement.level)), 1.0 / Dim);
       if (options.follow_level)
         options.tolerance = std::clamp(options.tolerance * std::min(512 / across, 10.0), 2e-7, 0.5);
-      parts.make_fast = [&own, options,
-                         lanes = placement.lanes]() -> std::unique_ptr<detail::FastSample> {
-        if (lanes == 1) return std::make_unique<meshes::MeshSample<float>>(own, options);
-        return std::make_unique<meshes::MeshSample<simd::Floats>>(own, options);
+      const meshes::PieceStage* cut =
+          placement.lanes == 1 ? pieces(placement.level, placement.team) : nullptr;
+      parts.make_fast = [&own, cut, options, placement] {
+        if (placement.lanes > 1) return sample<simd::Floats>(own, nullptr, options, placement.team);
+        return sample<float>(
+            own,
+            cut != nullptr ? std::make_unique<meshes::PiecePasses>(*cut, placement.team) : nullptr,
+            options, placement.team);
       };
     }
     return MeshDiffusionSolver<Dim>(std::move(parts));
@@ -77,38 +84,92 @@ class MeshDiffusion : public DiffusionFactory<Dim> {
 
   [[nodiscard]] int lanes(int /*level*/) const { return simd::width; }
 
-  [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const {
+  /// Alone a sample takes about three times as long as in lanes, but it can use all threads.
+  [[nodiscard]] int lanes(int level, Index samples) const {
+    constexpr Index least_nodes = Index{1} << 16;
+    return mesh_.nodes(level) >= least_nodes && 3 * samples < simd::width ? 1 : simd::width;
+  }
+
+  /// Whole vectors go round the ranks, which soon takes longer than their work.
+  [[nodiscard]] int max_ranks(int level) const {
+    constexpr Index most = 8;
+    return static_cast<int>(std::clamp<Index>(mesh_.nodes(level) >> 15, 1, most));
+  }
+
+  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
     const auto count = [](Index value) { return static_cast<double>(value); };
-    const double own_nodes = count(mesh_.nodes(level));
-    const double edges = count(mesh_.edges(level));
+    const double own_nodes = count(mesh_.nodes(level)), edges = count(mesh_.edges(level));
+    const double cells = count(mesh_.cells(level));
     const int aggregated = tables(0).facts.stretched < Tables::many_stretched ? 0 : level;
-    // Conjugate gradients, the aggregates, the factor, and the cycle on each level.
-    double values = (6 + (this->fields() > 1 ? this->fields() : 0)) * own_nodes +
-                    count(3 * mesh_.nodes(aggregated) + mesh_.edges(aggregated)) +
-                    factor_entries(level);
-    for (int below = 0; below <= level; ++below)
-      values += 3.5 * count(mesh_.nodes(below)) + count(mesh_.edges(below));
+    // Of all stages of the cycle. Aggregates have many neighbours.
+    double all_nodes = count(mesh_.nodes(aggregated)) / 2,
+           all_edges = count(mesh_.edges(aggregated));
+    for (int below = aggregated; below <= level; ++below) {
+      all_nodes += count(mesh_.nodes(below));
+      all_edges += count(mesh_.edges(below));
+    }
+    const double swept = 4 * own_nodes + 3.25 * all_nodes + all_edges + factor_entries(level);
+    // Rows hold each edge at both ends, and are padded by a tenth.
+    const double entries = 2.2 * all_edges / ranks;
+    const double in_pieces =
+        (5 * own_nodes + 4 * all_nodes) * 1.2 + 2 * own_nodes + all_edges + entries;
+    const double inputs = this->fields() * (int{this->fields() > 1} + int{ranks > 1}) * own_nodes;
+    const double values = 2 * own_nodes + inputs + (lanes > 1 ? swept : std::max(swept, in_pieces));
+    const double building = 64 * own_nodes + 24 * edges + 4 * (Dim + 2) * cells;
 
     const double for_each_well =
-        this->wells() != nullptr ? 9.0 * count(std::ssize(this->wells()->centres)) : 0;
-    const double galerkin_terms = level == aggregated ? 8 : Dim - 1;
-    // The tables, and about as much again for building them or for preconditioning.
-    const double shared =
-        (96 + for_each_well) * own_nodes + (24 + 24 * galerkin_terms) * edges +
-        detail::unstructured::Stiffness<Dim>::bytes_per_cell * count(mesh_.cells(level));
-    return {.each = 4 * lanes * values + 12 * own_nodes,
-            .shared = shared + mesh_.bytes(level) - (level > 0 ? mesh_.bytes(level - 1) : 0)};
+        this->wells() != nullptr ? 4.5 * count(std::ssize(this->wells()->centres)) : 0;
+    const double galerkin =
+        level == aggregated ? 32 * own_nodes + 96 * edges : 4 * (Dim + 1) * edges;
+    const double equations = (28 + for_each_well) * own_nodes + 8 * edges + galerkin +
+                             detail::unstructured::Stiffness<Dim>::bytes_per_cell * cells;
+    const double controls = 16 * own_nodes + 4 * cells;  // They cannot tell theirs.
+    const double rows = lanes > 1 ? 0 : (16 + 36.0 / ranks) * all_nodes + 8 * entries;
+    // The constructor has built level 0.
+    return {.each = std::max(4 * lanes * values + 8 * own_nodes, level > 0 ? building : 0),
+            .shared = controls + rows +
+                      (level > 0 ? equations + mesh_.bytes(level) - mesh_.bytes(level - 1) : 0),
+            .preconditioner =
+                equation().acts_everywhere() ? 4 * (swept + all_edges) + 48 * own_nodes : 0};
   }
 
  private:
   using DiffusionFactory<Dim>::equation;
   using Tables = detail::unstructured::MeshTables<Dim>;
+  using PieceStage = detail::unstructured::PieceStage;
   using Preconditioner = detail::unstructured::MeshPreconditioner;
 
   struct Shared {
     detail::LazyLevels<Tables> tables;
     detail::LazyLevels<Preconditioner> preconditioners;
+    std::mutex mutex;
+    detail::Catalog<detail::LazyLevels<PieceStage>> pieces;  ///< By rank and team size.
   };
+
+  /// Without `passes`, it sweeps.
+  template <detail::unstructured::LaneValue V>
+  static std::unique_ptr<detail::FastSample> sample(
+      const Tables& own, std::unique_ptr<detail::unstructured::GraphPasses<V>> passes,
+      const SolverOptions& options, const Team& team) {
+    namespace meshes = detail::unstructured;
+    if (!passes) passes = std::make_unique<meshes::SweptPasses<V>>(*own.stage, own.shifts);
+    return std::make_unique<meshes::MeshSample<V>>(own, std::move(passes), options, team);
+  }
+
+  /// Null where the level is too small or too narrow to gain from them.
+  const PieceStage* pieces(int level, const Team& team) const {
+    const Tables& own = tables(level);
+    if (PieceStage::is_tail(*own.stage)) return nullptr;
+    std::unique_lock lock(shared_->mutex);
+    detail::LazyLevels<PieceStage>& levels = shared_->pieces[{team.rank(), team.size()}];
+    lock.unlock();
+    return &levels.get(level, [&] {
+      const int count = PieceStage::pieces_for(mesh_.nodes(level));
+      return PieceStage(*own.stage, own.shifts,
+                        partitioned(mesh_.tables(level), count, this->solver_options().partitioner),
+                        even_partition(count, team.size()), team.rank());
+    });
+  }
 
   const Tables& tables(int level) const {
     return shared_->tables.get(level, [&] {

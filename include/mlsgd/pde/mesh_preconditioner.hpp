@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/linalg/solver_options.hpp>
+#include <mlsgd/linalg/swept_passes.hpp>
 #include <mlsgd/pde/mesh_tables.hpp>
 
 namespace mlsgd::detail::unstructured {
@@ -50,7 +51,8 @@ class MeshPreconditioner {
     Shifted(const MeshPreconditioner& owner, double s)
         : owner_(owner),
           shifts_(shifts_for(s)),
-          solver_(*owner.tables_.stage, shifts_, SolverOptions{}.max_iterations) {
+          solver_(std::make_unique<SweptPasses<float>>(*owner.tables_.stage, shifts_),
+                  SolverOptions{}.max_iterations) {
       std::transform(owner.weights_.begin(), owner.weights_.end(), solver_.weights(),
                      [&](float weight) {
                        return static_cast<float>(weight * owner.tables_.stiffness_unit / unit_);

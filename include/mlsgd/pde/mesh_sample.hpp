@@ -3,6 +3,8 @@
 #include <mlsgd/pde/fast_sample.hpp>
 #include <mlsgd/pde/mesh_tables.hpp>
 #include <mlsgd/pde/tolerance.hpp>
+#include <mlsgd/simd/extremes.hpp>
+#include <mlsgd/simd/rows.hpp>
 
 namespace mlsgd::detail::unstructured {
 
@@ -13,11 +15,13 @@ class MeshSample final : public FastSample {
  public:
   /// It refers to the tables.
   template <int Dim>
-  MeshSample(const MeshTables<Dim>& tables, const SolverOptions& options)
-      : solver_(*tables.stage, tables.shifts, options.max_iterations),
+  MeshSample(const MeshTables<Dim>& tables, std::unique_ptr<GraphPasses<V>> passes,
+             const SolverOptions& options, const Team& team)
+      : solver_(std::move(passes), options.max_iterations),
+        slabs_(team),
         tables_(tables),
-        assemble_([&tables](const V* factors, V* weights) {
-          tables.stiffness.assemble(factors, weights);
+        assemble_([&tables](const V* factors, V* weights, Range nodes) {
+          tables.stiffness.assemble(factors, weights, nodes, tables.stage->band);
         }),
         corners_(Dim + 1),
         nodes_(tables.stage->graph->nodes()),
@@ -33,15 +37,24 @@ class MeshSample final : public FastSample {
     offered_ = static_cast<const MeshSample*>(&coarse);
   }
 
-  LaneSet solve(const Lanes& y, double y_offset, In z, std::span<double> losses) override {
+  void take_field(const Lanes& y, double y_offset) override {
     phase_ = Phase::none;
-    guide_ = std::exchange(offered_, nullptr);
     given_up_.reset();
     V* const factors = tables_.fields > 1 ? factors_.data() : solver_.spare();
-    const V shift_scale =
-        scale_coefficient(reinterpret_cast<const V*>(y.data()), y_offset, factors);
-    assemble_(factors, solver_.weights());
+    const V shift_scale = scale_coefficient(y.data(), y_offset, factors);
+    slabs_.on_own(nodes_, [&](Range part) { assemble_(factors, solver_.weights(), part); });
+    if (slabs_.team().size() > 1) {
+      const std::vector<Id>& start = tables_.stage->graph->start;
+      Partition edges = slabs_.parts(nodes_);
+      for (Range& part : edges) part = {start[part.begin], start[part.end]};
+      slabs_.team().all_gather(solver_.weights(), edges);
+    }
     solver_.set_up(shift_scale);
+  }
+
+  LaneSet solve(In z, std::span<double> losses) override {
+    phase_ = Phase::none;
+    guide_ = std::exchange(offered_, nullptr);
     const double total_load = gather_load(z);
     const Start start = start_state(z, total_load);
     const PerLane<V> usual = usual_tolerances();
@@ -73,16 +86,43 @@ class MeshSample final : public FastSample {
   LaneSet gradient(ScaledLanes& g) override {
     if (std::exchange(phase_, Phase::none) == Phase::state) solve_adjoint();
     phase_ = Phase::adjoint;
+    write_gradient(g);
+    return given_up_;
+  }
+
+  LaneSet gradient_of(In weights, ScaledLanes& g) override {
+    phase_ = Phase::none;
+    const double size = std::max(weights.lpNorm<Eigen::Infinity>(), 1e-300);
+    slope_unit_.fill(size);
+    V* const b = solver_.load();
+    for (Index i = 0; i < nodes_; ++i) b[i] = static_cast<float>(weights[i] / size) + V{};
+    solve_for(adjoint_.data(), Start::zero, usual_tolerances());
+    write_gradient(g);
+    return given_up_;
+  }
+
+  [[nodiscard]] int iterations(int lane) const override { return solver_.iterations(lane); }
+
+ private:
+  using Control = DiffusionTables::Control;
+  enum class Phase : std::uint8_t { none, state, adjoint };
+  static constexpr int lanes = lanes_of<V>;
+
+  void write_gradient(ScaledLanes& g) {
     V* const out = reinterpret_cast<V*>(g.values.data());
     const V* const adjoint = adjoint_.data();
     const float* const inverse_weights = tables_.inverse_weights.data();
     if (tables_.control == Control::source) {
-      tables_.control_mass.multiply(adjoint, out);
-      for (Id i = 0; i < nodes_; ++i) out[i] *= inverse_weights[i];
+      slabs_.on_own(nodes_, [&](Range part) {
+        tables_.control_mass.multiply(adjoint, out, part);
+        for (Index i = part.begin; i < part.end; ++i) out[i] *= inverse_weights[i];
+      });
+      slabs_.complete(out, nodes_);
     } else if (tables_.control == Control::value) {
       std::fill_n(out, nodes_, V{});
+      const V* const flux = solver_.residual();
       for (const FixedNode& fixed : tables_.fixed)
-        out[fixed.node] = inverse_weights[fixed.node] * solver_.residual()[fixed.node];
+        out[fixed.node] = inverse_weights[fixed.node] * flux[fixed.node];
     } else {
       std::fill(well_sums_.begin(), well_sums_.end(), PerLane<V>{});
       tables_.wells.project(adjoint, well_sums_);
@@ -94,43 +134,34 @@ class MeshSample final : public FastSample {
     for (int lane = 0; lane < lanes; ++lane) {
       const double divisor =
           tables_.control == Control::value ? tables_.control_mass.unit : operator_unit_[lane];
-      g.unit[lane] = tables_.misfit->mass_unit() * error_unit_[lane] * well_unit / divisor;
+      g.unit[lane] = slope_unit_[lane] * well_unit / divisor;
     }
-    return given_up_;
   }
-
-  [[nodiscard]] int iterations(int lane) const override { return solver_.iterations(lane); }
-
- private:
-  using Control = DiffusionTables::Control;
-  enum class Phase : std::uint8_t { none, state, adjoint };
-  static constexpr int lanes = lanes_of<V>;
 
   /// Picks the operator's unit, and fills in each node's factor of its cells' coefficients. Returns
   /// the total shift in that unit.
-  V scale_coefficient(const V* y, double y_offset, V* factors) {
+  V scale_coefficient(const float* y, double y_offset, V* factors) {
     constexpr double widest_range = 80;
     const Index count = Index{tables_.fields} * nodes_;
-    V low = y[0], high = y[0];
-    for (Index i = 1; i < count; ++i) {
-      low = y[i] < low ? y[i] : low;
-      high = y[i] > high ? y[i] : high;
-    }
+    const Extremes ends(y, count, lanes);
     const double log_geometry = std::log(tables_.stiffness_unit) + tables_.log_unit + y_offset;
     const double log_shift = std::log(tables_.total_shift) - log_geometry;
     // A shift that dwarfs the diffusion sets the unit itself.
     const V offset = from_lanes<V>([&](int lane) {
-      return std::max((lane_of(low, lane) + lane_of(high, lane)) / 2.0, log_shift - 20);
+      return std::max((ends.lowest[lane] + ends.highest[lane]) / 2, log_shift - 20);
     });
     for (int lane = 0; lane < lanes; ++lane) {
-      range_[lane] = lane_of(high, lane) - lane_of(low, lane);
+      range_[lane] = ends.highest[lane] - ends.lowest[lane];
       operator_unit_[lane] = std::exp(log_geometry + lane_of(offset, lane));
       if (!(range_[lane] + tables_.facts.log_range <= widest_range &&
             std::isnormal(operator_unit_[lane])))
         given_up_.set(lane);
     }
     const float share = 1.F / static_cast<float>(corners_);
-    for (Index i = 0; i < count; ++i) factors[i] = exponential((y[i] - offset) * share);
+    Slabs::on_threads({0, count * lanes}, [=, out = reinterpret_cast<float*>(factors)](Range part) {
+      for (Index i = part.begin; i < part.end; i += simd::width)
+        simd::store_within(out + i, simd::exp((simd::load(y + i) - offset) * share), part.end - i);
+    });
     return from_lanes<V>([&](int lane) { return tables_.total_shift / operator_unit_[lane]; });
   }
 
@@ -144,16 +175,22 @@ class MeshSample final : public FastSample {
 
   /// Fills in `load_`, which all lanes share. Returns the sum of its entries' sizes.
   double gather_load(In z) {
-    if (!z.allFinite()) throw SolveFailed("the control is not finite");
+    if (!dense::all_finite(z)) throw SolveFailed("the control is not finite");
     if (tables_.control == Control::source) {
-      tables_.control_mass.multiply(z.data(), load_.data());
-      load_ = tables_.control_mass.unit * load_ + tables_.load;
+      slabs_.on_own(nodes_, [&](Range part) {
+        tables_.control_mass.multiply(z.data(), load_.data(), part);
+        const dense::Write own{&load_[part.begin], part.size()};
+        dense::combine(own, tables_.control_mass.unit, {own.data, own.size}, 1,
+                       {&tables_.load[part.begin], own.size});
+      });
     } else {
       load_ = tables_.load;
       tables_.wells.add(z, load_);
     }
     for (const FixedNode& fixed : tables_.fixed) load_[fixed.node] = 0;
-    return load_.lpNorm<1>();
+    return slabs_.sum(nodes_, [&](Range part) {
+      return std::array{load_.segment(part.begin, part.size()).template lpNorm<1>()};
+    })[0];
   }
 
   /// Picks the units of state and misfit, and fills in the boundary values and the first guess.
@@ -167,6 +204,7 @@ class MeshSample final : public FastSample {
     for (int lane = 0; lane < lanes; ++lane) {
       state_unit_[lane] = std::max({total_load / operator_unit_[lane], largest, 1e-300});
       error_unit_[lane] = std::max(state_unit_[lane], tables_.misfit->target_unit());
+      slope_unit_[lane] = tables_.misfit->mass_unit() * error_unit_[lane];
     }
     if (largest == 0 && !guided()) return Start::zero;
     if (guided()) {
@@ -187,9 +225,14 @@ class MeshSample final : public FastSample {
         [&](int lane) { return total_load / operator_unit_[lane] / state_unit_[lane]; });
     const double inverse_total = total_load > 0 ? 1 / total_load : 0;
     V* const b = solver_.load();
-    for (Id i = 0; i < nodes_; ++i) b[i] = static_cast<float>(load_[i] * inverse_total) * share;
+    slabs_.on_own(nodes_, [=, load = load_.data()](Range part) {
+      for (Index i = part.begin; i < part.end; ++i)
+        b[i] = static_cast<float>(load[i] * inverse_total) * share;
+    });
+    slabs_.complete(b, nodes_);
     solve_for(state_.data(), start, tolerances);
-    return tables_.misfit->evaluate(state_.data(), state_unit_, error_unit_, solver_.spare(), b);
+    return tables_.misfit->evaluate(state_.data(), state_unit_, error_unit_, solver_.spare(), b,
+                                    slabs_);
   }
 
   [[nodiscard]] PerLane<V> usual_tolerances() const {
@@ -207,9 +250,8 @@ class MeshSample final : public FastSample {
   }
 
   void solve_adjoint() {
-    for (int lane = 0; lane < lanes; ++lane) {
-      adjoint_unit_[lane] = tables_.misfit->mass_unit() * error_unit_[lane] / operator_unit_[lane];
-    }
+    for (int lane = 0; lane < lanes; ++lane)
+      adjoint_unit_[lane] = slope_unit_[lane] / operator_unit_[lane];
     if (guided())
       guess(guide_->adjoint_.data(), guide_->adjoint_unit_, adjoint_unit_, adjoint_.data());
     solve_for(adjoint_.data(), guided() ? Start::given : Start::zero, usual_tolerances());
@@ -228,13 +270,16 @@ class MeshSample final : public FastSample {
                  ? coarse_unit[lane] / unit[lane]
                  : 0;
     });
-    const Prolongation prolongation = tables_.from_below;
-    for (Id i = 0; i < nodes_; ++i) x[i] = scale > 0 ? scale * prolongation.at(i, coarse) : V{};
+    Slabs::on_threads({0, nodes_}, [=, prolongation = tables_.from_below](Range part) {
+      for (Index i = part.begin; i < part.end; ++i)
+        x[i] = scale > 0 ? scale * prolongation.at(i, coarse) : V{};
+    });
   }
 
   GraphSolver<V> solver_;
+  Slabs slabs_;
   const DiffusionTables& tables_;
-  std::function<void(const V*, V*)> assemble_;
+  std::function<void(const V*, V*, Range)> assemble_;
   int corners_;
   Id nodes_;
   double tolerance_;
@@ -251,6 +296,7 @@ class MeshSample final : public FastSample {
   PerLane<V> operator_unit_{};
   PerLane<V> state_unit_{};
   PerLane<V> error_unit_{};
+  PerLane<V> slope_unit_{};  ///< Of the adjoint's load.
   PerLane<V> adjoint_unit_{};
 };
 

@@ -4,7 +4,9 @@
 #include <mlsgd/fem/mesh_matrices.hpp>
 #include <mlsgd/fem/mesh_wells.hpp>
 #include <mlsgd/linalg/graph_solver.hpp>
+#include <mlsgd/linalg/graph_stage.hpp>
 #include <mlsgd/mesh/mesh.hpp>
+#include <mlsgd/parallel/slabs.hpp>
 #include <mlsgd/pde/equation/equation.hpp>
 
 namespace mlsgd::detail::unstructured {
@@ -28,7 +30,7 @@ class NarrowMisfit {
     const std::vector<float> zero(near_.size());
     std::vector<float> error = zero, slope = zero;
     if (unit_ > 0)
-      at_rest_ = evaluate(zero.data(), {unit_}, {unit_}, error.data(), slope.data())[0];
+      at_rest_ = evaluate(zero.data(), {unit_}, {unit_}, error.data(), slope.data(), Slabs())[0];
   }
 
   /// The largest size of the target.
@@ -40,20 +42,26 @@ class NarrowMisfit {
   /// Returns the loss of u = `state_unit` x. Its derivative in u is `mass_unit() error_unit slope`.
   template <LaneValue V>
   PerLane<V> evaluate(const V* x, const PerLane<V>& state_unit, const PerLane<V>& error_unit,
-                      V* error, V* slope) const {
+                      V* error, V* slope, const Slabs& slabs) const {
     const V state_share =
         from_lanes<V>([&](int lane) { return state_unit[lane] / error_unit[lane]; });
     const V target_share = from_lanes<V>([&](int lane) { return unit_ / error_unit[lane]; });
     const Id nodes = mass_.graph->nodes();
-    for (Id i = 0; i < nodes; ++i) error[i] = state_share * x[i] - target_share * near_[i];
-    mass_.multiply(error, slope);
-    NodeSum<V> sum;
-    for (Id i = 0; i < nodes; ++i) {
-      const V rest = target_share * rest_[i];
-      slope[i] += rest;
-      sum.add(i, error[i] * (slope[i] + rest));
-    }
-    PerLane<V> losses = sum.total();
+    Slabs::on_threads({0, nodes}, [=, near = near_.data()](Range part) {
+      for (Index i = part.begin; i < part.end; ++i)
+        error[i] = state_share * x[i] - target_share * near[i];
+    });
+    slabs.on_own(nodes, [&](Range part) { mass_.multiply(error, slope, part); });
+    PerLane<V> losses = slabs.sum(nodes, [=, rests = rest_.data()](Range part) {
+      NodeSum<V> sum;
+      for (Index i = part.begin; i < part.end; ++i) {
+        const V rest = target_share * rests[i];
+        slope[i] += rest;
+        sum.add(i, error[i] * (slope[i] + rest));
+      }
+      return sum.total();
+    });
+    slabs.complete(slope, nodes);
     for (int lane = 0; lane < lanes_of<V>; ++lane)
       losses[lane] = std::max(
           mass_.unit * error_unit[lane] * (error_unit[lane] * losses[lane]) / 2 + offset_, 0.0);
@@ -175,7 +183,8 @@ struct MeshTables : DiffusionTables {
     control_size = mesh.graph.nodes();
     control_mass = MassMatrix(mesh.graph, equation.control_mass(patch));
     inverse_weights.resize(control_size);
-    control_mass.multiply(std::vector<float>(control_size, 1).data(), inverse_weights.data());
+    control_mass.multiply(std::vector<float>(control_size, 1).data(), inverse_weights.data(),
+                          {0, control_size});
     for (float& weight : inverse_weights) weight = weight > least ? 1 / weight : 0;
   }
 };

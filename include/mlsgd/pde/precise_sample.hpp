@@ -107,9 +107,10 @@ struct PreciseAnswer {
   int iterations = 0;
 };
 
-/// For whole vectors. Throws SolveFailed.
+/// For whole vectors. With `weights`, the gradient is that of weights · u. Throws SolveFailed.
 MLSGD_ENTRY PreciseAnswer solve_precisely(const PreciseLevel& level, const Vector& y,
-                                          const Vector& z, const SolverOptions& options);
+                                          const Vector& z, const Vector* weights,
+                                          const SolverOptions& options);
 
 #if MLSGD_DEFINES_ENTRIES
 
@@ -125,7 +126,7 @@ class PreciseSample {
     if (level.obtuseness > most_obtuseness) solver_.go_direct();
   }
 
-  PreciseAnswer solve(const Vector& z) {
+  PreciseAnswer solve(const Vector& z, const Vector* weights) {
     const Misfit& misfit = *level_.misfit;
     const Vector zero = dense::filled(nodes_, 0);
     Vector load = dense::copy_of(PreciseLevel::view(level_.loads.load));
@@ -142,11 +143,12 @@ class PreciseSample {
     answer.iterations = solver_.iterations();
     const Vector error = dense::plus(answer.state, -1, PreciseLevel::view(misfit.near));
     const dense::Read correction = PreciseLevel::view(misfit.correction);
-    const Vector slope = dense::plus(level_.times(misfit.mass, error), 1, correction);
+    Vector slope = dense::plus(level_.times(misfit.mass, error), 1, correction);
     answer.loss = dense::dot(error, dense::plus(slope, 1, correction)) / 2 + misfit.offset;
     require<SolveFailed>(std::isfinite(answer.loss), "the loss is not finite");
     answer.loss = std::max(answer.loss, 0.0);
 
+    if (weights != nullptr) slope = *weights;
     const Vector adjoint = solved(slope, zero);  // Times the unit.
     answer.gradient = dense::filled(z.size(), 0);
     if (level_.wells) {
@@ -212,9 +214,10 @@ class PreciseSample {
 };
 
 MLSGD_ENTRY PreciseAnswer solve_precisely(const PreciseLevel& level, const Vector& y,
-                                          const Vector& z, const SolverOptions& options) {
+                                          const Vector& z, const Vector* weights,
+                                          const SolverOptions& options) {
   require<SolveFailed>(dense::all_finite(z), "the control is not finite");
-  return PreciseSample(level, y, options).solve(z);
+  return PreciseSample(level, y, options).solve(z, weights);
 }
 #endif
 

@@ -106,7 +106,8 @@ class Prober {
             .coarsest = level,
             .points_used = {0},
             .neutral = true,
-            .weights = centre.weights};
+            .weights = centre.weights,
+            .recurs = true};
   }
 
   Estimate estimate(const Vector& z, const Batch& batch) {

@@ -1,2 +1,0 @@
-add_executable(bench_equation sample_time.cpp)
-target_link_libraries(bench_equation PRIVATE mlsgd_own_flags)
