@@ -10,8 +10,8 @@
 // Under mpiexec the ranks share each sample.
 
 #include <mlsgd/parallel/mpi.hpp>
-#if __has_include(<mlsgd/linalg/metis.hpp>) && defined(WITH_METIS)
-#include <mlsgd/linalg/metis.hpp>
+#if __has_include(<mlsgd/parallel/metis.hpp>) && defined(WITH_METIS)
+#include <mlsgd/parallel/metis.hpp>
 #define CUTS_WITH_METIS
 #endif
 
@@ -49,7 +49,7 @@ double seconds_alone(const P& problem, const ml::Iterate& x) {
 
 /// For one sample, and for building. A pair's time leaves out that of the batch's coarsest level.
 template <ml::GradientEstimator E>
-std::array<double, 2> seconds_in_batches(const E& estimator, const ml::Iterate& x,
+std::array<double, 2> seconds_in_batches(E& estimator, const ml::Iterate& x,
                                          const Setting& setting) {
   // Whole batches of lanes for two threads.
   const ml::LevelFacts facts = estimator.facts(x.level);
@@ -91,9 +91,9 @@ void time_samples(const M& mesh, const Setting& setting, const ml::Team& team) {
 #endif
   const int level = setting.count("level", 0);
   const auto problem = problem_on(mesh, setting, solver);
-  const ml::Multilevel estimator(problem, {.threads = setting.count("threads", 1),
-                                           .team = team,
-                                           .ranks_per_sample = team.size() > 1 ? team.size() : 0});
+  ml::Multilevel estimator(problem, {.threads = setting.count("threads", 1),
+                                     .team = team,
+                                     .ranks_per_sample = team.size() > 1 ? team.size() : 0});
   const ml::Range own = estimator.controls().part(level);
   const ml::Iterate x{level, 50 * ml::nodal_values(mesh, level, target_of<M::dimension>(setting))
                                       .segment(own.begin, own.size())};

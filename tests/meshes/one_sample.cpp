@@ -4,8 +4,8 @@
 #include <tbb/task_arena.h>
 
 #include <mlsgd/fields/mesh_matern.hpp>
-#include <mlsgd/linalg/metis.hpp>
 #include <mlsgd/mlsgd.hpp>
+#include <mlsgd/parallel/metis.hpp>
 #include <mlsgd/pde/mesh_diffusion.hpp>
 
 #include "meshes/shapes.hpp"

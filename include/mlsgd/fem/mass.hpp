@@ -38,6 +38,8 @@ struct CellInRegion {
   template <int Dim>
   static CellInRegion of(const Element<Dim>& cell, const Function<Dim>& region,
                          const Quadrature<Dim>& quadrature) {
+    if (std::abs(region.constant().value_or(0)) > 0)
+      return {Kind::inside, ElementMass::even(Dim + 1, cell.measure)};
     std::array<bool, 2> seen{};
     ElementMass part;
     const auto visit = [&](const QuadraturePoint<Dim>& point) {

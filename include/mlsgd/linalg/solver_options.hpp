@@ -2,7 +2,7 @@
 
 #include <cstdint>
 #include <mlsgd/core/errors.hpp>
-#include <mlsgd/linalg/partitioner.hpp>
+#include <mlsgd/parallel/partitioner.hpp>
 
 namespace mlsgd {
 

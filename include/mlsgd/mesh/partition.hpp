@@ -2,8 +2,8 @@
 
 #include <bit>
 #include <mlsgd/core/errors.hpp>
-#include <mlsgd/linalg/partitioner.hpp>
 #include <mlsgd/mesh/mesh_level.hpp>
+#include <mlsgd/parallel/partitioner.hpp>
 #include <mlsgd/parallel/threads.hpp>
 
 namespace mlsgd::detail::unstructured {

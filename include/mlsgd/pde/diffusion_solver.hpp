@@ -159,7 +159,8 @@ class DiffusionSolver {
 MLSGD_ENTRY double DiffusionSolver::solve(In y, In z) {
   detail::require_entries(y.size(), parts_.fields * own().size(), level());
   // Float then keeps the differences, whatever the mean.
-  const double offset = team().max(y.size() > 0 && std::isfinite(y[0]) ? y[0] : -HUGE_VAL);
+  const bool counts = y.size() > 0 && !(parts_.whole && own().begin > 0);
+  const double offset = team().max(counts && std::isfinite(y[0]) ? y[0] : -HUGE_VAL);
   exact_y_ = detail::dense::copy_of(y);
   kept_y_.resize(y.size(), lanes());
   for (Index i = 0; i < y.size(); ++i)

@@ -91,7 +91,8 @@ class Conductance {
       const Seen seen = at(cell, point.x, point.measure > 0 && &part == &cell);
       if (point.measure > 0) sums.add(seen, point.measure, medium_.kinds.size());
     };
-    quadrature_.over(part, visit, Dim == 2 ? 2 : 1);
+    medium_.is_even() ? visit({part.points[0], {}, part.measure})
+                      : quadrature_.over(part, visit, Dim == 2 ? 2 : 1);
     return sums;
   }
 

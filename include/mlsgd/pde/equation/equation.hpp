@@ -52,9 +52,7 @@ class Equation {
   Point<Dim> anisotropy{};  ///< A typical one.
 
   /// Whether `log_unit` and `anisotropy` hold everywhere.
-  [[nodiscard]] bool is_even() const {
-    return medium.kinds.size() == 1 && medium.mean.constant() && medium.added_mean.constant();
-  }
+  [[nodiscard]] bool is_even() const { return medium.is_even(); }
   [[nodiscard]] bool has_shift() const {
     return medium.reaction.constant() != 0.0 || boundary.has(Condition::transfer, 0);
   }

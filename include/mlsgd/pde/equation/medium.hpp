@@ -66,6 +66,11 @@ class Medium {
                              : datum.functions[m].not_negative_at(point.x, datum.names[m]);
   }
 
+  /// Whether the conductivity that is not random is the same everywhere.
+  [[nodiscard]] bool is_even() const {
+    return kinds.size() == 1 && mean.constant() && added_mean.constant();
+  }
+
   [[nodiscard]] double mean_at(int material, const Point<Dim>& x) const {
     const int m = mean.functions.size() > 1 ? material : 0;
     return mean.functions[m].finite_at(x, mean.names[m]) +

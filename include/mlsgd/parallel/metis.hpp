@@ -4,7 +4,7 @@
 
 #include <limits>
 #include <mlsgd/core/errors.hpp>
-#include <mlsgd/linalg/partitioner.hpp>
+#include <mlsgd/parallel/partitioner.hpp>
 #include <mutex>
 
 // No other header includes this one. A program that does must link METIS.
