@@ -71,11 +71,11 @@ class Convergence {
   [[nodiscard]] bool needs_confirming() const { return solved_ && !given_up_ && unconfirmed_; }
 
   /// `error` is the mean magnitude of what a cycle makes of the recomputed residual, over that of
-  /// x.
+  /// x. One cycle may find only half of the error.
   void confirm(double error, double tolerance) {
     if (!needs_confirming()) return;
     unconfirmed_ = false;
-    solved_ = error <= tolerance;
+    solved_ = 2 * error <= tolerance;
     running_ = !solved_;
   }
 

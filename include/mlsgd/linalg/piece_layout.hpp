@@ -3,6 +3,7 @@
 #include <mlsgd/linalg/graph_lanes.hpp>
 #include <mlsgd/parallel/team.hpp>
 #include <mlsgd/parallel/threads.hpp>
+#include <tuple>
 
 namespace mlsgd::detail::unstructured {
 
@@ -103,7 +104,10 @@ class PieceLayout {
     bool on_border = false;
     int earlier = 0;
     int later = 0;
-    auto operator<=>(const Place&) const = default;
+    bool operator<(const Place& other) const {
+      return std::tie(colour, on_border, earlier, later) <
+             std::tie(other.colour, other.on_border, other.earlier, other.later);
+    }
   };
 
   static void arrange(std::vector<Id>& nodes, const Neighbours& around,

@@ -41,7 +41,7 @@ class BoxSample final : public FastSample {
   LaneSet solve(In z, std::span<double> losses) override {
     const auto sizes = control_.take(z.data());
     units_ = Units(tables_, y_ends_, y_offset_, sizes[0], sizes[1], lanes_, lattice().team);
-    given_up_ = units_.beyond_float | too_stretched();
+    given_up_ = units_.beyond_float | too_stretched() | too_uneven();
     if (given_up_.count() == static_cast<std::size_t>(lanes_)) return given_up_;
     if (const float* y = std::exchange(new_field_, nullptr)) {
       for (int field = 0; field < fields_; ++field)
@@ -127,13 +127,26 @@ class BoxSample final : public FastSample {
     // What conducts across the whole box, in units of an edge.
     const double across = uneven_shift_ > 0 ? std::pow(cells, (Dim - 2.0) / Dim) : 1;
     for (int lane = 0; lane < lanes_; ++lane) {
-      const double range = with_fixed_values || floating_ ? units_.range[lane] : units_.mean_range;
-      const Imbalance imbalance{range - harmless_range,
+      const Imbalance imbalance{harmful_range(lane, with_fixed_values),
                                 uneven_shift_ / units_.matrix[lane] / across};
       tolerances[lane] =
           std::min(tolerance_, std::max(tolerance_ * layer * imbalance.factor(), least));
     }
     return tolerances;
+  }
+
+  [[nodiscard]] double harmful_range(int lane, bool with_fixed_values) const {
+    const double range = with_fixed_values || floating_ ? units_.range[lane] : units_.mean_range;
+    return range - harmless_range;
+  }
+
+  /// The contrast asks for a tolerance that float cannot confirm.
+  [[nodiscard]] LaneSet too_uneven() const {
+    constexpr double least_factor = 1e-6;
+    LaneSet found;
+    for (int lane = 0; lane < lanes_ && by_energy_ && !solver_.is_direct(); ++lane)
+      found[lane] = Imbalance{harmful_range(lane, lifted_)}.factor() < least_factor;
+    return found;
   }
 
   /// Where stretched cells are not held across their thickness, or the energy flatters, rounding
