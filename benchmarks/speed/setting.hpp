@@ -6,6 +6,7 @@
 //     cells=16x16 [depth=1] [as_mesh=1]    a box, 1 by depth, or a mesh of its triangles
 //     gmsh=FILE                            a mesh of the unit square or cube
 //     flow=0|1                             values at both ends, and no flow elsewhere
+//     waves=1                              of the target along the last axis
 
 #include <mlsgd/fields/mesh_matern.hpp>
 #include <mlsgd/io/gmsh.hpp>
@@ -43,8 +44,8 @@ class Setting {
 
 template <int Dim>
 ml::Function<Dim> target_of(const Setting& setting) {
-  return [depth = setting.number("depth", 1)](ml::Point<Dim> x) {
-    x.back() /= depth;
+  return [period = setting.number("depth", 1) / setting.number("waves", 1)](ml::Point<Dim> x) {
+    x.back() /= period;
     return paper_target<Dim>(x);
   };
 }

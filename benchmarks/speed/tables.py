@@ -85,7 +85,9 @@ def samples(commit: str) -> None:
     cases = {f"{16 << level}²": square(level) for level in (0, 1, 2, 3, 4, 6)}
     cases |= {"96 × 40": "cells=24x10 level=2", "202 × 330": "cells=101x165 level=1",
               "32³": "cells=16x16x16 level=1", "64³": "cells=16x16x16 level=2",
-              "70k nodes of triangles": triangles(4), "688 nodes of tetrahedra": tetrahedra(0),
+              "70k nodes of triangles": triangles(4),
+              "67k nodes of triangles, unrefined": gmsh("square", 0.0042),
+              "688 nodes of tetrahedra": tetrahedra(0),
               "32k nodes of tetrahedra": tetrahedra(2), "237k nodes of tetrahedra": tetrahedra(3)}
     for name, words in cases.items():
         new, old = best_in_turns(f"{program('sample_time')} {words}",
@@ -137,11 +139,13 @@ def split(_: str) -> None:
 
 
 def sections(_: str) -> None:
-    heading("Cells of 1000:1", "The value 0 all round", "At both ends only", "A flow")
+    heading("Cells of 1000:1", "The value 0 all round", "At both ends only", "A flow",
+            "At both ends, and the load cancels")
     for name, words in {"Box": "", "Mesh": "as_mesh=1"}.items():
         for level in (2, 4):
             commands = [f"{program('sample_time')} {square(level)} {words} pair=0 {sides}"
-                        for sides in ("", "flow=0", "flow=1")]
+                        for sides in ("", "flow=0 waves=0.5", "flow=1", "flow=0")]
+            commands[-1] += " samples=16"  # They go on in double.
             pairs = [best_in_turns(f"{command} depth=1e-3", command) for command in commands]
             row(f"{name}, {16 << level}²", *(thin[0] / even[0] for thin, even in pairs))
 

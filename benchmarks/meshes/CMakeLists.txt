@@ -1,5 +1,0 @@
-foreach(dimension 2 3)
-  add_executable(bench_meshes_${dimension}d against_box.cpp)
-  target_compile_definitions(bench_meshes_${dimension}d PRIVATE DIMENSION=${dimension})
-  target_link_libraries(bench_meshes_${dimension}d PRIVATE mlsgd_own_flags)
-endforeach()
