@@ -1,22 +1,19 @@
-"""Files of format 1 stay readable, the schema fits the program, and results can be drawn.
+"""Files of format 1 stay readable, and results can be drawn.
 
 format_1/ holds what `mlsgd solve format_1/problem.json --out format_1` wrote, and its folders hold
 the checkpoints of other methods. These files are never made again: a change that fails these
 tests needs a new format.
 """
 
-import re
 import shutil
 import subprocess
 import sys
 
-import jsonschema
 import numpy as np
 import pytest
-from conftest import ROOT, SMALL, strict_json
+from conftest import ROOT, strict_json
 
 STORED = ROOT / "tests/program/format_1"
-SCHEMA = strict_json(ROOT / "docs/problem.schema.json")
 
 
 def assert_holds_all_of(new, old, key="result"):
@@ -75,36 +72,6 @@ def test_a_stored_run_of_auto_keeps_its_history_and_what_it_spent(mlsgd, method)
     assert before["work"] < after["work"] <= 3 * before["work"]
     error = before["objective"]["standard_error"] + after["objective"]["standard_error"]
     assert after["objective"]["value"] <= before["objective"]["value"] + 3 * error
-
-
-def sections(schema, path=()):
-    if schema.get("$ref") == "#/$defs/field":
-        schema = SCHEMA["$defs"]["field"]
-    if schema.get("additionalProperties") is False:
-        yield path, set(schema["properties"])
-    elif "additionalProperties" in schema:
-        yield from sections(schema["additionalProperties"], (*path, "left"))
-    for name, inner in schema.get("properties", {}).items():
-        yield from sections(inner, (*path, name))
-
-
-@pytest.mark.parametrize("path, keys", sections(SCHEMA), ids=lambda v: ".".join(sorted(v)[:2]))
-def test_schema_manual_and_program_know_the_same_keys(mlsgd, path, keys):
-    message = mlsgd("solve", settings={".".join([*path, "unheard_of"]): 1}, status=2).stderr
-    assert set(message.split("The keys here are ")[1].strip().split(", ")) == keys
-    manual = (ROOT / "docs/program.md").read_text()
-    assert all(re.search(rf'[`."]{re.escape(key)}[`."]', manual) for key in keys)
-
-
-def test_problems_pass_the_schema_and_mistakes_do_not(mlsgd):
-    jsonschema.validate(strict_json(STORED / "problem.json"), SCHEMA)
-    for path in (ROOT / "examples/problems").glob("*.json"):
-        jsonschema.validate(strict_json(path), SCHEMA)
-        filled = mlsgd("sample", "--samples", 1, problem=path, settings={"domain.refinements": 0})
-        jsonschema.validate(filled.result["problem"], SCHEMA)
-    for mistake in ({"taget": 1}, {"control": {"cost": -1}}, {"domain": {"cells": [4]}}):
-        with pytest.raises(jsonschema.ValidationError):
-            jsonschema.validate({**SMALL, **mistake}, SCHEMA)
 
 
 def plot(*words):

@@ -77,8 +77,11 @@ std::uint64_t Entry::bits() const {
 }
 
 std::string Entry::text() const {
-  if (!value_.is_string() && !value_.is_number_integer()) expected("a string");
-  std::string text = value_.is_string() ? value_.get<std::string>() : value_.dump();
+  // A mesh's group may go by its number.
+  const bool whole = value_.is_number() && std::fmod(value_.get<double>(), 1) == 0;
+  if (!value_.is_string() && !whole) expected("a string");
+  std::string text =
+      whole ? fmt::format("{:.0f}", value_.get<double>()) : value_.get<std::string>();
   if (text.empty() || text.find('\0') != std::string::npos) expected("a name");
   fill(text);
   return text;

@@ -1,0 +1,132 @@
+"""docs/problem.schema.json and the program accept the same keys, types and ranges."""
+
+import copy
+import re
+
+import jsonschema
+import pytest
+from conftest import ROOT, SMALL, strict_json
+
+SCHEMA = strict_json(ROOT / "docs/problem.schema.json")
+VALIDATOR = jsonschema.Draft202012Validator(SCHEMA)
+OWN_NAME = "left"
+LEFT_OUT = object()
+
+# What a problem needs for the keys below a path to count. A new key of this kind needs a row.
+CONTEXTS = {
+    "domain.mesh": {"domain": {"mesh": str(ROOT / "tests/meshes/square.msh")}},
+    "materials.left": {"materials": {"left": {"region": "x < 0.5"}}},
+    "boundary.left": {"boundary": {"left": {"value": 0}}},
+    "boundary.left.flux": {"boundary": {"left": {"flux": 0}}},
+    **dict.fromkeys(["boundary.left.transfer", "boundary.left.ambient"],
+                    {"boundary": {"left": {"transfer": 1, "ambient": 0}}}),
+    **dict.fromkeys(["control.parts", "control.acts_as"], {
+        "control": {"cost": 1, "kind": "boundary", "parts": "top", "acts_as": "flux"}}),
+    **dict.fromkeys(["control.centres", "control.width"], {
+        "control": {"cost": 1, "kind": "wells", "centres": [[0.5, 0.5]], "width": 0.1}}),
+    "risk.weight": {"risk": {"measure": "mean_variance", "weight": 1}},
+    "risk.aversion": {"risk": {"measure": "entropic", "aversion": 1}},
+    "risk.level": {"risk": {"measure": "cvar", "level": 0.9}},
+    "method.batch": {"method": {"name": "bmlsgd"}},
+    "method.step": {"method": {"name": "bmlsgd", "step": {"rule": "decay"}}},
+}
+VALUES = [LEFT_OUT, None, True, "", "x", -1, 0, 0.5, 1, 2.0, 2**62, [], [1], [2, 2], [0, 2],
+          [1.5, 1], [1] * 4, [None], ["top"], [[0, 1]], [[0, 1], [0, 1]], [[0, 1, 2, 3]], {},
+          {"unheard_of": 1}, {"file": "a.npy", "order": "msh"}, {"file": "a.npy"}]
+# No schema knows files, formulas, the machine, the domain's axes and names, or how values compare.
+BEYOND_A_SCHEMA = re.compile(
+    r"No such file|does not parse|region is empty|memory|rank\(s\)|axes|coordinate"
+    r"|unknown boundary name|needs a region|low below high")
+
+
+def resolved(schema):
+    if "$ref" not in schema:
+        return schema
+    shared = SCHEMA["$defs"][schema["$ref"].removeprefix("#/$defs/")]
+    return {**schema, **shared}
+
+
+def places(schema=SCHEMA, path=()):
+    """Each key's path and schema. The object that names an array counts as a value."""
+    if path:
+        yield path, resolved(schema)
+    if schema.get("$ref") == "#/$defs/data":
+        return
+    schema = resolved(schema)
+    if isinstance(schema.get("additionalProperties"), dict):
+        yield from places(schema["additionalProperties"], (*path, OWN_NAME))
+    for name, inner in schema.get("properties", {}).items():
+        yield from places(inner, (*path, name))
+
+
+def edges(schema):
+    """Each name, and the values on both sides of each limit."""
+    yield from schema.get("enum", [])
+    for limit in ("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum"):
+        if limit in schema:
+            at = schema[limit]
+            yield from (at - 1, at, at + 1) if isinstance(at, int) else (at / 2, at, at * 2)
+    if "items" in schema:
+        yield from ([value, value] for value in edges(schema["items"]))
+    if schema.get("maxItems", 100) < 100:
+        yield from ([1] * (schema["maxItems"] + more) for more in (0, 1))
+
+
+def problem_with(path, value):
+    problem = dict(SMALL)
+    for length in range(1, len(path) + 1):
+        problem.update(CONTEXTS.get(".".join(path[:length]), {}))
+    problem = place = copy.deepcopy(problem)
+    for key in path[:-1]:
+        place = place.setdefault(key, {})
+    place[path[-1]] = value
+    if value is LEFT_OUT:
+        del place[path[-1]]
+    return problem
+
+
+def named(rows):
+    return [pytest.param(path, schema, id=".".join(path)) for path, schema in rows]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path, schema", named(places()))
+def test_schema_and_program_accept_the_same_values(mlsgd, path, schema):
+    # The folder is looked at only once the problem is accepted, and that one ends the run.
+    (mlsgd.folder / "file").touch()
+    differences = []
+    for value in {repr(value): value for value in (*VALUES, *edges(schema))}.values():
+        problem = problem_with(path, value)
+        message = mlsgd("solve", problem=problem, out=mlsgd.folder / "file", status=2).stderr
+        accepted = "is a file, not a folder" in message
+        if VALIDATOR.is_valid(problem) != accepted and (
+                accepted or not BEYOND_A_SCHEMA.search(message)):
+            differences.append(f"{value!r}: {message}")
+    assert not differences, "\n".join(differences)
+
+
+@pytest.mark.parametrize("path, schema", named(
+    (path, schema) for path, schema in [((), SCHEMA), *places()]
+    if schema.get("additionalProperties") is False and "file" not in schema["properties"]))
+def test_schema_manual_and_program_know_the_same_keys(mlsgd, path, schema):
+    message = mlsgd("solve", settings={".".join([*path, "unheard_of"]): 1}, status=2).stderr
+    assert set(message.split("The keys here are ")[1].strip().split(", ")) == {
+        *schema["properties"]}
+    manual = (ROOT / "docs/program.md").read_text()
+    assert all(re.search(rf'[`."]{re.escape(key)}[`."]', manual) for key in schema["properties"])
+
+
+@pytest.mark.parametrize("path, schema", named(
+    (path, schema) for path, schema in places() if "enum" in schema and path != ("format",)))
+def test_schema_and_program_know_the_same_names(mlsgd, path, schema):
+    message = mlsgd("solve", problem=problem_with(path, "unheard_of"), status=2).stderr
+    assert {*re.search("is not one of (.*);", message)[1].split(", ")} == {*schema["enum"]} - {None}
+
+
+def test_stored_shipped_and_filled_problems_pass_the_schema(mlsgd):
+    VALIDATOR.check_schema(SCHEMA)
+    VALIDATOR.validate(strict_json(ROOT / "tests/program/format_1/problem.json"))
+    for path in (ROOT / "examples/problems").glob("*.json"):
+        VALIDATOR.validate(strict_json(path))
+        filled = mlsgd("sample", "--samples", 1, problem=path, settings={"domain.refinements": 0})
+        VALIDATOR.validate(filled.result["problem"])
