@@ -1,21 +1,49 @@
-# Defines mlsgd::mpi where MPICH, or another MPI 4, is found. It is installed too: the library is
-# all headers, so the MPI that counts is the consumer's.
+# Defines mlsgd::mpi where an MPI 3.1 or newer is found. It is installed too: the library is all
+# headers, so the MPI that counts is the consumer's.
 function(mlsgd_find_mpi)
   if(TARGET mlsgd::mpi)
     return()
   endif()
-  # On Debian, Open MPI takes over the plain names as soon as it is installed.
-  if(NOT DEFINED MPI_EXECUTABLE_SUFFIX AND NOT DEFINED MPI_CXX_COMPILER)
-    find_program(MLSGD_MPICH_WRAPPER mpicxx.mpich)
-    if(MLSGD_MPICH_WRAPPER)
+  _mlsgd_guide_search_for_mpi()
+  set(MPI_CXX_SKIP_MPICXX ON)
+  find_package(MPI 3.1 COMPONENTS CXX)
+  if(NOT MPI_FOUND OR MPI_CXX_VERSION VERSION_LESS 3.1)
+    return()
+  endif()
+  message(STATUS "mlsgd uses the MPI of ${MPI_CXX_COMPILER}, launched by ${MPIEXEC_EXECUTABLE}")
+  foreach(home IN LISTS homes)
+    string(FIND "${MPI_CXX_COMPILER};${MPI_CXX_INCLUDE_DIRS}" "${home}" position)
+    if(position LESS 0)
+      message(WARNING "The MPI in ${home} is NOT used: it has no bin/mpicxx, or this build folder "
+                      "was first configured with another.")
+    endif()
+  endforeach()
+  add_library(mlsgd_mpi INTERFACE)
+  add_library(mlsgd::mpi ALIAS mlsgd_mpi)
+  target_link_libraries(mlsgd_mpi INTERFACE mlsgd::mlsgd MPI::MPI_CXX)
+endfunction()
+
+# Debian installs each MPI's programs with a suffix, and gives the plain names to Open MPI. MPICH is
+# taken there unless the user has chosen: by a variable, a compiler, or a module that changes PATH.
+macro(_mlsgd_guide_search_for_mpi)
+  set(homes ${MPI_HOME} ${MPI_ROOT})
+  if(NOT homes)
+    set(homes $ENV{MPI_HOME} $ENV{MPI_ROOT})
+  endif()
+  list(TRANSFORM homes REPLACE "/+$" "")
+  set(named "${MPI_CXX_COMPILER};${MPI_C_COMPILER};${MPIEXEC_EXECUTABLE};${CMAKE_CXX_COMPILER}")
+  if(DEFINED MPI_EXECUTABLE_SUFFIX OR homes)
+    # FindMPI follows these itself.
+  elseif(named MATCHES "([^;]*/)?mpi[a-zC+]+(\\.mpich|\\.openmpi)?(;|$)")
+    # The wrapper and the launcher must belong together.
+    if(CMAKE_MATCH_1)
+      set(MPI_HOME "${CMAKE_MATCH_1}..")
+    endif()
+    set(MPI_EXECUTABLE_SUFFIX "${CMAKE_MATCH_2}")
+  elseif(NOT DEFINED ENV{I_MPI_ROOT})
+    find_program(first_wrapper NAMES mpicxx.mpich mpicxx NAMES_PER_DIR NO_CACHE)
+    if(first_wrapper MATCHES "\\.mpich$")
       set(MPI_EXECUTABLE_SUFFIX .mpich)
     endif()
   endif()
-  set(MPI_CXX_SKIP_MPICXX ON)
-  find_package(MPI 4.0 COMPONENTS CXX)
-  if(MPI_FOUND AND MPI_CXX_VERSION VERSION_GREATER_EQUAL 4.0)
-    add_library(mlsgd_mpi INTERFACE)
-    add_library(mlsgd::mpi ALIAS mlsgd_mpi)
-    target_link_libraries(mlsgd_mpi INTERFACE mlsgd::mlsgd MPI::MPI_CXX)
-  endif()
-endfunction()
+endmacro()

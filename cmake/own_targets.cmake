@@ -5,12 +5,19 @@ target_compile_options(mlsgd_portable_flags INTERFACE -Wall -Wextra -Wshadow -Wn
   # GCC 12 reports its own AVX-512 headers wherever Eigen uses them.
   "$<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized;-Wno-uninitialized>"
   $<$<BOOL:${MLSGD_WARNINGS_AS_ERRORS}>:-Werror>
+  # The headers refuse fast math, which is Intel's default.
+  $<$<CXX_COMPILER_ID:IntelLLVM>:-fp-model=precise>
   # Without a build type they would be unusably slow.
   $<$<CONFIG:>:-O2>)
 
 add_library(mlsgd_own_flags INTERFACE)
 target_link_libraries(mlsgd_own_flags INTERFACE mlsgd_portable_flags)
-target_compile_options(mlsgd_own_flags INTERFACE $<$<BOOL:${MLSGD_NATIVE}>:-march=native>)
+if(MLSGD_NATIVE AND NOT CMAKE_CROSSCOMPILING)
+  include(CheckCXXCompilerFlag)
+  check_cxx_compiler_flag(-march=native MLSGD_COMPILER_KNOWS_NATIVE)
+  target_compile_options(mlsgd_own_flags INTERFACE
+                         $<$<BOOL:${MLSGD_COMPILER_KNOWS_NATIVE}>:-march=native>)
+endif()
 
 set(CMAKE_CXX_EXTENSIONS OFF)
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the Debian packages of the named groups that this machine lacks.
-# Usage: cmake/packages.sh build|plot|test|lint...
+# Usage: cmake/packages.sh build|plot|test|lint|arm|openmpi|slurm...
 set -euo pipefail
 
 declare -A groups=(
@@ -10,6 +10,9 @@ declare -A groups=(
   [test]="catch2 python3-pytest python3-jsonschema procps libmetis-dev"
   [lint]="clang clang-format clang-tidy libclang-rt-dev lld flake8 mypy shellcheck git dpkg-dev file
           libbenchmark-dev"
+  [arm]="g++-aarch64-linux-gnu qemu-user"
+  [openmpi]="libopenmpi-dev openmpi-bin"
+  [slurm]="slurmctld slurmd slurm-client munge iproute2"
 )
 
 wanted=()

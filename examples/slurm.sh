@@ -1,16 +1,36 @@
 #!/usr/bin/env bash
-# An example for Slurm with MPICH. It has NOT been run on a cluster: adapt it to yours.
-# Submit it again to go on from the last checkpoint, with any number of nodes.
+# A Slurm job that saves its state before its time limit, requeues itself and goes on:
+#
+#     sbatch slurm.sh PROBLEM.json FOLDER [--set budget.time=10h ...]
+#
+# Set LAUNCHER to "mpiexec", or to "srun --mpi=pmix", where your MPI needs that.
 #
 #SBATCH --job-name=mlsgd
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=8
 #SBATCH --cpus-per-task=8
-#SBATCH --time=01:05:00
-#SBATCH --signal=TERM@120
+#SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@120
 #SBATCH --requeue
-set -euo pipefail
+#SBATCH --open-mode=append
+set -uo pipefail
 
-# SIGTERM, two minutes before the limit, makes the run save its state and end.
-srun --mpi=pmi2 --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-  mlsgd solve problem.json --set budget.time=1h --out results --resume
+read -r -a launcher <<<"${LAUNCHER:-srun --mpi=pmi2}"
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+
+# Only this shell gets the warning, since it would kill an mpiexec's helpers. Every launcher passes
+# SIGUSR1 on to the ranks.
+"${launcher[@]}" mlsgd solve "${1:-problem.json}" --out "${2:-results}" --resume "${@:3}" &
+run=$!
+warned=false
+trap 'warned=true; kill -USR1 $run' USR1
+
+wait $run
+status=$?
+if $warned; then
+  wait $run
+  status=$?
+  # 138 is the status of a run that SIGUSR1 has stopped.
+  if ((status == 138)); then exec scontrol requeue "$SLURM_JOB_ID"; fi
+fi
+exit $status

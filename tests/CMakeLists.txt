@@ -4,6 +4,11 @@ if(NOT Catch2_FOUND)
   return()
 endif()
 
+# Open MPI starts no more ranks than cores, and none as root, unless it is told to.
+set(mpi_environment OMPI_MCA_rmaps_base_oversubscribe=1
+    PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_ALLOW_RUN_AS_ROOT=1
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1)
+
 function(mlsgd_add_test_main name source)
   add_library(${name} STATIC ${source})
   target_include_directories(${name} PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
@@ -31,7 +36,8 @@ function(mlsgd_add_tests name)
     foreach(ranks IN LISTS ARG_RANKS)
       add_test(NAME ${name}_on_${ranks}_ranks
                COMMAND ${MPIEXEC_EXECUTABLE} -n ${ranks} $<TARGET_FILE:test_${name}> "[mpi]")
-      set_tests_properties(${name}_on_${ranks}_ranks PROPERTIES PROCESSORS ${ranks} TIMEOUT 300)
+      set_tests_properties(${name}_on_${ranks}_ranks PROPERTIES PROCESSORS ${ranks} TIMEOUT 300
+                           ENVIRONMENT "${mpi_environment}")
     endforeach()
   else()
     target_link_libraries(test_${name} PRIVATE mlsgd_test_main ${ARG_LIBRARIES})

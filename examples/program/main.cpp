@@ -1,9 +1,6 @@
 // Starts MPI where a launcher started this process, and hands over to the command.
 
-#include <unistd.h>
-
-#include <cstdlib>
-#include <string_view>
+#include <mlsgd/parallel/launcher.hpp>
 
 #include "commands/run.hpp"
 
@@ -11,59 +8,19 @@
 #include <mlsgd/parallel/mpi.hpp>
 #endif
 
-namespace {
-
-/// The number of processes that a launcher says it started.
-long launched(const char* variable) {
-  const char* value = std::getenv(variable);
-  return value != nullptr ? std::strtol(value, nullptr, 10) : 1;
-}
-
-int refuse_launcher(std::string_view cause) {
-  fmt::print(stderr,
-             "mlsgd: MPI launcher mismatch: {}. Each process would do the whole run and write the "
-             "same folder.\n",
-             cause);
-  return mlsgd::program::bad_input;
-}
-
-#ifdef MLSGD_PROGRAM_MPI
-/// Starting MPI takes time and memory that a lone process can spare.
-bool has_launcher() {
-  for (char** variable = environ; *variable != nullptr; ++variable) {
-    for (const char* mark : {"PMI_", "PMIX_RANK", "PALS_", "ALPS_", "MV2_COMM", "SLURM_STEP_ID"}) {
-      if (std::string_view(*variable).starts_with(mark)) return true;
-    }
-  }
-  return false;
-}
-#endif
-
-}  // namespace
-
-int main(int argc, char** argv) {
+int main(int argc, char** argv) try {
   const std::vector<std::string> words(argv + 1, argv + argc);
-  const bool open_mpi_launcher = launched("OMPI_COMM_WORLD_SIZE") > 1;
+  const mlsgd::Launch launch = mlsgd::Launch::of_this_process();
 #ifdef MLSGD_PROGRAM_MPI
-#ifndef OPEN_MPI
-  if (open_mpi_launcher) {
-    return refuse_launcher(
-        "Open MPI's mpirun started this program, which is built with MPICH; use MPICH's launcher "
-        "(on Debian, mpiexec.mpich)");
-  }
-#endif
-  if (has_launcher()) {
-    const mlsgd::MpiSession session;
-    if (session.world().size() < launched("PMI_SIZE")) {
-      return refuse_launcher("it belongs to another MPI than the one this program is built with");
-    }
-    return mlsgd::program::run(words, session.world());
-  }
+  // Starting MPI takes time and memory that a lone process can spare.
+  if (launch.launcher.empty()) return mlsgd::program::run(words, {}, mlsgd::mpi_name());
+  const mlsgd::MpiSession session;
+  return session.exit_status(mlsgd::program::run(words, session.world(), mlsgd::mpi_name()));
 #else
-  if (open_mpi_launcher || launched("PMI_SIZE") > 1) {
-    return refuse_launcher(
-        "this program is built without MPI; use --threads, or build it with MPICH");
-  }
+  if (launch.is_split(1)) launch.refuse("");
+  return mlsgd::program::run(words, {}, "");
 #endif
-  return mlsgd::program::run(words, {});
+} catch (const mlsgd::InvalidInput& error) {
+  std::fputs(fmt::format("mlsgd: {}\n", error.what()).c_str(), stderr);
+  return mlsgd::program::bad_input;
 }

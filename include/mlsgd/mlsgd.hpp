@@ -3,6 +3,8 @@
 // All but the headers that need more than Eigen, oneTBB and fmt, or that few programs need:
 // parallel/mpi.hpp, random/sobol.hpp, the unstructured meshes and io/.
 
+#include <mlsgd/core/requirements.hpp>
+// Its messages come first.
 #include <mlsgd/controls/boundary_control.hpp>
 #include <mlsgd/controls/distributed.hpp>
 #include <mlsgd/controls/euclidean.hpp>

@@ -5,6 +5,7 @@
 #include <mlsgd/fields/matern.hpp>
 #include <mlsgd/fields/parameters.hpp>
 
+#include "support/bessel.hpp"
 #include "support/catch.hpp"
 #include "support/world.hpp"
 
@@ -25,9 +26,8 @@ double matern_formula(const MaternOptions<Dim>& field, const auto& a, const auto
   const double nu = field.smoothness;
   if (square == 0 || nu > 1e4) return std::exp(-square / 2);
   const double z = std::sqrt(2 * nu * square);
-  return z > 500
-             ? 0
-             : std::pow(2, 1 - nu) / std::tgamma(nu) * std::pow(z, nu) * std::cyl_bessel_k(nu, z);
+  return z > 500 ? 0
+                 : std::pow(2, 1 - nu) / std::tgamma(nu) * std::pow(z, nu) * cyl_bessel_k(nu, z);
 }
 
 struct CovarianceError {

@@ -1,1 +1,5 @@
-mlsgd_add_tests(foundations RANKS 3 SOURCES box.cpp catalog.cpp noise.cpp simd.cpp team.cpp)
+set(sources box.cpp catalog.cpp noise.cpp simd.cpp team.cpp)
+if(TARGET mlsgd::mpi)
+  list(APPEND sources messages.cpp)
+endif()
+mlsgd_add_tests(foundations RANKS 2 3 SOURCES ${sources})

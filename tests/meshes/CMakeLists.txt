@@ -1,3 +1,10 @@
-find_library(METIS_LIBRARY metis)
-mlsgd_add_tests(meshes RANKS 2 3 LIBRARIES mlsgd_own_compiled mlsgd_readers ${METIS_LIBRARY}
+mlsgd_add_tests(meshes RANKS 2 3 LIBRARIES mlsgd_own_compiled mlsgd_readers
                 SOURCES mesh.cpp gmsh.cpp diffusion.cpp equation.cpp matern.cpp one_sample.cpp)
+
+find_library(METIS_LIBRARY metis)
+if(METIS_LIBRARY)
+  target_link_libraries(test_meshes PRIVATE ${METIS_LIBRARY})
+  target_compile_definitions(test_meshes PRIVATE MLSGD_TEST_METIS)
+else()
+  message(STATUS "METIS was not found, so its partitioner is not tested")
+endif()

@@ -3,6 +3,7 @@
 #include <mlsgd/fields/mesh_matern.hpp>
 
 #include "meshes/shapes.hpp"
+#include "support/bessel.hpp"
 #include "support/catch.hpp"
 
 using namespace mlsgd;
@@ -15,7 +16,7 @@ double bessel_correlation(double smoothness, double distance) {
   const double r = std::sqrt(2 * smoothness) * distance;
   if (r == 0) return 1;
   return std::pow(2, 1 - smoothness) / std::tgamma(smoothness) * std::pow(r, smoothness) *
-         std::cyl_bessel_k(smoothness, r);
+         cyl_bessel_k(smoothness, r);
 }
 
 /// Checks the variance at every node, and the correlation of every node with the one at the

@@ -5,8 +5,11 @@
 
 #include <mlsgd/fields/mesh_matern.hpp>
 #include <mlsgd/mlsgd.hpp>
-#include <mlsgd/parallel/metis.hpp>
 #include <mlsgd/pde/mesh_diffusion.hpp>
+
+#ifdef MLSGD_TEST_METIS
+#include <mlsgd/parallel/metis.hpp>
+#endif
 
 #include "meshes/shapes.hpp"
 #include "support/catch.hpp"
@@ -105,7 +108,9 @@ TEST_CASE("a sample in pieces agrees with double, however the mesh is cut", "[lo
     CAPTURE(problem.mesh.nodes(problem.level));
     const Answer exact = problem.answer({.tolerance = 1e-9});
     CHECK(distance(problem.answer(accurate), exact) < 1e-4);
+#ifdef MLSGD_TEST_METIS
     CHECK(distance(problem.answer({.tolerance = 1e-5, .partitioner = ml::metis}), exact) < 1e-4);
+#endif
   });
 }
 

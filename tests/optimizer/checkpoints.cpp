@@ -159,3 +159,39 @@ TEST_CASE("a damaged or foreign checkpoint is refused and left alone") {
     }
   }
 }
+
+TEST_CASE("a run outlasts a disk that is full for a while", "[mpi]") {
+  const ScratchFile file;
+  // A folder in the way of the new file fails even for root.
+  const std::filesystem::path obstacle = file.path.string() + ".partial";
+  ml::AnyEstimator estimator = springs({}, {.threads = 1, .team = world()});
+  ml::RunOptions options{.budget = {.steps = 8}, .refinements = 1};
+  const ml::Result undisturbed = ml::mlsgd(estimator, options, {{8, 2}, ml::ConstantStep(0.3)});
+  options.checkpoints = ml::checkpoint_file(file.path, {.interval = 0});
+  const ml::Result result =
+      ml::mlsgd(estimator, options, {{8, 2}, ml::ConstantStep(0.3)}, [&](const ml::Report& report) {
+        if (world().rank() > 0) return;
+        if (report.record.step == 2) std::filesystem::create_directory(obstacle);
+        if (report.record.step == 5) std::filesystem::remove(obstacle);
+      });
+  CHECK(result.control.values == undisturbed.control.values);
+  CHECK(result.warnings.size() == undisturbed.warnings.size() + 1);
+  CHECK(std::any_of(result.warnings.begin(), result.warnings.end(), [](const std::string& warning) {
+    return warning.starts_with("3 checkpoint(s) failed");
+  }));
+}
+
+TEST_CASE("a sample without memory is no failed sample", "[mpi]") {
+  struct Greedy : Springs {
+    Greedy operator()(int /*level*/) const { return *this; }
+    double solve(double y, ml::In z) {
+      if (y > 2) throw std::bad_alloc();
+      return Springs::solve(y, z);
+    }
+  };
+  ml::Multilevel estimator(
+      ml::Problem(ml::Euclidean(Springs::size), ml::standard_normal(), Greedy{}),
+      {.threads = 1, .team = world()});
+  CHECK_THROWS_AS(estimator.estimate({0, ml::Vector::Zero(Springs::size)}, {.counts = {1000}}),
+                  ml::MemoryRanOut);
+}

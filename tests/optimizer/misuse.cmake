@@ -1,7 +1,7 @@
 # Checks the compiler's messages for misuse.cpp.
 list(TRANSFORM INCLUDES PREPEND -I)
 separate_arguments(FLAGS)
-execute_process(COMMAND ${COMPILER} ${FLAGS} -std=c++20 -fsyntax-only -w ${INCLUDES}
+execute_process(COMMAND ${COMPILER} ${FLAGS} -std=c++20 -fno-fast-math -fsyntax-only -w ${INCLUDES}
                         ${CMAKE_CURRENT_LIST_DIR}/misuse.cpp
                 ERROR_VARIABLE messages)
 foreach(expected "a Sampler needs `draw" "a PDESolver needs `void gradient" "a StepRule needs"

@@ -110,7 +110,7 @@ TEST_CASE("an estimator with only the required members runs") {
 TEST_CASE("a lane that is not in use does no harm") {
   const auto normal = [](Index sample) { return ml::Noise({}, sample).normal(0); };
   struct Normal {
-    using Input = ml::Vector;
+    using Input [[maybe_unused]] = ml::Vector;
     static void draw(const ml::Noise& noise, ml::Vector& y) { y.setConstant(1, noise.normal(0)); }
   };
   const ml::Multilevel estimator(ml::Problem(

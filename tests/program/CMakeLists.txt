@@ -6,7 +6,7 @@ endif()
 find_program(MLSGD_PYTHON python3 HINTS /usr/bin DOC "A Python with pytest, NumPy, meshio, matplotlib and jsonschema")
 set(environment MLSGD=$<TARGET_FILE:mlsgd_program> PYTHONDONTWRITEBYTECODE=1)
 if(TARGET mlsgd::mpi)
-  list(APPEND environment MPIEXEC=${MPIEXEC_EXECUTABLE})
+  list(APPEND environment MPIEXEC=${MPIEXEC_EXECUTABLE} ${mpi_environment})
 endif()
 
 file(GLOB scripts CONFIGURE_DEPENDS test_*.py)

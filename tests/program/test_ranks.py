@@ -76,8 +76,3 @@ def test_a_failure_on_one_rank_ends_all_with_one_message(mlsgd):
     mlsgd.refuses(["target", "NaN"], "solve", settings={"target": "sqrt(x-0.5)"}, ranks=2)
     failed = mlsgd("solve", settings={"field.variance": 1e6}, ranks=2, status=1)
     assert failed.stderr.count("mlsgd:") == 1
-
-
-def test_the_wrong_launcher_is_named(mlsgd):
-    mlsgd.refuses(["mismatch", "MPICH"], "solve",
-                  env={"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"})

@@ -11,6 +11,7 @@ import pytest
 from conftest import MPIEXEC, Run, contents
 
 ENDLESS = {"budget": {"time": "1h"}, "checkpoint.interval": "10ms"}
+SHORT_STEPS = {**ENDLESS, "method.name": "mlsgd"}
 
 
 def stamp(path):
@@ -48,7 +49,8 @@ def kill(process):
     process.communicate()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2,
+                                    signal.SIGHUP])
 def test_a_signal_saves_the_state(mlsgd, number):
     method = {"method.name": "mlsgd"}
     process, out = start(mlsgd, "solve", settings={**method, **ENDLESS, "budget": {"steps": 1e9}})
@@ -68,6 +70,18 @@ def test_a_signal_to_one_rank_stops_all(mlsgd):
     os.kill(family(process.pid)[1], signal.SIGTERM)
     stopped = finish(process, out)
     assert (stopped.status, stopped.result["stop"]) == (143, "signal")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
+def test_a_signal_to_the_launcher_is_never_a_success(mlsgd, number):
+    process, out = start(mlsgd, "solve", settings=SHORT_STEPS, ranks=2)
+    process.send_signal(number)
+    stopped = finish(process, out)
+    assert stopped.status != 0 and (out / "checkpoint.bin").exists()
+    if number == signal.SIGUSR1:
+        assert (stopped.status, stopped.result["stop"]) == (128 + number, "signal")
+        assert "--resume" in stopped.stdout
 
 
 @pytest.mark.long
@@ -146,9 +160,32 @@ def test_a_full_disk_leaves_the_earlier_results(mlsgd, room):
 
 
 @pytest.mark.long
-def test_two_runs_do_not_share_a_folder(mlsgd):
-    process, out = start(mlsgd, "solve", "--threads", 1, settings=ENDLESS)
+def test_a_disk_that_is_full_for_a_while_gives_a_warning(mlsgd):
+    process, out = start(mlsgd, "solve", settings=SHORT_STEPS)
+    unlimited = resource.prlimit(process.pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (100, unlimited[1]))
+    assert "will try again" in next(line for line in process.stderr if "Warning" in line)
+    before = stamp(out / "checkpoint.bin")
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, unlimited)
+    while stamp(out / "checkpoint.bin") == before:
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.terminate()
+    assert any("checkpoint(s) failed" in text for text in finish(process, out).result["warnings"])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("flock_reaches", [True, False])
+def test_two_runs_do_not_share_a_folder(mlsgd, tmp_path, flock_reaches):
+    env = {}
+    if not flock_reaches:
+        env["LD_PRELOAD"] = str(tmp_path / "local_flock.so")
+        subprocess.run(["cc", "-shared", "-xc", "-", "-o", env["LD_PRELOAD"]], check=True,
+                       input=b"int flock(int file, int how) { return 0; }")
+    process, out = start(mlsgd, "solve", "--threads", 1, settings=SHORT_STEPS)
     try:
-        assert "another run" in mlsgd("solve", out=out, status=2).stderr
+        assert "another run" in mlsgd("solve", out=out, status=2, env=env).stderr
     finally:
         kill(process)
+    mlsgd("solve", out=out, env=env)
+    assert not list(out.glob(".*"))

@@ -1,8 +1,8 @@
 #include <mlsgd/estimate/evaluate.hpp>
+#include <mlsgd/parallel/signals.hpp>
 
 #include "commands/run.hpp"
 #include "commands/session.hpp"
-#include "commands/signals.hpp"
 #include "input/about.hpp"
 #include "output/wording.hpp"
 

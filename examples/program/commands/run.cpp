@@ -1,9 +1,9 @@
 #include "commands/run.hpp"
 
 #include <csignal>
+#include <mlsgd/parallel/signals.hpp>
 
 #include "commands/session.hpp"
-#include "commands/signals.hpp"
 
 namespace mlsgd::program {
 namespace {
@@ -14,7 +14,7 @@ int run_command(const Arguments& arguments, const Team& team) {
     return done;
   }
   // The others look at the flag; `diagnose` has nothing to save or to clear away.
-  if (arguments.command != Command::diagnose) catch_signals();
+  if (arguments.command != Command::diagnose) catch_stop_signals();
   Session session(arguments, team);
   constexpr std::array commands = {solve, evaluate, sample, diagnose};
   return commands[static_cast<std::size_t>(arguments.command)](session);
@@ -22,7 +22,7 @@ int run_command(const Arguments& arguments, const Team& team) {
 
 }  // namespace
 
-int run(const std::vector<std::string>& words, const Team& team) {
+int run(const std::vector<std::string>& words, const Team& team, const std::string& mpi) {
   // A closed pipe must not end a long run, and a limit on file size is reported as a full disk is.
   std::signal(SIGPIPE, SIG_IGN);
   std::signal(SIGXFSZ, SIG_IGN);
@@ -33,11 +33,13 @@ int run(const std::vector<std::string>& words, const Team& team) {
   constexpr std::string_view smaller =
       ". Lower domain.cells or domain.refinements, or give the run more memory (budget.memory)";
   try {
-    return run_command(parse_arguments(words), team);
+    return run_command(parse_arguments(words, mpi), team);
   } catch (const MemoryExceeded& error) {
     return report(bad_input, error.what(), smaller);
   } catch (const InvalidInput& error) {
     return report(bad_input, error.what());
+  } catch (const MemoryRanOut& error) {
+    return report(failed, error.what(), smaller);
   } catch (const std::bad_alloc&) {
     return report(failed, "memory ran out", smaller);
   } catch (const std::exception& error) {

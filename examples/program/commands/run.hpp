@@ -1,7 +1,5 @@
 #pragma once
 
-#include <fmt/core.h>
-
 #include <mlsgd/parallel/team.hpp>
 #include <string>
 #include <vector>
@@ -14,6 +12,7 @@ inline constexpr int failed = 1;
 inline constexpr int bad_input = 2;
 
 /// Runs a command line on every rank of the team, and returns the same exit status on each.
-int run(const std::vector<std::string>& words, const Team& team);
+/// `mpi` names the MPI of this build, if it has one.
+int run(const std::vector<std::string>& words, const Team& team, const std::string& mpi);
 
 }  // namespace mlsgd::program

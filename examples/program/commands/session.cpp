@@ -1,8 +1,8 @@
 #include "commands/session.hpp"
 
+#include <mlsgd/parallel/signals.hpp>
 #include <mlsgd/random/sobol.hpp>
 
-#include "commands/signals.hpp"
 #include "input/about.hpp"
 #include "input/problem_file.hpp"
 #include "output/wording.hpp"
@@ -33,11 +33,13 @@ Session::Session(Arguments arguments, Team team)
   const Team node = team_.node();
   threads_ = arguments_.threads > 0 ? arguments_.threads : default_threads(node);
   thread_limit_.emplace(tbb::global_control::max_allowed_parallelism, threads_);
-  memory_ = resident_memory() + 0.9 * free_memory() / node.size();
+  memory_ = default_memory(node, threads_);
 
   // One rank reads the problem, which may come through a pipe.
   std::string bytes;
   on_each_rank([&] {
+    // oneTBB ends the process if it cannot start a worker.
+    require(memory_ > 0, "ulimit leaves too little memory for {} thread(s)", threads_);
     if (team_.rank() == 0) bytes = read_file(arguments_.problem, max_json_bytes);
   });
   bytes = team_.from_root(bytes);
@@ -84,7 +86,9 @@ void Session::on_each_rank(const std::function<void()>& work) {
 
 void Session::on_writer(const std::function<void(OutputFolder&)>& work) {
   on_each_rank([&] {
-    if (folder_) work(*folder_);
+    if (!folder_) return;
+    folder_->require_held();
+    work(*folder_);
   });
 }
 

@@ -1,10 +1,10 @@
 #include <mlsgd/io/checkpoint.hpp>
 #include <mlsgd/optimize/minimize.hpp>
+#include <mlsgd/parallel/signals.hpp>
 
 #include "commands/progress.hpp"
 #include "commands/run.hpp"
 #include "commands/session.hpp"
-#include "commands/signals.hpp"
 #include "input/about.hpp"
 #include "input/problem_file.hpp"
 
@@ -48,6 +48,13 @@ class FolderCheckpoints final : public Checkpoints {
   void save(const State& state) override {
     session_.on_writer([](OutputFolder& folder) { folder.keep_earlier(); });
     file_->save(state);
+  }
+
+  void missed(const WriteFailed& failure) override {
+    if (!session_.speaks()) return;
+    std::fputs(
+        fmt::format("Warning: {}. The run goes on, and will try again.\n", failure.what()).c_str(),
+        stderr);
   }
 
  private:

@@ -79,12 +79,15 @@ void check_complete(const Arguments& arguments) {
 
 std::string name_of(Command command) { return command_names[static_cast<std::size_t>(command)]; }
 
-Arguments parse_arguments(const std::vector<std::string>& typed) {
+Arguments parse_arguments(const std::vector<std::string>& typed, const std::string& mpi) {
   require(!typed.empty(), "a command is missing\n\n{}", usage);
   Arguments arguments;
   for (const std::string& word : typed) {
     if (word == "--help" || word == "-h" || typed[0] == "help") arguments.answer = usage;
-    if (word == "--version") arguments.answer = "mlsgd " MLSGD_VERSION "\n";
+    if (word == "--version") {
+      arguments.answer = fmt::format("mlsgd {}\nbuilt {}\n", MLSGD_VERSION,
+                                     mpi.empty() ? "without MPI" : "with " + mpi);
+    }
   }
   if (!arguments.answer.empty()) return arguments;
 

@@ -19,8 +19,8 @@ struct Arguments {
   std::string answer;  ///< For --help and --version: all that there is to do is to print it.
 };
 
-/// Throws InvalidInput for a command line that cannot be used.
-Arguments parse_arguments(const std::vector<std::string>& typed);
+/// Throws InvalidInput for a command line that cannot be used. `mpi` is for `--version`.
+Arguments parse_arguments(const std::vector<std::string>& typed, const std::string& mpi);
 
 std::string name_of(Command command);
 

@@ -1,10 +1,5 @@
 #include "output/folder.hpp"
 
-#include <sys/file.h>
-
-#include <chrono>
-#include <thread>
-
 namespace mlsgd::program {
 
 namespace fs = std::filesystem;
@@ -12,13 +7,16 @@ namespace fs = std::filesystem;
 OutputFolder::OutputFolder(fs::path path, bool resumes) : path_(std::move(path)) {
   try {
     create();
-    lock();
+    lock_.emplace(path_);
     const AtomicFile probe(path_ / "result.json");
     for (const char* name : {"result.json", "history.csv", "control.npy", "control.vtu",
                              "field.npy", "field.vtu", "misfits.npy", checkpoint_name}) {
       require(!fs::is_directory(path_ / name), "{} is a folder", name);
       if (fs::exists(path_ / name)) to_keep_.emplace_back(name);
     }
+  } catch (const MemoryRanOut&) {
+    release();
+    throw;
   } catch (const std::exception& error) {
     release();
     const auto* system = dynamic_cast<const std::system_error*>(&error);
@@ -36,35 +34,26 @@ void OutputFolder::create() {
   for (const fs::path& part : path_) {
     folder /= part;
     if (fs::is_directory(folder)) continue;
-    require(!fs::exists(folder), "{} is a file, not a folder", folder.string());
+    // Another run may have made it meanwhile.
+    require(!fs::exists(folder) || fs::is_directory(folder), "{} is a file, not a folder",
+            folder.string());
     if (fs::create_directory(folder)) created_.push_back(folder);
-  }
-}
-
-void OutputFolder::lock() {
-  descriptor_ = ::open(path_.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-  // A run that was just killed needs a moment to let go. File systems without locks do without.
-  constexpr int tries = 150;
-  for (int i = 0; ::flock(descriptor_, LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK; ++i) {
-    require(i < tries,
-            "another run is writing there. If a launcher started both, it "
-            "is not the mpiexec of the MPI that mlsgd was built with");
-    std::this_thread::sleep_for(std::chrono::milliseconds(20));
   }
 }
 
 void OutputFolder::release() {
   files_.clear();
+  lock_.reset();
   for (; !created_.empty(); created_.pop_back()) ::rmdir(created_.back().c_str());
-  if (descriptor_ >= 0) ::close(std::exchange(descriptor_, -1));
 }
 
 void OutputFolder::keep_earlier() {
   if (to_keep_.empty()) return;
   fs::path folder;
+  bool begun = false;
   try {
     for (int n = 1; fs::exists(folder = path_ / fmt::format("earlier-{}", n));) ++n;
-    fs::create_directory(folder);
+    begun = fs::create_directory(folder);
     for (const std::string& name : to_keep_) {
       // Files are replaced and never changed, so a link is as good as a copy and takes no room.
       std::error_code no_links;
@@ -72,6 +61,9 @@ void OutputFolder::keep_earlier() {
       if (no_links) fs::copy_file(path_ / name, folder / name);
     }
   } catch (const fs::filesystem_error& error) {
+    // The next try starts anew.
+    std::error_code ignored;
+    if (begun) fs::remove_all(folder, ignored);
     fail<WriteFailed>("{}: the earlier results cannot be kept there, and stay: {}", folder.string(),
                       error.code().message());
   }
@@ -91,10 +83,11 @@ AtomicFile& OutputFolder::add(const std::string& name) { return files_.emplace_b
 
 void OutputFolder::commit() {
   for (AtomicFile& file : files_) file.finish();
+  require_held();
   keep_earlier();
   for (AtomicFile& file : files_) file.commit();
   files_.clear();
-  ::fsync(descriptor_);
+  lock_->sync();
 }
 
 }  // namespace mlsgd::program

@@ -3,6 +3,8 @@
 #include <filesystem>
 #include <list>
 #include <mlsgd/io/atomic_file.hpp>
+#include <mlsgd/io/folder_lock.hpp>
+#include <optional>
 #include <vector>
 
 namespace mlsgd::program {
@@ -19,6 +21,8 @@ class OutputFolder {
 
   static constexpr const char* checkpoint_name = "checkpoint.bin";
 
+  void require_held() { lock_->require_held(); }
+
   /// Links the results that were here into earlier-1, earlier-2 or so on, unless that is done.
   void keep_earlier();
   /// Where they went; empty if there were none.
@@ -33,7 +37,6 @@ class OutputFolder {
 
  private:
   void create();
-  void lock();
   void release();
 
   std::filesystem::path path_;
@@ -41,7 +44,7 @@ class OutputFolder {
   std::vector<std::filesystem::path> created_;
   std::vector<std::string> to_keep_;
   std::list<AtomicFile> files_;
-  int descriptor_ = -1;
+  std::optional<FolderLock> lock_;
 };
 
 }  // namespace mlsgd::program

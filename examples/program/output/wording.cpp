@@ -1,9 +1,8 @@
 #include "output/wording.hpp"
 
-#include <fmt/core.h>
-
 #include <algorithm>
 #include <cmath>
+#include <mlsgd/core/errors.hpp>
 
 namespace mlsgd::program {
 

@@ -1,9 +1,8 @@
 #pragma once
 
-#include <sys/mman.h>
-
 #include <cstdlib>
 #include <cstring>
+#include <mlsgd/core/system.hpp>
 #include <mlsgd/core/types.hpp>
 #include <new>
 #include <type_traits>
@@ -26,9 +25,7 @@ class Allocated {
     }
     data_ = mmap(nullptr, bytes_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (data_ == MAP_FAILED) throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-    if (bytes_ >= huge_pages_from) madvise(data_, bytes_, MADV_HUGEPAGE);
-#endif
+    if (bytes_ >= huge_pages_from) prefer_huge_pages(data_, bytes_);
   }
 
   Allocated(Allocated&& other) noexcept { *this = std::move(other); }
@@ -65,7 +62,7 @@ class Allocated {
 
 /// Allocated values.
 template <class T>
-requires std::is_trivial_v<T>
+requires std::is_trivially_copyable_v<T> && std::is_trivially_default_constructible_v<T>
 class Buffer {
  public:
   Buffer() = default;

@@ -1,10 +1,21 @@
 #pragma once
 
+#include <mlsgd/core/requirements.hpp>
+// Since fmt 11 the light header lacks `format`.
+#if __has_include(<fmt/base.h>)
+#include <fmt/format.h>
+#else
 #include <fmt/core.h>
+#endif
 
 #include <concepts>
 #include <stdexcept>
+#include <string>
 #include <utility>
+
+#if FMT_VERSION < 90000
+#error "mlsgd needs fmt 9 or newer"
+#endif
 
 namespace mlsgd {
 
@@ -32,6 +43,18 @@ class ComputationFailed : public Error {
   using Error::Error;
 };
 
+/// An allocation failed while samples were solved, although the plan allowed it.
+class MemoryRanOut : public ComputationFailed {
+ public:
+  using ComputationFailed::ComputationFailed;
+};
+
+/// A file could not be written. What stood under its name before is still there.
+class WriteFailed : public Error {
+ public:
+  using Error::Error;
+};
+
 /// A solver missed its tolerance. A solver that works in lanes says in which one.
 class SolveFailed : public ComputationFailed {
  public:
@@ -50,17 +73,27 @@ template <std::derived_from<Error> Failure>
   throw Failure(fmt::vformat(message, args));
 }
 
+template <std::copyable Checked>
+fmt::string_view text_of(const Checked& message) {
+#if FMT_VERSION < 100000
+  return message;
+#else
+  return message.get();
+#endif
+}
+
 }  // namespace detail
 
 /// Throws with a formatted message. The library's own checks use these two.
 template <std::derived_from<Error> Failure = InvalidInput, class... Args>
 [[noreturn]] void fail(fmt::format_string<const Args&...> message, const Args&... args) {
-  detail::throw_formatted<Failure>(message, fmt::make_format_args(args...));
+  detail::throw_formatted<Failure>(detail::text_of(message), fmt::make_format_args(args...));
 }
 
 template <std::derived_from<Error> Failure = InvalidInput, class... Args>
 void require(bool holds, fmt::format_string<const Args&...> message, const Args&... args) {
-  if (!holds) detail::throw_formatted<Failure>(message, fmt::make_format_args(args...));
+  if (!holds)
+    detail::throw_formatted<Failure>(detail::text_of(message), fmt::make_format_args(args...));
 }
 
 namespace detail {

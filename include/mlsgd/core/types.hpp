@@ -1,9 +1,15 @@
 #pragma once
 
+#include <mlsgd/core/requirements.hpp>
+// Its messages come before any of Eigen's.
 #include <Eigen/Core>
 #include <algorithm>
 #include <array>
 #include <cstddef>
+
+#if !EIGEN_VERSION_AT_LEAST(3, 4, 0)
+#error "mlsgd needs Eigen 3.4 or newer"
+#endif
 
 namespace mlsgd {
 

@@ -3,6 +3,7 @@
 #include <tbb/global_control.h>
 
 #include <memory>
+#include <mlsgd/core/arithmetic.hpp>
 #include <mlsgd/estimate/estimator_options.hpp>
 #include <mlsgd/estimate/services.hpp>
 #include <mlsgd/estimate/telescope.hpp>
@@ -16,6 +17,7 @@ namespace mlsgd::detail {
 
 /// Checks the options, and fills in what they leave to the machine. Collective.
 inline EstimatorOptions settled(EstimatorOptions options, const Model& model) {
+  require_exact_arithmetic();
   require(options.threads >= 0 && options.threads <= max_threads,
           "estimator: threads must number between 0 and {}, got {}", max_threads, options.threads);
   require(options.memory >= 0, "estimator: memory must not be negative, got {}", options.memory);
@@ -28,8 +30,8 @@ inline EstimatorOptions settled(EstimatorOptions options, const Model& model) {
   const Team node = options.team.node();
   const int share = default_threads(node);
   if (options.threads == 0) options.threads = share;
-  // From here on `memory` is one rank's. A tenth of what is free stays with the system.
-  const double available = resident_memory() + 0.9 * free_memory() / node.size();
+  // From here on `memory` is one rank's.
+  const double available = default_memory(node, options.threads);
   const double asked = options.memory > 0 ? options.memory / options.team.size() : unlimited;
   options.memory = -options.team.max(-std::min(asked, available));
   return options;
@@ -286,6 +288,10 @@ class ParallelEngine final : public Engine {
       const double tables = seconds_since(begin);
       const bool complete = workshop_.run(assignments, allowance, start);
       abandoned_and_setup = {complete ? 0.0 : 1.0, tables + workshop_.take_setup_seconds()};
+    } catch (const std::bad_alloc&) {
+      failure = std::make_exception_ptr(
+          MemoryRanOut(fmt::format("memory ran out with samples on level {} ({:.0f} nodes)", finest,
+                                   model_->nodes(finest))));
     } catch (...) {
       failure = std::current_exception();
     }

@@ -191,6 +191,8 @@ struct LevelJob {
       fail_at(first + error.lane(), error.what());
     } catch (const InvalidInput&) {
       throw;
+    } catch (const std::bad_alloc&) {
+      throw;
     } catch (const std::exception& error) {
       fail_at(first, error.what());
     }

@@ -11,14 +11,9 @@
 #include <string_view>
 #include <system_error>
 #include <type_traits>
+#include <utility>
 
 namespace mlsgd {
-
-/// A file could not be written. What stood under its name before is still there.
-class WriteFailed : public Error {
- public:
-  using Error::Error;
-};
 
 /// A file that appears whole or not at all. It is written beside its place, as NAME.partial, and
 /// `commit` renames it. Without a commit, nothing changes.

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <algorithm>
-#include <charconv>
 #include <cmath>
 #include <mlsgd/core/errors.hpp>
+#include <mlsgd/io/decimal.hpp>
 #include <numeric>
 #include <optional>
 #include <string>
@@ -66,7 +66,7 @@ inline std::optional<double> take_number(std::string_view& text) {
   if (!negative) take(rest, "+");
   if (rest.empty() || !(is_digit(rest[0]) || rest[0] == '.')) return std::nullopt;
   double value = 0;
-  const auto [end, error] = std::from_chars(rest.data(), rest.data() + rest.size(), value);
+  const auto [end, error] = detail::read_number(rest.data(), rest.data() + rest.size(), value);
   if (error != std::errc()) return std::nullopt;
   text = rest.substr(static_cast<std::size_t>(end - rest.data()));
   return negative ? -value : value;

@@ -25,7 +25,8 @@ class PiecePasses final : public GraphPasses<float> {
     }
   }
 
-  [[nodiscard]] float* weights() override { return cycle_.weights(); }
+  /// Inlined on a guess at the type, it makes g++ 16 warn of the bounds of other passes.
+  [[nodiscard, gnu::noinline]] float* weights() override { return cycle_.weights(); }
   void set_up(float shift_scale) override { cycle_.set_up(shift_scale); }
   [[nodiscard]] float* load() override { return given_load_.data(); }
   [[nodiscard]] float* spare() override { return spare_.data(); }

@@ -37,7 +37,10 @@ inline Estimate estimate_or_retreat(Run& run, Method& method, const Batch& batch
     }
     return method.estimate(batch);
   } catch (const SampleFailed&) {
-    if (run.ledger().steps() > 0) run.save();  // To go on from, with other settings of the solver.
+    if (run.ledger().steps() > 0) run.try_to_save();  // To go on with other solver settings.
+    throw;
+  } catch (const MemoryRanOut&) {
+    if (run.ledger().steps() > 0) run.try_to_save();  // To go on with more memory.
     throw;
   }
 }

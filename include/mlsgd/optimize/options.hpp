@@ -43,6 +43,8 @@ class Checkpoints {
   /// Returns false if the run is to start afresh.
   virtual bool load(const State& state) = 0;
   virtual void save(const State& state) = 0;
+  /// Hears when saves before the end begin to throw WriteFailed. The run goes on, and tries again.
+  virtual void missed(const WriteFailed& /*failure*/) {}
 };
 
 /// What every method takes.

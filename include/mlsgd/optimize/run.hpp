@@ -157,8 +157,7 @@ class Run {
     history_.add({ledger_.steps(), ledger_.seconds(), ledger_.work(), estimate.objective,
                   std::sqrt(estimate.objective_error()), gradient_norm,
                   std::sqrt(estimate.sampling_error()), length, x.level});
-    if (options_.checkpoints && ledger_.seconds() - saved_at_ >= options_.checkpoints->interval())
-      save();
+    if (options_.checkpoints && save_is_due()) try_to_save();
     return *history_.last();
   }
 
@@ -169,6 +168,20 @@ class Run {
     options_.checkpoints->save(stored_state());
     ledger_.read_clock();
     saved_at_ = ledger_.seconds();
+    last_save_missed_ = false;
+  }
+
+  /// A disk may be full only for a while, and the last checkpoint still stands.
+  void try_to_save() {
+    try {
+      save();
+    } catch (const WriteFailed& failure) {
+      ledger_.read_clock();
+      saved_at_ = ledger_.seconds();
+      ++missed_saves_;
+      write_failure_ = failure.what();
+      if (!std::exchange(last_save_missed_, true)) options_.checkpoints->missed(failure);
+    }
   }
 
   /// Frees the method's vectors.
@@ -186,6 +199,10 @@ class Run {
           "samples solved at the control before. {}",
           failures_, last_failure_));
     }
+    if (missed_saves_ > 0) {
+      warnings.push_back(fmt::format("{} checkpoint(s) failed, and the run went on. {}",
+                                     missed_saves_, write_failure_));
+    }
     if (!purse_.last_failure().empty()) {
       warnings.push_back(
           "A solve failed while the curvature was measured or a move was tried. That was done with "
@@ -195,6 +212,13 @@ class Run {
   }
 
  private:
+  [[nodiscard]] bool save_is_due() const {
+    constexpr double seconds_to_retry = 10;
+    const double waited = ledger_.seconds() - saved_at_;
+    return waited >= options_.checkpoints->interval() ||
+           (last_save_missed_ && waited >= seconds_to_retry);
+  }
+
   void for_each_control(Callback<Vector&> action) {
     detail::for_each_control([this](Archive& archive) { visit(archive); }, action);
   }
@@ -236,7 +260,10 @@ class Run {
   std::string last_failure_;
   std::optional<Signature> signature_;
   bool placed_ = false;  ///< Whether the iterate has its first value.
-  double saved_at_ = 0;
+  double saved_at_ = 0;  ///< Or tried to.
+  bool last_save_missed_ = false;
+  Index missed_saves_ = 0;
+  std::string write_failure_;
 };
 
 }  // namespace mlsgd::detail

@@ -63,7 +63,7 @@ class Faults {
   static constexpr double default_patience = 5;
 
  private:
-  enum class Kind : std::uint8_t { other, input, memory, sample };
+  enum class Kind : std::uint8_t { other, input, memory, allocation, write, sample };
 
   struct Description {
     Kind kind = Kind::other;
@@ -80,7 +80,12 @@ class Faults {
         return {Kind::sample, failed->stream(), failed->sample()};
       }
       if (dynamic_cast<const MemoryExceeded*>(&error) != nullptr) return {Kind::memory};
-      if (dynamic_cast<const std::bad_alloc*>(&error) != nullptr) return {Kind::memory};
+      if (dynamic_cast<const std::bad_alloc*>(&error) != nullptr) {
+        message = "memory ran out";
+        return {Kind::allocation};
+      }
+      if (dynamic_cast<const MemoryRanOut*>(&error) != nullptr) return {Kind::allocation};
+      if (dynamic_cast<const WriteFailed*>(&error) != nullptr) return {Kind::write};
       if (dynamic_cast<const InvalidInput*>(&error) != nullptr) return {Kind::input};
     } catch (...) {
       message = "an exception that is no std::exception";
@@ -94,6 +99,10 @@ class Faults {
         return std::make_exception_ptr(InvalidInput(message));
       case Kind::memory:
         return std::make_exception_ptr(MemoryExceeded(message));
+      case Kind::allocation:
+        return std::make_exception_ptr(MemoryRanOut(message));
+      case Kind::write:
+        return std::make_exception_ptr(WriteFailed(message));
       case Kind::sample:
         return std::make_exception_ptr(SampleFailed(message, failure.stream, failure.sample));
       default:

@@ -3,20 +3,29 @@
 #include <concepts>
 #include <mlsgd/core/callback.hpp>
 #include <mlsgd/core/compiled.hpp>
+#include <mlsgd/core/system.hpp>
 #include <mlsgd/core/types.hpp>
 #include <utility>
+
+#if !__has_include(<oneapi/tbb/version.h>)
+#error "mlsgd needs oneTBB 2021.1 or newer"
+#endif
 
 #if MLSGD_DEFINES_ENTRIES
 #include <tbb/parallel_for.h>
 #include <tbb/task_arena.h>
 #endif
 #if defined(MLSGD_PLAIN_THREADS)
+#include <atomic>
 #include <future>
 #include <vector>
 #endif
 
 namespace mlsgd {
 namespace detail {
+
+/// Before `main`, since oneTBB reads the affinity only once.
+inline const bool first_thread_is_unpinned = (undo_pinning_by_openmp(), true);
 
 /// While it lives, work on this thread may be split over at most `threads` threads.
 class ThreadShare {

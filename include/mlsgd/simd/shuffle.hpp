@@ -11,7 +11,12 @@ template <class Pick, VectorType V>
 requires std::is_invocable_r_v<int, Pick, int> MLSGD_INLINE V shuffle(V a, V b) {
   constexpr int count = sizeof(V) / sizeof(a[0]);
   return [&]<int... I>(std::integer_sequence<int, I...>) {
+#if __has_builtin(__builtin_shufflevector)
     return __builtin_shufflevector(a, b, Pick{}(I)...);
+#else
+    using Positions = decltype(a < b);
+    return __builtin_shuffle(a, b, Positions{Pick{}(I)...});
+#endif
   }
   (std::make_integer_sequence<int, count>{});
 }

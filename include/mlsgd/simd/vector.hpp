@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <cstdint>
+#include <mlsgd/core/requirements.hpp>
 
 #if defined(__AVX__)
 #include <immintrin.h>
