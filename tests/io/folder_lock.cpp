@@ -43,8 +43,7 @@ TEST_CASE("the folder of a node that has gone silent is taken over") {
 TEST_CASE("a holder that has lost its folder is told, and leaves the new lock") {
   const FolderOnTwoNodes folder;
   {
-    mlsgd::FolderLock lock(folder.path);
-    std::filesystem::remove(folder.file);
+    const mlsgd::FolderLock lock(folder.path);
     CHECK_NOTHROW(lock.require_held());
     std::filesystem::remove(folder.file);
     folder.beat_elsewhere(0);

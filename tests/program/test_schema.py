@@ -1,7 +1,10 @@
 """docs/problem.schema.json and the program accept the same keys, types and ranges."""
 
 import copy
+import itertools
+import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import jsonschema
 import pytest
@@ -94,14 +97,20 @@ def named(rows):
 def test_schema_and_program_accept_the_same_values(mlsgd, path, schema):
     # The folder is looked at only once the problem is accepted, and that one ends the run.
     (mlsgd.folder / "file").touch()
-    differences = []
-    for value in {repr(value): value for value in (*VALUES, *edges(schema))}.values():
-        problem = problem_with(path, value)
-        message = mlsgd("solve", problem=problem, out=mlsgd.folder / "file", status=2).stderr
+
+    def difference(number, value):
+        problem, file = problem_with(path, value), mlsgd.folder / f"{number}.json"
+        file.write_text(json.dumps(problem))
+        message = mlsgd("solve", problem=file, out=mlsgd.folder / "file", status=2).stderr
         accepted = "is a file, not a folder" in message
-        if VALIDATOR.is_valid(problem) != accepted and (
-                accepted or not BEYOND_A_SCHEMA.search(message)):
-            differences.append(f"{value!r}: {message}")
+        agrees = jsonschema.Draft202012Validator(SCHEMA).is_valid(problem) == accepted
+        if not agrees and (accepted or not BEYOND_A_SCHEMA.search(message)):
+            return f"{value!r}: {message}"
+
+    values = {repr(value): value for value in (*VALUES, *edges(schema))}.values()
+    # Some MPIs sleep while they load.
+    with ThreadPoolExecutor(16) as pool:
+        differences = [text for text in pool.map(difference, itertools.count(), values) if text]
     assert not differences, "\n".join(differences)
 
 

@@ -21,7 +21,7 @@ class OutputFolder {
 
   static constexpr const char* checkpoint_name = "checkpoint.bin";
 
-  void require_held() { lock_->require_held(); }
+  void require_held() const { lock_->require_held(); }
 
   /// Links the results that were here into earlier-1, earlier-2 or so on, unless that is done.
   void keep_earlier();

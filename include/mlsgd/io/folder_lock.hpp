@@ -4,7 +4,6 @@
 #include <sys/file.h>
 
 #include <array>
-#include <atomic>
 #include <chrono>
 #include <filesystem>
 #include <future>
@@ -29,8 +28,7 @@ class FolderLock {
       : path_(folder / file_name), folder_(::open(folder.c_str(), O_RDONLY | O_CLOEXEC)) {
     lock_on_this_node();
     while (!claim()) {
-      await_end_of_holder(lease);
-      check(::unlink(path_.c_str()) == 0 || errno == ENOENT);
+      if (is_abandoned(lease)) check(::unlink(path_.c_str()) == 0 || errno == ENOENT);
     }
     try {
       check(beat(0));
@@ -49,11 +47,11 @@ class FolderLock {
   }
 
   /// Ask before each write: a process that was suspended for a lease may have lost the folder.
-  void require_held() {
-    // Someone may have cleared the folder.
-    if (!held() && claim()) check(beat(0));
-    require<Error>(held(), "{}: another run has taken over the folder, so this one writes no more",
-                   path_.parent_path().string());
+  void require_held() const {
+    require<Error>(
+        held(),
+        "{}: its lock was removed, or taken over by another run, so this one writes no more",
+        path_.parent_path().string());
   }
 
   /// Puts the folder's entries on the disk, where the file system can.
@@ -68,11 +66,10 @@ class FolderLock {
     explicit Descriptor(int opened = -1) : number(opened) {}
     Descriptor(const Descriptor&) = delete;
     Descriptor& operator=(const Descriptor&) = delete;
-    ~Descriptor() { reset(-1); }
-    void reset(int opened) {
-      if (const int before = number.exchange(opened); before >= 0) ::close(before);
+    ~Descriptor() {
+      if (number >= 0) ::close(number);
     }
-    std::atomic<int> number;
+    int number;
   };
 
   /// The host and its present boot, as one word.
@@ -98,30 +95,31 @@ class FolderLock {
   }
 
   bool claim() {
-    const int created = ::open(path_.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666);
-    check(created >= 0 || errno == EEXIST);
-    if (created >= 0) file_.reset(created);
-    return created >= 0;
+    file_.number = ::open(path_.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666);
+    check(file_.number >= 0 || errno == EEXIST);
+    return file_.number >= 0;
   }
 
   /// Opening the file anew makes NFS ask its server.
   [[nodiscard]] std::string content() const { return detail::system_file(path_); }
   [[nodiscard]] bool held() const { return content().starts_with(holder_); }
 
-  void await_end_of_holder(Milliseconds lease) const {
+  /// False if the holder lets go meanwhile. Throws if it lives.
+  [[nodiscard]] bool is_abandoned(Milliseconds lease) const {
     std::string seen = content();
     for (Milliseconds waited{}; waited < lease; waited += between_looks) {
       std::string place;
       std::string birth;
       long process = 0;
       const bool named = static_cast<bool>(std::istringstream(seen) >> place >> process >> birth);
-      if (named && place == machine() && detail::process_birth(process) != birth) return;
+      if (named && place == machine() && detail::process_birth(process) != birth) return true;
       std::this_thread::sleep_for(between_looks);
       const std::string before = std::exchange(seen, content());
-      if (seen.empty() && !std::filesystem::exists(path_)) return;
+      if (seen.empty() && !exists(symlink_status(path_))) return false;
       require(seen == before || before.empty(), "another run is writing there, on {}",
               place.substr(0, place.find('/')));
     }
+    return true;
   }
 
   /// It writes in place and allocates nothing, so that it goes on when disk or memory are full.
