@@ -23,7 +23,7 @@ namespace detail {
 inline std::string xml_escaped(std::string_view text) {
   std::string escaped;
   for (const char c : text) {
-    if (c >= 0 && c < ' ') {
+    if (static_cast<unsigned char>(c) < ' ') {
       escaped += ' ';
     } else if (std::string_view("<>&\"'").find(c) != std::string_view::npos) {
       escaped += fmt::format("&#{};", int{c});

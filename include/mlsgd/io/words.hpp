@@ -95,7 +95,7 @@ inline std::string excerpt(std::string_view text) {
   std::size_t size = std::min(text.size(), most);
   while (size > 0 && size < text.size() && (text[size] & 0xC0) == 0x80) --size;
   std::string shown(text.substr(0, size));
-  for (char& c : shown) c = (c >= 0 && c < ' ') || c == '\x7F' ? ' ' : c;
+  for (char& c : shown) c = static_cast<unsigned char>(c) < ' ' || c == '\x7F' ? ' ' : c;
   return size < text.size() ? shown + "..." : shown;
 }
 
