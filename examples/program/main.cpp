@@ -14,6 +14,11 @@ int main(int argc, char** argv) try {
 #ifdef MLSGD_PROGRAM_MPI
   // Starting MPI takes time and memory that a lone process can spare.
   if (launch.launcher.empty()) return mlsgd::program::run(words, {}, mlsgd::mpi_name());
+#ifndef OPEN_MPI
+  // A newer MPICH would abort as it starts, with no word of the cause.
+  if (std::getenv("OMPI_COMM_WORLD_SIZE") != nullptr && launch.is_split(1))
+    launch.refuse(mlsgd::mpi_name());
+#endif
   const mlsgd::MpiSession session;
   return session.exit_status(mlsgd::program::run(words, session.world(), mlsgd::mpi_name()));
 #else
