@@ -51,6 +51,12 @@ void check_closed_form(const Mesh& mesh, int refinements) {
 
 }  // namespace
 
+TEST_CASE("the first exception of a parallel loop reaches the caller", "[mpi]") {
+  const auto body = [](ml::Index i) { ml::require(i < 40, "task {}", i); };
+  const ml::detail::ThreadShare share(2);
+  CHECK_THROWS_WITH(ml::parallel_for(100, body), "task 40");
+}
+
 TEST_CASE("a box gives the closed form", "[mpi][long]") {
   check_closed_form(ml::Box<2>({.cells = 16}), 3);
 }

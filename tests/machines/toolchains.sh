@@ -70,7 +70,8 @@ with_libcxx() {
   conda_forge "libcxx$1" clangxx="$1" libcxx="$1" libcxx-devel="$1" "${newest_libraries[@]}" \
     catch2=2.13 mpich=5
   configure_in_prefix -DCMAKE_CXX_COMPILER="$prefix/bin/clang++" \
-    -DCMAKE_CXX_FLAGS="-stdlib=libc++ -DFMT_HEADER_ONLY"
+    -DCMAKE_CXX_FLAGS="-stdlib=libc++ -DFMT_HEADER_ONLY" \
+    -DCMAKE_EXE_LINKER_FLAGS="-L$prefix/lib -Wl,-rpath,$prefix/lib"
   try foundations fields box optimizer own_pde
 }
 row_libcxx() { with_libcxx 22; }

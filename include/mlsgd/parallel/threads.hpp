@@ -1,10 +1,13 @@
 #pragma once
 
+#include <atomic>
 #include <concepts>
+#include <exception>
 #include <mlsgd/core/callback.hpp>
 #include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/system.hpp>
 #include <mlsgd/core/types.hpp>
+#include <mutex>
 #include <utility>
 
 #if !__has_include(<oneapi/tbb/version.h>)
@@ -16,7 +19,6 @@
 #include <tbb/task_arena.h>
 #endif
 #if defined(MLSGD_PLAIN_THREADS)
-#include <atomic>
 #include <future>
 #include <vector>
 #endif
@@ -69,9 +71,21 @@ MLSGD_ENTRY void run_tasks(Index count, Callback<Index> body) {
     for (Index i = 0; i < count; ++i) body(i);
     return;
   }
+  // No exception goes through oneTBB, which may be built for another standard library.
+  std::atomic<Index> first_failed = count;
+  std::exception_ptr failure;
+  std::mutex noting;
   const auto task = [&](Index i) {
-    const ThreadShare alone(1);
-    body(i);
+    if (i > first_failed.load(std::memory_order_relaxed)) return;
+    try {
+      const ThreadShare alone(1);
+      body(i);
+    } catch (...) {
+      const std::lock_guard lock(noting);
+      if (i > first_failed) return;
+      first_failed = i;
+      failure = std::current_exception();
+    }
   };
 #if defined(MLSGD_PLAIN_THREADS)
   // ThreadSanitizer cannot see the synchronisation inside oneTBB's library.
@@ -86,12 +100,14 @@ MLSGD_ENTRY void run_tasks(Index count, Callback<Index> body) {
 #else
   tbb::this_task_arena::isolate([&] { tbb::parallel_for(Index{0}, count, task); });
 #endif
+  if (failure) std::rethrow_exception(failure);
 }
 #endif
 
 }  // namespace detail
 
 /// Calls `body(i)` for each i below `count`: in order if one thread is available, else at once.
+/// If some throw, it throws what the first of them did.
 template <std::invocable<Index> Body>
 void parallel_for(Index count, const Body& body) {
   detail::run_tasks(count, body);
