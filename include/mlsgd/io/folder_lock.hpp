@@ -60,7 +60,6 @@ class FolderLock {
  private:
   static constexpr int beats_in_a_lease = 15;
   static constexpr Milliseconds between_looks{20};
-  static constexpr std::size_t beat_digits = 10;
 
   struct Descriptor {
     explicit Descriptor(int opened = -1) : number(opened) {}
@@ -125,8 +124,7 @@ class FolderLock {
   /// It writes in place and allocates nothing, so that it goes on when disk or memory are full.
   [[nodiscard]] bool beat(unsigned count) const {
     std::array<char, 128> text{};
-    const auto size = static_cast<ssize_t>(
-        fmt::format_to_n(text.data(), text.size(), "{}{:{}}\n", holder_, count, beat_digits).size);
+    const int size = std::snprintf(text.data(), text.size(), "%s%10u\n", holder_.c_str(), count);
     return ::pwrite(file_.number, text.data(), size, 0) == size &&
            (::fsync(file_.number) == 0 || errno == EINVAL);
   }
