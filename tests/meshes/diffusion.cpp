@@ -290,7 +290,7 @@ TEST_CASE("units and the datum do not matter on a mesh") {
 TEST_CASE("a nearly singular problem on a mesh keeps its balance") {
   const Mesh<2> mesh = shapes::rough_cube<2>(30);
   const MeshDiffusion<2> pde(mesh, {}, {.reaction = 1e-9, .boundary = {{"default", no_flow}}},
-                             {.tolerance = 1e-4});
+                             {.follow_level = false});
   const Vector y = field_on(mesh, 1, 1);
   const Vector z = nodal_values(mesh, 1, [](const Point<2>& x) { return x[0]; });
   CHECK(solved(pde, 1, y, z).state.mean() == Approx(0.5e9).epsilon(2e-4));

@@ -43,7 +43,7 @@ class PieceRows {
       start_[block + 1] = std::max(start_[block + 1], count);
     });
     std::partial_sum(start_.begin(), start_.end(), start_.begin());
-    columns_.resize(size());
+    columns_.assign(size(), PieceLayout::none);
     items.assign(size(), nothing);
     for_each_row([&](Index block, int lane, Id node) {
       Index at = Index{start_[block]} * simd::width + lane;
@@ -52,6 +52,13 @@ class PieceRows {
         items[std::exchange(at, at + simd::width)] = item;
       });
     });
+    // The filling reads what its block reads anyway, and so nothing that another thread writes.
+    for (std::size_t block = 0; block + 1 < start_.size(); ++block) {
+      const auto begin = columns_.begin() + Index{start_[block]} * simd::width;
+      const auto end = columns_.begin() + Index{start_[block + 1]} * simd::width;
+      const auto used = std::find_if(begin, end, [](Id at) { return at != PieceLayout::none; });
+      if (used != end) std::replace(begin, end, PieceLayout::none, Id{*used});
+    }
   }
 
   [[nodiscard]] Index size() const { return Index{start_.back()} * simd::width; }
