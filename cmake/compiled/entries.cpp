@@ -1,6 +1,7 @@
 // The engine that runs batches, the optimiser's loop, the default method and the bundled solver.
 
 #define MLSGD_COMPILING
+#include <mlsgd/estimate/evaluate.hpp>
 #include <mlsgd/estimate/multilevel.hpp>
 #include <mlsgd/optimize/minimize.hpp>
 #include <mlsgd/pde/diffusion_solver.hpp>

@@ -11,6 +11,7 @@
 #include <mlsgd/controls/wells.hpp>
 #include <mlsgd/estimate/evaluate.hpp>
 #include <mlsgd/estimate/multilevel.hpp>
+#include <mlsgd/fem/averages.hpp>
 #include <mlsgd/fields/independent.hpp>
 #include <mlsgd/fields/matern.hpp>
 #include <mlsgd/fields/parameters.hpp>

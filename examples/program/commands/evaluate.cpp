@@ -1,6 +1,7 @@
 #include <mlsgd/estimate/evaluate.hpp>
 #include <mlsgd/parallel/signals.hpp>
 
+#include "commands/decision_summary.hpp"
 #include "commands/run.hpp"
 #include "commands/session.hpp"
 #include "input/about.hpp"
@@ -8,10 +9,6 @@
 
 namespace mlsgd::program {
 namespace {
-
-Json figure_json(const Figure& figure) {
-  return {{"value", figure.value}, {"standard_error", figure.standard_error}};
-}
 
 /// Collective.
 bool admissible(const AnyControls& controls, const Iterate& whole) {
@@ -32,6 +29,8 @@ Json evaluation_json(const Session& session, const Evaluation& result) {
        {{"mean", figure_json(result.mean)}, {"standard_deviation", figure_json(result.deviation)}}},
       {"risk", figure_json(result.risk)},
       {"control_cost", result.control_cost},
+      {"constraints", constraints_json(result.constraints, session.model().options.constraints)},
+      {"outputs", outputs_json(result.outputs, session.model().site)},
       {"warnings", result.warnings}};
   for (const Quantile& quantile : result.quantiles) {
     Json entry = {{"probability", quantile.probability}};
@@ -61,7 +60,7 @@ std::string evaluation_summary(const Session& session, const Evaluation& result)
   for (const Quantile& quantile : result.quantiles) {
     row(fmt::format("its {:g}% quantile", 100 * quantile.probability), quantile.loss);
   }
-  return text + "\n";
+  return text + constraints_summary(result.constraints, session.model().options.constraints) + "\n";
 }
 
 }  // namespace
@@ -97,6 +96,12 @@ int evaluate(Session& session) {
   session.on_writer([&](OutputFolder& folder) {
     write_npy(folder.add("misfits.npy"), {result.samples},
               Eigen::Map<const Vector>(result.losses.data(), result.samples));
+    for (std::size_t k = 0; k < result.outputs.size(); ++k) {
+      const std::vector<double>& values = result.output_samples[k];
+      write_npy(folder.add(fmt::format("outputs/{}.npy", result.outputs[k].name)),
+                {result.samples, std::ssize(values) / result.samples},
+                Eigen::Map<const Vector>(values.data(), std::ssize(values)));
+    }
   });
   session.finish(evaluation_json(session, result));
   session.summarise(evaluation_summary(session, result), result.warnings);

@@ -15,6 +15,7 @@ int run_command(const Arguments& arguments, const Team& team) {
   }
   // The others look at the flag; `diagnose` has nothing to save or to clear away.
   if (arguments.command != Command::diagnose) catch_stop_signals();
+  if (arguments.command == Command::sweep) return sweep(arguments, team);
   Session session(arguments, team);
   constexpr std::array commands = {solve, evaluate, sample, diagnose};
   return commands[static_cast<std::size_t>(arguments.command)](session);

@@ -10,6 +10,7 @@ namespace mlsgd::program {
 inline constexpr int done = 0;
 inline constexpr int failed = 1;
 inline constexpr int bad_input = 2;
+inline constexpr int infeasible = 3;
 
 /// Runs a command line on every rank of the team, and returns the same exit status on each.
 /// `mpi` names the MPI of this build, if it has one.

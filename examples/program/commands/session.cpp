@@ -54,6 +54,10 @@ Session::Session(Arguments arguments, Team team)
       memory_ = std::min(memory_, settings_.budget.bytes.value_or(unlimited) / team_.size());
       const auto make = settings_.domain.box.empty() ? make_mesh_model : make_box_model;
       model_ = make(settings_, memory_ * team_.size());
+      require(settings_.has_target || model_->options.is_decision() ||
+                  arguments_.command != Command::solve,
+              "target: is missing, and there is no control.price, objective or constraint, so "
+              "nothing is to be optimised");
     });
   });
   on_each_rank([&] {

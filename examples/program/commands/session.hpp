@@ -59,6 +59,9 @@ class Session {
 };
 
 int solve(Session& session);
+/// Starts from `start` if that fits the problem, and leaves its result behind.
+int solve_from(Session& session, const std::optional<Control>& start, Result& result);
+int sweep(const Arguments& arguments, const Team& team);
 int evaluate(Session& session);
 int sample(Session& session);
 int diagnose(Session& session);

@@ -2,6 +2,7 @@
 #include <mlsgd/optimize/minimize.hpp>
 #include <mlsgd/parallel/signals.hpp>
 
+#include "commands/decision_summary.hpp"
 #include "commands/progress.hpp"
 #include "commands/run.hpp"
 #include "commands/session.hpp"
@@ -88,7 +89,7 @@ std::optional<Control> given_start(const Session& session) {
   return Control{guess.level, std::move(guess.control)};
 }
 
-Result optimise(Session& session) {
+Result optimise(Session& session, const std::optional<Control>& start) {
   const Settings& settings = session.settings();
   const std::string file = session.arguments().problem.string();
   RunOptions run{.budget = {.seconds = settings.budget.seconds.value_or(unlimited),
@@ -103,6 +104,8 @@ Result optimise(Session& session) {
                  .judge_finer = true};
   session.on_each_rank([&] { run.start = about(file, [&] { return given_start(session); }); });
   AnyEstimator estimator = session.estimator();
+  if (start && !session.team().any(start->values.size() != estimator.controls().size(start->level)))
+    run.start = start;
   ProgressLine progress(session.speaks());
   return about(file, [&] {
     switch (settings.method) {
@@ -129,14 +132,17 @@ void write_history(AtomicFile& file, const std::vector<StepRecord>& history) {
   }
 }
 
-/// Takes the vectors out of `result`, so that none is held twice.
+/// Takes the state out of `result`, and unless a sweep needs it the control, so that none is held
+/// twice.
 void write_control(OutputFolder& folder, const Session& session, Result& result) {
   const Model& model = session.model();
   const int level = result.control.level;
-  Vector& control = result.control.values;
   const bool wells = session.settings().control.kind == ControlKind::wells;
+  Vector control = wells || !session.arguments().varied.empty() ? result.control.values
+                                                                : std::move(result.control.values);
   write_npy(folder.add("control.npy"), wells ? Shape{control.size()} : model.shape(level), control);
 
+  if (wells) folder.add("rates.csv").write(rates_csv(model.site, control));
   control = model.control_at_nodes(level, std::move(control));
   std::vector<NodalArray> arrays = {{"control", control}};
   StateStatistics& state = result.state;
@@ -205,10 +211,11 @@ Json solution_json(const Session& session, const Result& result) {
 }
 
 std::string solution_summary(const Session& session, const Result& result) {
-  constexpr std::array endings = {"The time budget is spent", "Memory allowed no finer mesh",
-                                  "The work budget is spent", "The step budget is spent",
-                                  "The tolerance is met",     "A signal stopped the run",
-                                  "The run was stopped",      "The run stalled"};
+  constexpr std::array endings = {"The time budget is spent",     "Memory allowed no finer mesh",
+                                  "The work budget is spent",     "The step budget is spent",
+                                  "The tolerance is met",         "A signal stopped the run",
+                                  "The run was stopped",          "The run stalled",
+                                  "The problem proved infeasible"};
   Index samples = 0;
   for (const LevelSummary& level : result.levels) samples += level.samples;
   std::string text = fmt::format(
@@ -226,25 +233,40 @@ std::string solution_summary(const Session& session, const Result& result) {
     text +=
         fmt::format("  an infinitely fine mesh would change it by about {:+.2g}\n", objective.bias);
   }
-  if (!result.history.empty())
+  if (!result.history.empty() && !session.model().options.is_decision())
     text +=
         fmt::format("  at the first step it was about {:.3g}\n", result.history.front().objective);
-  return fmt::format("{}\n{}\n", text, result.advice);
+  const Model& model = session.model();
+  return fmt::format("{}{}\n{}\n", text,
+                     decision_summary(result, model.options.constraints, model.site),
+                     result.advice);
 }
 
 }  // namespace
 
 int solve(Session& session) {
-  Result result = optimise(session);
+  Result result;
+  return solve_from(session, std::nullopt, result);
+}
+
+int solve_from(Session& session, const std::optional<Control>& start, Result& result) {
+  result = optimise(session, start);
   const Clock::time_point solved = Clock::now();
   session.on_writer([&](OutputFolder& folder) {
     write_history(folder.add("history.csv"), result.history);
     write_control(folder, session, result);
   });
   result.seconds += seconds_since(solved);
-  session.finish(solution_json(session, result));
+  Json json = solution_json(session, result);
+  json.update(decision_json(result, session.model().options.constraints, session.model().site));
+  session.finish(json);
   session.summarise(solution_summary(session, result), result.warnings);
   if (result.stop == Stop::signal) return session.signal_status();
+  if (result.stop == Stop::infeasible) {
+    if (session.team().rank() == 0 && !session.speaks())
+      std::fputs(fmt::format("mlsgd: {}\n", result.advice).c_str(), stderr);
+    return infeasible;
+  }
   return result.worse_than_start ? failed : done;
 }
 

@@ -9,6 +9,7 @@ constexpr std::string_view usage =
     R"usage(Optimal control of a diffusion equation with a random coefficient.
 
   mlsgd solve    PROBLEM.json [--resume]                   find the control
+  mlsgd sweep    PROBLEM.json --vary key.path=V1,V2,...    find it for each value
   mlsgd evaluate PROBLEM.json --control F.npy --samples N  judge a control on fresh samples
   mlsgd sample   PROBLEM.json --samples N                  draw the log-coefficient
   mlsgd diagnose PROBLEM.json [--samples N]                check derivatives and level rates
@@ -30,14 +31,16 @@ A small problem file:
     "budget":  { "time": "10s" } }
 
 Every command also runs under mpiexec. Exit status: 0 done, 1 the computation failed, 2 bad
-input, 130 or 143 stopped by a signal. The manual is docs/program.md.
+input, 3 infeasible, 130 or 143 stopped by a signal. The manual is docs/program.md.
 )usage";
 
-const std::vector<std::string> command_names = {"solve", "evaluate", "sample", "diagnose"};
+const std::vector<std::string> command_names = {"solve", "evaluate", "sample", "diagnose", "sweep"};
 
 std::vector<std::string> options_of(Command command) {
   std::vector<std::string> options = {"--out", "--set", "--threads", "--quiet"};
-  options.emplace_back(command == Command::solve ? "--resume" : "--samples");
+  options.emplace_back(command == Command::solve || command == Command::sweep ? "--resume"
+                                                                              : "--samples");
+  if (command == Command::sweep) options.emplace_back("--vary");
   if (command == Command::evaluate) options.emplace_back("--control");
   return options;
 }
@@ -56,10 +59,34 @@ Index count_option(const std::string& option, const std::string& text, Index mos
   return static_cast<Index>(value);
 }
 
+/// Commas within brackets belong to a value.
+void set_sweep(Arguments& arguments, const std::string& text) {
+  constexpr std::size_t most_values = 1000;
+  const std::size_t equals = text.find('=');
+  require(equals != std::string::npos && arguments.varied.empty(),
+          "--vary takes one key.path=V1,V2,..., got \"{}\"", words::excerpt(text));
+  arguments.varied = text.substr(0, equals);
+  std::string value;
+  int depth = 0;
+  for (const char c : text.substr(equals + 1) + ',') {
+    depth += c == '(' || c == '[' || c == '{' ? 1 : c == ')' || c == ']' || c == '}' ? -1 : 0;
+    if (c != ',' || depth != 0) {
+      value += c;
+      continue;
+    }
+    require(!words::trimmed(value).empty(), "--vary: a value is empty");
+    arguments.values.emplace_back(words::trimmed(value));
+    value.clear();
+  }
+  require(depth == 0, "--vary: its brackets do not match");
+  require(arguments.values.size() <= most_values, "--vary takes at most {} values", most_values);
+}
+
 void set_option(Arguments& arguments, const std::string& option, const std::string& value) {
   require(!value.empty(), "{} needs a value", option);
   if (option == "--out") arguments.out = value;
   if (option == "--control") arguments.control = value;
+  if (option == "--vary") set_sweep(arguments, value);
   if (option == "--set") arguments.settings.push_back(value);
   if (option == "--threads")
     arguments.threads = static_cast<int>(count_option(option, value, 4096));
@@ -70,6 +97,8 @@ void check_complete(const Arguments& arguments) {
   const std::string name = name_of(arguments.command);
   const bool evaluates = arguments.command == Command::evaluate;
   require(!arguments.problem.empty(), "{} needs a problem file; see mlsgd --help", name);
+  require(arguments.command != Command::sweep || !arguments.values.empty(),
+          "sweep needs --vary key.path=V1,V2,...");
   require(!evaluates || !arguments.control.empty(), "evaluate needs --control F.npy");
   require(!(evaluates || arguments.command == Command::sample) || arguments.samples > 0,
           "{} needs --samples N", name);

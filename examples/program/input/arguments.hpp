@@ -12,6 +12,8 @@ struct Arguments {
   std::filesystem::path out = "results";
   std::filesystem::path control;
   std::vector<std::string> settings;
+  std::string varied;  ///< The key of a sweep.
+  std::vector<std::string> values;
   Index samples = 0;
   int threads = 0;  ///< 0 leaves the choice to the library.
   bool quiet = false;

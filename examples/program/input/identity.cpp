@@ -29,8 +29,13 @@ void list_values(const Json& value, const std::string& key, std::string& lines) 
     }
     return;
   }
+  if (value.is_array() && !value.empty() && value[0].is_object()) {
+    for (std::size_t i = 0; i < value.size(); ++i)
+      list_values(value[i], fmt::format("{}[{}]", key, i), lines);
+    return;
+  }
   std::string text = value.is_string() ? value.get<std::string>() : value.dump();
-  const bool file = text.starts_with('/');  // No formula does.
+  const bool file = text.starts_with('/') && !key.ends_with(".name");  // No formula does.
   if (file) {
     text = fingerprint(text);
   } else if (value.is_string()) {

@@ -7,13 +7,13 @@ namespace {
 
 using Names = std::vector<std::string>;
 
-/// The keys of each section. Those of `boundary` and `materials` are the user's own.
+/// The keys of each section. Those of `boundary`, `materials` and `outputs` are the user's own.
 const std::map<std::string, Names>& known_keys() {
   static const std::map<std::string, Names> keys = {
-      {"",
-       {"domain", "field", "target", "weight", "source", "reaction", "anisotropy", "materials",
-        "boundary", "control", "risk", "method", "solver", "budget", "checkpoint", "parallel",
-        "seed", "format", "$schema"}},
+      {"", {"domain",      "field",     "target",   "weight",  "source",  "reaction",
+            "anisotropy",  "materials", "boundary", "control", "outputs", "objective",
+            "constraints", "risk",      "method",   "solver",  "budget",  "checkpoint",
+            "parallel",    "seed",      "format",   "$schema"}},
       {"domain", {"box", "cells", "mesh", "refinements"}},
       {"field", {"variance", "smoothness", "correlation_length", "mean"}},
       {"boundary.NAME", {"value", "flux", "transfer", "ambient"}},
@@ -21,7 +21,12 @@ const std::map<std::string, Names>& known_keys() {
       {"materials.NAME.field", {"variance", "smoothness", "correlation_length", "mean"}},
       {"control",
        {"cost", "lower", "upper", "initial", "kind", "region", "parts", "acts_as", "centres",
-        "width"}},
+        "width", "wells", "direction", "radius", "price", "sparsity"}},
+      {"control.wells[]", {"name", "at", "lower", "upper", "price", "radius"}},
+      {"outputs.NAME", {"at", "average", "max", "min", "flow", "change"}},
+      {"objective", {"minimize", "maximize"}},
+      {"constraints[]",
+       {"output", "sum", "lower", "upper", "equals", "probability", "cvar", "each"}},
       {"risk", {"measure", "weight", "aversion", "level"}},
       {"method", {"name", "batch", "step", "noise"}},
       {"method.step", {"rule", "first", "power"}},
@@ -43,11 +48,11 @@ bool holds(const Names& names, const std::string& name) {
 /// What papers and other tools call a key.
 std::string usual_meaning(const std::string& key) {
   static const std::map<std::string, std::string> others = {
-      {"nu", "smoothness"},     {"sigma", "variance"},  {"ell", "correlation_length"},
-      {"lambda", "cost"},       {"alpha", "cost"},      {"min", "lower"},
-      {"max", "upper"},         {"dirichlet", "value"}, {"neumann", "flux"},
-      {"robin", "transfer"},    {"seconds", "time"},    {"iterations", "steps"},
-      {"levels", "refinements"}};
+      {"nu", "smoothness"},      {"sigma", "variance"},  {"ell", "correlation_length"},
+      {"lambda", "cost"},        {"alpha", "cost"},      {"min", "lower"},
+      {"max", "upper"},          {"dirichlet", "value"}, {"neumann", "flux"},
+      {"robin", "transfer"},     {"seconds", "time"},    {"iterations", "steps"},
+      {"levels", "refinements"}, {"capacity", "upper"}};
   const auto found = others.find(key);
   return found == others.end() ? key : found->second;
 }
@@ -60,7 +65,8 @@ std::string usual_meaning(const std::string& key) {
   std::string suggestion = below(path, near);
   if (words::edit_distance(words::excerpt(meant), near) > 1) {
     for (const auto& [other, names] : known_keys()) {
-      if (holds(names, meant) && other.starts_with("materials") == section.starts_with("materials"))
+      if (holds(names, meant) && !other.starts_with("control.") &&
+          other.starts_with("materials") == section.starts_with("materials"))
         suggestion = below(other, meant);
     }
   }
@@ -76,10 +82,18 @@ std::string boundary_key(std::string_view name) {
 }
 
 bool has_own_names(const std::string& section) {
-  return section == "boundary" || section == "materials";
+  return section == "boundary" || section == "materials" || section == "outputs";
 }
 
 Json checked_section(const Json& given, const std::string& section, const std::string& path) {
+  if (known_keys().contains(section + "[]")) {
+    if (!given.is_array()) return checked_section(given, section + "[]", path);
+    Json list = Json::array();
+    for (const Json& item : given)
+      list.push_back(
+          checked_section(item, section + "[]", fmt::format("{}[{}]", path, list.size())));
+    return list;
+  }
   const bool named_by_user = has_own_names(section);
   if (!given.is_object() || !(named_by_user || known_keys().contains(section))) return given;
   Json checked = Json::object();
@@ -100,6 +114,16 @@ Json setting_value(std::string_view text) {
   // Strictly, so that nothing in a formula is taken for a comment.
   Json value = Json::parse(text, nullptr, false);
   return value.is_discarded() || value.is_structured() ? Json(decode_text(text)) : value;
+}
+
+/// Messages write `constraints[0]`, which means `constraints.0`.
+std::string with_dots(std::string keys) {
+  for (const std::string_view list : {"constraints[", "control.wells["}) {
+    const std::size_t close = keys.find(']');
+    if (keys.starts_with(list) && close != std::string::npos)
+      keys.erase(close, 1)[list.size() - 1] = '.';
+  }
+  return keys;
 }
 
 /// The value below `parent` that `key` names, made where it is missing.
@@ -141,7 +165,7 @@ Json with_known_keys(const Json& problem) {
 void apply_setting(Json& problem, std::string_view setting) try {
   const std::size_t equals = setting.find('=');
   require(equals != std::string_view::npos, "write key.path=VALUE");
-  const std::string keys = decode_text(setting.substr(0, equals));
+  const std::string keys = with_dots(decode_text(setting.substr(0, equals)));
   Json* place = &problem;
   std::string_view rest = keys;
   const Json value = setting_value(setting.substr(equals + 1));

@@ -4,7 +4,7 @@
 #include <mlsgd/io/units.hpp>
 #include <mlsgd/mesh/box.hpp>
 
-#include "input/entry.hpp"
+#include "input/decisions.hpp"
 #include "input/keys.hpp"
 
 namespace mlsgd::program {
@@ -12,14 +12,13 @@ namespace {
 
 constexpr int problem_format = 1;
 constexpr int default_refinements = 3;
-constexpr std::size_t max_wells = 100000;
 constexpr Index max_count = Index{1} << 40;
 constexpr double infinity = std::numeric_limits<double>::infinity();
 
-class ProblemReader {
+class ProblemReader : DataReader {
  public:
   ProblemReader(const Json& given, std::filesystem::path folder, Command command)
-      : folder_(std::move(folder)), command_(command) {
+      : DataReader(std::move(folder)), command_(command) {
     const Entry root(given, filled_);
     const Index format = root["format"].otherwise(problem_format).count(1, max_count);
     if (format != problem_format) {
@@ -29,14 +28,14 @@ class ProblemReader {
     domain(root["domain"]);
     out_.field = field(root["field"], Json::object());
     out_.field.mean = data(root["field"]["mean"].otherwise(0));
-    out_.target = data(root["target"]);
-    out_.weight = data(root["weight"].otherwise(1), not_negative);
+    misfit(root);
     out_.source = data(root["source"].otherwise(0));
     out_.reaction = data(root["reaction"].otherwise(0), not_negative);
     out_.anisotropy = factors(root["anisotropy"]);
     materials(root["materials"]);
     boundary(root["boundary"]);
     control(root["control"]);
+    read_decisions(root, *this, out_);
     risk(root["risk"]);
     out_.method = static_cast<Method>(
         root["method"]["name"].otherwise("auto").choice({"auto", "bsgd", "mlsgd", "bmlsgd"}));
@@ -55,49 +54,6 @@ class ProblemReader {
   [[nodiscard]] const Settings& settings() const { return out_; }
 
  private:
-  /// The whole path, so that the filled problem is valid wherever it is saved.
-  [[nodiscard]] std::filesystem::path file(const Entry& entry) const {
-    std::string name(words::trimmed(entry.text()));
-    std::replace(name.begin(), name.end(), '\\', '/');
-    std::filesystem::path path = folder_ / name;
-    entry.fill(path.string());
-    return path;
-  }
-
-  [[nodiscard]] Data data(const Entry& entry, const Allowed& allowed = any_number) const {
-    if (entry.value().is_number()) return {entry.path(), entry.number(allowed)};
-    if (entry.value().is_object()) return ordered_array(entry);
-    if (!entry.value().is_string()) entry.expected("a number, a formula or a .npy file");
-    const std::string text = entry.value().get<std::string>();
-    if (words::to_number(text)) return {entry.path(), entry.number(allowed)};
-    if (words::lower_case(words::trimmed(text)).ends_with(".npy")) {
-      return {entry.path(), file(entry)};
-    }
-    entry.fill(text);
-    return {entry.path(), text};
-  }
-
-  [[nodiscard]] Data ordered_array(const Entry& entry) const {
-    Json plain = Json::object();
-    for (const auto& item : entry.value().items())
-      plain[words::lower_case(words::trimmed(item.key()))] = item.value();
-    if (entry.value().size() != 2 || !plain.contains("file") || !plain.contains("order"))
-      entry.expected(
-          R"(a number, a formula or a .npy file, or {"file": "data.npy", "order": "msh"})");
-    const Entry array = entry.with_value(plain);
-    return {entry.path(), file(array["file"]),
-            array["order"].choice({"vtu", "msh"}) == 0 ? ArrayOrder::vtu : ArrayOrder::msh};
-  }
-
-  [[nodiscard]] Data bound(const Entry& entry, double none) const {
-    const std::string text =
-        entry.value().is_string() ? words::lower_case(entry.value().get<std::string>()) : "";
-    const std::string sign = none < 0 ? "-" : "";
-    if (entry.given() && text != sign + "inf" && text != sign + "infinity") return data(entry);
-    entry.fill(nullptr);
-    return {entry.path(), none};
-  }
-
   /// Keys of another kind than the chosen one. They are harmless where `--set` switched the kind,
   /// but where no kind was named, another problem would be solved than the one that is meant.
   void unused(const Entry& section, const std::string& selector,
@@ -110,6 +66,17 @@ class ProblemReader {
                       filled_[section.path()][selector].get<std::string>());
       if (!section[selector].given() && section.path() != "method") entry.refuse(cause);
       out_.notes.push_back(fmt::format("{} {}", entry.path(), cause));
+    }
+  }
+
+  /// Without a target there is none.
+  void misfit(const Entry& root) {
+    out_.has_target = root["target"].given();
+    if (out_.has_target) {
+      out_.target = data(root["target"]);
+      out_.weight = data(root["weight"].otherwise(1), not_negative);
+    } else if (root["weight"].given() && !(root["weight"].value() == 0)) {
+      root["target"].expected("given with a weight");
     }
   }
 
@@ -187,6 +154,8 @@ class ProblemReader {
       const auto own = [&](const Entry& key, const Allowed& allowed) {
         return key.given() ? std::optional(data(key, allowed)) : std::nullopt;
       };
+      if (given["weight"].given() && !out_.has_target)
+        given["weight"].refuse("has no effect without a target");
       const Entry random = given["field"];
       given.fill(Json::object());
       Settings::Material& material = out_.materials[item.key()];
@@ -237,9 +206,13 @@ class ProblemReader {
 
   void control(const Entry& entry) {
     Settings::Control& control = out_.control;
-    control.kind = static_cast<ControlKind>(
-        entry["kind"].otherwise("distributed").choice({"distributed", "boundary", "wells"}));
-    control.cost = entry["cost"].number(not_negative);
+    control.kind =
+        static_cast<ControlKind>(entry["kind"]
+                                     .otherwise(entry["wells"].given() ? "wells" : "distributed")
+                                     .choice({"distributed", "boundary", "wells"}));
+    control.cost = entry["cost"].otherwise(0).number(not_negative);
+    if (entry["price"].given()) control.price = data(entry["price"]);
+    if (entry["sparsity"].given()) control.sparsity = entry["sparsity"].number(not_negative);
     control.lower = bound(entry["lower"], -infinity);
     control.upper = bound(entry["upper"], infinity);
     const double* lower = std::get_if<double>(&control.lower.source);
@@ -257,14 +230,27 @@ class ProblemReader {
       entry["parts"].fill(control.parts);
       control.acts_as = static_cast<Condition>(entry["acts_as"].choice({"value", "flux"}));
     } else {
-      for (const Entry& centre : entry["centres"].list(max_wells)) {
-        std::vector<double>& point = control.centres.emplace_back();
-        for (const Entry& coordinate : centre.list(3))
-          point.push_back(coordinate.number(any_number));
-      }
-      control.width = entry["width"].number(positive);
+      wells(entry);
     }
-    unused(entry, "kind", {"region", "parts", "acts_as", "centres", "width"});
+    unused(entry, "kind",
+           {"region", "parts", "acts_as", "centres", "width", "wells", "direction", "radius"});
+  }
+
+  void wells(const Entry& entry) {
+    Settings::Control& control = out_.control;
+    const bool table = entry["wells"].given();
+    if (table && entry["centres"].given())
+      entry["centres"].refuse("does not go with control.wells; keep one of the two");
+    if (table) {
+      read_wells(entry["wells"], *this, control);
+      if (entry["radius"].given()) control.radius = entry["radius"].number(not_negative);
+    } else {
+      for (const Entry& centre : entry["centres"].list(max_wells))
+        control.centres.push_back(point(centre));
+    }
+    if (!table || entry["width"].given()) control.width = entry["width"].number(positive);
+    control.extracts =
+        entry["direction"].given() && entry["direction"].choice({"inject", "extract"}) == 1;
   }
 
   void risk(const Entry& entry) {
@@ -355,7 +341,6 @@ class ProblemReader {
     budget.tolerance = entry["tolerance"].optional([](const Entry& e) { return e.number(share); });
   }
 
-  std::filesystem::path folder_;
   Command command_;
   Json filled_;
   Settings out_;

@@ -4,9 +4,11 @@
 #include <cstdint>
 #include <filesystem>
 #include <map>
+#include <mlsgd/core/decision.hpp>
 #include <mlsgd/fem/control_action.hpp>
 #include <mlsgd/io/array_order.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
+#include <mlsgd/pde/diffusion_options.hpp>
 #include <optional>
 #include <string>
 #include <variant>
@@ -14,7 +16,7 @@
 
 namespace mlsgd::program {
 
-enum class Command : std::uint8_t { solve, evaluate, sample, diagnose };
+enum class Command : std::uint8_t { solve, evaluate, sample, diagnose, sweep };
 enum class ControlKind : std::uint8_t { distributed, boundary, wells };
 enum class Measure : std::uint8_t { mean, mean_variance, entropic, cvar };
 enum class Method : std::uint8_t { automatic, bsgd, mlsgd, bmlsgd };
@@ -44,6 +46,7 @@ struct Settings {
     Data mean;
   } field;
 
+  bool has_target = false;
   Data target, weight, source, reaction;
   std::vector<double> anisotropy;  ///< Empty for none.
 
@@ -60,6 +63,12 @@ struct Settings {
   };
   std::map<std::string, Material> materials;
 
+  struct Well {
+    std::string name;
+    std::vector<double> at;
+    std::optional<double> lower, upper, price, radius;
+  };
+
   struct Control {
     ControlKind kind = ControlKind::distributed;
     double cost = 0;
@@ -68,7 +77,31 @@ struct Settings {
     Condition acts_as = Condition::value;
     std::vector<std::vector<double>> centres;
     double width = 0;
+    std::vector<Well> wells;
+    std::filesystem::path wells_file;
+    double radius = 0;
+    bool extracts = false;
+    std::optional<Data> price;
+    double sparsity = 0;
   } control;
+
+  struct Output {
+    std::string name;
+    OutputKind kind = OutputKind::at;
+    std::vector<std::vector<double>> points{};
+    std::filesystem::path file{};
+    Data region{};
+    std::string part{};
+    bool change = false;
+  };
+  std::vector<Output> outputs;
+  std::string minimize, maximize;
+
+  struct Limit {
+    Constraint constraint;
+    std::optional<Data> sum;  ///< Unless it is a list, which is the constraint's own.
+  };
+  std::vector<Limit> constraints;
 
   struct Risk {
     Measure measure = Measure::mean;

@@ -2,6 +2,7 @@
 
 #include <mlsgd/estimate/any_estimator.hpp>
 #include <mlsgd/io/npy.hpp>
+#include <mlsgd/io/report.hpp>
 #include <mlsgd/io/vtu.hpp>
 
 #include "input/settings.hpp"
@@ -17,6 +18,8 @@ class Model {
   virtual ~Model() = default;
 
   std::vector<std::string> warnings;  ///< About how the data were read.
+  ProblemOptions options;
+  Site site;
 
   [[nodiscard]] virtual int dimension() const = 0;
   [[nodiscard]] virtual double measure() const = 0;
@@ -32,7 +35,7 @@ class Model {
   [[nodiscard]] virtual Draw sampler(int level) const = 0;
   [[nodiscard]] virtual Footprint sampler_footprint(int level) const = 0;
 
-  [[nodiscard]] virtual AnyEstimator estimator(const EstimatorOptions& options,
+  [[nodiscard]] virtual AnyEstimator estimator(const EstimatorOptions& resources,
                                                const AnyRisk& risk) const = 0;
   /// The first guess as it is given: a file on its own level, and a formula on `level`.
   [[nodiscard]] virtual Iterate first_guess(int level) const = 0;

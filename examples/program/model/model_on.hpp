@@ -8,7 +8,7 @@
 #include <mlsgd/estimate/multilevel.hpp>
 #include <mlsgd/fields/independent.hpp>
 
-#include "model/statement.hpp"
+#include "model/decision_statement.hpp"
 
 namespace mlsgd::program {
 
@@ -41,9 +41,12 @@ class ModelOn final : public Model {
     const Settings::Control& control = settings_.control;
     const Function<dim> lower = statement.bound(control.lower);
     const Function<dim> upper = statement.bound(control.upper);
+    DecisionStatement<M> decision(mesh_, statement, settings_);
     const auto use = [&](const auto& controls) {
-      solvers_.emplace(lognormal_diffusion(
-          controls, statement.equation(settings_, mean_in_solver_ ? mean : 0.0), settings_.solver));
+      DiffusionOptions<dim> equation = statement.equation(settings_, mean_in_solver_ ? mean : 0.0);
+      equation.outputs = decision.outputs();
+      site.add(equation);
+      solvers_.emplace(lognormal_diffusion(controls, equation, settings_.solver));
       controls_.emplace(controls);
     };
     if (control.kind == ControlKind::distributed) {
@@ -54,8 +57,11 @@ class ModelOn final : public Model {
         parts.push_back(statement.part_named(part, "control.parts"));
       use(BoundaryControl(mesh_, {parts, control.acts_as, lower, upper}));
     } else {
-      use(wells_.emplace(mesh_, WellsOptions<dim>{centres(), control.width, lower, upper}));
+      use(wells_.emplace(decision.wells()));
+      site.add(*wells_);
     }
+    site.axes = axes_of(mesh_);
+    options = decision.options(wells_);
     warnings = std::move(statement.warnings);
   }
 
@@ -93,10 +99,9 @@ class ModelOn final : public Model {
     return bytes;
   }
 
-  [[nodiscard]] AnyEstimator estimator(const EstimatorOptions& options,
+  [[nodiscard]] AnyEstimator estimator(const EstimatorOptions& resources,
                                        const AnyRisk& risk) const override {
-    return Multilevel(Problem(*controls_, *fields_, *solvers_, {.cost = settings_.control.cost}),
-                      options, risk);
+    return Multilevel(Problem(*controls_, *fields_, *solvers_, options), resources, risk);
   }
 
   [[nodiscard]] Iterate first_guess(int level) const override {
@@ -109,7 +114,8 @@ class ModelOn final : public Model {
     if (!wells_) return {level, nodal_values(mesh_, level, guess, initial.key)};
     Vector rates(wells_->size(0));
     Index well = 0;
-    for (const Point<dim>& centre : centres()) rates[well++] = guess.finite_at(centre, initial.key);
+    for (const Point<dim>& centre : std::get<AtWells<dim>>(wells_->action()).centres)
+      rates[well++] = guess.finite_at(centre, initial.key);
     return {0, rates};
   }
 
@@ -121,17 +127,6 @@ class ModelOn final : public Model {
   using Field = decltype(matern(std::declval<M>(), MaternOptions<dim>{}));
   using Solvers =
       decltype(lognormal_diffusion(std::declval<Distributed<M>>(), DiffusionOptions<dim>{}));
-
-  [[nodiscard]] std::vector<Point<dim>> centres() const {
-    std::vector<Point<dim>> points;
-    for (const std::vector<double>& centre : settings_.control.centres) {
-      require(centre.size() == dim,
-              "control.centres[{}]: has {} coordinate(s), but the domain has {} axes",
-              points.size(), centre.size(), dim);
-      std::copy_n(centre.begin(), dim, points.emplace_back().begin());
-    }
-    return points;
-  }
 
   M mesh_;
   Settings settings_;

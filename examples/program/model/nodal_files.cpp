@@ -2,6 +2,7 @@
 
 #include <mlsgd/io/array_data.hpp>
 
+#include "input/about.hpp"
 #include "model/model.hpp"
 
 namespace mlsgd::program {
@@ -32,6 +33,30 @@ Iterate read_nodal(const Model& model, const std::filesystem::path& path, double
        describe(model.shape(2)));
 }
 
+/// A table with the columns `name` and `rate`, in any order of its rows.
+Vector read_rates(const Site& site, const std::filesystem::path& path) {
+  const std::string bytes = read_file(path, max_table_bytes);
+  return about(path.string(), [&] {
+    const Table table(bytes, "rate");
+    std::map<std::string, double> by_name;
+    for (Index row = 0; row < table.rows(); ++row) {
+      const std::string name = table.text(row, "name");
+      require(by_name.emplace(name, table.number(row, "rate")).second,
+              "two rows have the name \"{}\"", words::excerpt(name));
+    }
+    Vector rates(std::ssize(site.wells));
+    for (Index i = 0; i < rates.size(); ++i) {
+      const auto row = by_name.extract(site.wells[i].name);
+      require(!row.empty(), "it has no row for the well \"{}\"",
+              words::excerpt(site.wells[i].name));
+      rates[i] = row.mapped();
+    }
+    if (!by_name.empty())
+      fail("the problem has no well \"{}\"", words::excerpt(by_name.begin()->first));
+    return rates;
+  });
+}
+
 }  // namespace
 
 NpyArray read_array(const std::filesystem::path& path, double memory) {
@@ -41,10 +66,12 @@ NpyArray read_array(const std::filesystem::path& path, double memory) {
 Iterate read_control(const Model& model, const Settings& settings,
                      const std::filesystem::path& path, double memory) {
   if (settings.control.kind != ControlKind::wells) return read_nodal(model, path, memory);
+  if (words::lower_case(path.extension().string()) == ".csv")
+    return {0, read_rates(model.site, path)};
   NpyArray rates = read_finite(path, memory);
-  require(rates.values.size() == std::ssize(settings.control.centres),
+  require(rates.values.size() == std::ssize(model.site.wells),
           "{}: has the shape {}, but there are {} wells", path.string(), describe(rates.shape),
-          settings.control.centres.size());
+          model.site.wells.size());
   return {0, std::move(rates.values)};
 }
 

@@ -77,6 +77,12 @@ class Statement {
     return found.value_or(name);
   }
 
+  /// The part of the boundary that these data name, if they name one.
+  [[nodiscard]] std::optional<std::string> part_in(const Data& data) const {
+    const auto* text = std::get_if<std::string>(&data.source);
+    return text != nullptr ? spelling(*text, mesh_.boundary_names()) : std::nullopt;
+  }
+
   static MaternOptions<dim> field(const Settings::Field& field, double mean) {
     return {field.variance, field.smoothness,
             per_axis(field.length, field.key + ".correlation_length"), mean};

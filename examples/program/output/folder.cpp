@@ -9,10 +9,16 @@ OutputFolder::OutputFolder(fs::path path, bool resumes) : path_(std::move(path))
     create();
     lock_.emplace(path_);
     const AtomicFile probe(path_ / "result.json");
-    for (const char* name : {"result.json", "history.csv", "control.npy", "control.vtu",
-                             "field.npy", "field.vtu", "misfits.npy", checkpoint_name}) {
+    for (const char* name :
+         {"result.json", "history.csv", "control.npy", "control.vtu", "field.npy", "field.vtu",
+          "misfits.npy", "rates.csv", "sweep.csv", checkpoint_name}) {
       require(!fs::is_directory(path_ / name), "{} is a folder", name);
       if (fs::exists(path_ / name)) to_keep_.emplace_back(name);
+    }
+    std::error_code no_outputs;
+    for (const fs::directory_entry& file : fs::directory_iterator(path_ / "outputs", no_outputs)) {
+      if (file.is_regular_file() && file.path().extension() == ".npy")
+        to_keep_.push_back("outputs/" + file.path().filename().string());
     }
   } catch (const MemoryRanOut&) {
     release();
@@ -57,6 +63,7 @@ void OutputFolder::keep_earlier() {
     for (const std::string& name : to_keep_) {
       // Files are replaced and never changed, so a link is as good as a copy and takes no room.
       std::error_code no_links;
+      fs::create_directories((folder / name).parent_path());
       fs::create_hard_link(fs::canonical(path_ / name), folder / name, no_links);
       if (no_links) fs::copy_file(path_ / name, folder / name);
     }
@@ -79,7 +86,12 @@ void OutputFolder::require_room(double bytes, std::string_view what) const {
           bytes / 1e9, available / 1e9);
 }
 
-AtomicFile& OutputFolder::add(const std::string& name) { return files_.emplace_back(path_ / name); }
+AtomicFile& OutputFolder::add(const std::string& name) {
+  const fs::path folder = (path_ / name).parent_path();
+  std::error_code left_to_the_file;
+  if (fs::create_directory(folder, left_to_the_file)) created_.push_back(folder);
+  return files_.emplace_back(path_ / name);
+}
 
 void OutputFolder::commit() {
   for (AtomicFile& file : files_) file.finish();

@@ -4,18 +4,10 @@
 #include <mlsgd/controls/bounds.hpp>
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/core/lanes.hpp>
+#include <mlsgd/core/per_entry.hpp>
 #include <span>
 
 namespace mlsgd {
-
-/// An option that is one number for all entries, or one for each: `0` or `{0, 0, 1}`.
-struct PerEntry {
-  PerEntry(double all) : values{all} {}
-  PerEntry(std::initializer_list<double> each) : values(each) {}
-  PerEntry(std::vector<double> each) : values(std::move(each)) {}
-
-  std::vector<double> values;
-};
 
 struct EuclideanOptions {
   PerEntry lower = -unbounded;

@@ -5,8 +5,23 @@
 #include <mlsgd/fem/nodal.hpp>
 #include <mlsgd/mesh/locator.hpp>
 #include <numbers>
+#include <set>
 
 namespace mlsgd {
+
+/// What a positive rate does.
+enum class Pumping : std::uint8_t { inject, extract };
+
+/// A row of a table of wells. Its entry of the control is its total rate.
+template <int Dim>
+struct Well {
+  std::string name;
+  Point<Dim> at{};
+  double lower = -unbounded;
+  double upper = unbounded;
+  double price = 0;
+  double radius = 0;  ///< Only an output in the well needs it.
+};
 
 /// A bound that is a function is taken at each well's centre.
 template <int Dim>
@@ -15,9 +30,10 @@ struct WellsOptions {
   double width = 0;
   Function<Dim> lower = -unbounded;
   Function<Dim> upper = unbounded;
+  Pumping direction = Pumping::inject;
 };
 
-/// The rates of Gaussian wells: see AtWells.
+/// The rates of wells: see AtWells.
 template <MeshHierarchy M>
 class Wells : public Euclidean {
  public:
@@ -26,12 +42,12 @@ class Wells : public Euclidean {
   Wells(M mesh, const WellsOptions<M::dimension>& options)
       : Euclidean(std::ssize(options.centres), bounds_at_centres(options)),
         mesh_(std::move(mesh)),
-        action_(AtWells<dimension>{options.centres, options.width}) {
-    constexpr double reach = 4;  // In widths. Beyond it, next to nothing of a well is left.
+        action_(
+            AtWells<dimension>{options.centres, options.width, false, sign_of(options.direction)}) {
     const detail::Locator<M> locate(mesh_, 0);
     for (Index well = 0; well < size(0); ++well) {
       const double distance = locate(options.centres[well]).distance;
-      if (distance <= reach * options.width) continue;
+      if (distance <= farthest * options.width) continue;
       detail::fail(
           "control.centres[{}]: the well at {} lies {:.3g} outside the domain, too far for its "
           "width of {:g} to "
@@ -39,6 +55,38 @@ class Wells : public Euclidean {
           well, detail::describe_point(options.centres[well], axes_of(mesh_)), distance,
           options.width);
     }
+  }
+
+  /// Points, or Gaussians of some width, whose rates are totals.
+  Wells(M mesh, std::vector<Well<M::dimension>> wells, Pumping direction, double width = 0)
+      : Euclidean(std::ssize(wells), bounds_of(wells)),
+        mesh_(std::move(mesh)),
+        action_(AtWells<dimension>{{}, width, true, sign_of(direction)}),
+        table_(std::move(wells)) {
+    constexpr double rounding = 1e-9;
+    detail::require(std::isfinite(width) && width >= 0,
+                    "control: the wells' width must be finite and not negative, got {}", width);
+    auto& at = std::get<AtWells<dimension>>(action_);
+    const detail::Locator<M> locate(mesh_, 0);
+    for (const Well<dimension>& well : table_) {
+      const double distance = locate(well.at).distance;
+      detail::require(distance <= std::max(farthest * width,
+                                           rounding * std::pow(mesh_.measure(), 1.0 / dimension)),
+                      "control.wells: \"{}\" at {} lies {:.3g} outside the domain. Give it in the "
+                      "mesh's own coordinates and units, or leave it out",
+                      well.name, detail::describe_point(well.at, axes_of(mesh_)), distance);
+      at.centres.push_back(well.at);
+      at.radii.push_back(well.radius);
+    }
+  }
+
+  /// Empty for wells that were given by their centres.
+  [[nodiscard]] const std::vector<Well<dimension>>& table() const { return table_; }
+  /// For `ProblemOptions::price`.
+  [[nodiscard]] std::vector<double> prices() const {
+    std::vector<double> all(table_.size());
+    for (std::size_t well = 0; well < all.size(); ++well) all[well] = table_[well].price;
+    return all;
   }
 
   [[nodiscard]] const M& mesh() const { return mesh_; }
@@ -49,8 +97,10 @@ class Wells : public Euclidean {
     const auto& wells = std::get<AtWells<dimension>>(action_);
     detail::require(well >= 0 && well < size(0), "control: there is no well {} among {}", well,
                     size(0));
-    return [centre = wells.centres[well], width = wells.width](const Point<dimension>& x) {
-      return std::exp(-squared_widths(x, centre, width) / 2);
+    detail::require(wells.width > 0, "control: a well at a point has no shape");
+    return [centre = wells.centres[well], width = wells.width,
+            height = peak()](const Point<dimension>& x) {
+      return height * std::exp(-squared_widths(x, centre, width) / 2);
     };
   }
 
@@ -74,7 +124,7 @@ class Wells : public Euclidean {
         if (square < reach * reach) sum[node] += rates[near->second] * std::exp(-square / 2);
       }
     }
-    return sum;
+    return wells.width > 0 ? detail::dense::scaled(peak(), sum) : sum;
   }
 
   /// The same for a picture. A well that would slip between the nodes is put on those around it,
@@ -82,7 +132,7 @@ class Wells : public Euclidean {
   [[nodiscard]] Vector shown(int level, In rates) const {
     const auto& wells = std::get<AtWells<dimension>>(action_);
     detail::require_entries(rates.size(), size(0), level);
-    const double volume = std::pow(std::sqrt(2 * std::numbers::pi) * wells.width, dimension);
+    const double integral = wells.sign * (wells.total ? 1 : volume());
     Vector lumped = detail::dense::filled(mesh_.nodes(level), 0);
     for (Index number = 0; number < mesh_.simplices(level); ++number) {
       const Simplex<dimension> cell = mesh_.simplex(level, number);
@@ -97,15 +147,50 @@ class Wells : public Euclidean {
       for (const Index node : at.nodes)
         nearest = std::min(
             nearest, squared_widths(mesh_.point(level, node), wells.centres[well], wells.width));
-      if (volume > 2 * lumped[at.nodes[0]] && (nearest < 1 || at.distance > 0)) continue;
+      if (volume() > 2 * lumped[at.nodes[0]] && (nearest < 1 || at.distance > 0)) continue;
       for (int k = 0; k <= dimension; ++k)
-        narrow[at.nodes[k]] += rates[well] * volume * at.weights[k] / lumped[at.nodes[k]];
+        narrow[at.nodes[k]] += rates[well] * integral * at.weights[k] / lumped[at.nodes[k]];
       wide[well] = 0;
     }
     return detail::dense::plus(narrow, 1, source(level, wide));
   }
 
  private:
+  /// From the domain, in widths. Beyond it, next to nothing of a well is left.
+  static constexpr double farthest = 4;
+
+  static double sign_of(Pumping direction) { return direction == Pumping::extract ? -1 : 1; }
+
+  [[nodiscard]] double volume() const {
+    return std::pow(std::sqrt(2 * std::numbers::pi) * std::get<AtWells<dimension>>(action_).width,
+                    dimension);
+  }
+
+  [[nodiscard]] double peak() const {
+    const auto& wells = std::get<AtWells<dimension>>(action_);
+    return wells.total ? wells.sign / volume() : wells.sign;
+  }
+
+  static EuclideanOptions bounds_of(const std::vector<Well<dimension>>& wells) {
+    detail::require(!wells.empty(), "control.wells: there are none");
+    std::vector<double> lower, upper;
+    std::set<std::string_view> names;
+    for (const Well<dimension>& well : wells) {
+      detail::require(names.insert(well.name).second,
+                      "control.wells: two wells have the name \"{}\"", well.name);
+      detail::require(
+          std::isfinite(detail::scalar_product(well.at, well.at) + well.price + well.radius) &&
+              well.radius >= 0,
+          "control.wells: \"{}\" needs a finite place and price, and a radius that is not negative",
+          well.name);
+      detail::check_bounds(well.lower, well.upper,
+                           [&] { return fmt::format(" for the well \"{}\"", well.name); });
+      lower.push_back(well.lower);
+      upper.push_back(well.upper);
+    }
+    return {.lower = lower, .upper = upper};
+  }
+
   static double squared_widths(const Point<dimension>& x, const Point<dimension>& centre,
                                double width) {
     double square = 0;
@@ -137,6 +222,7 @@ class Wells : public Euclidean {
 
   M mesh_;
   ControlAction<dimension> action_;
+  std::vector<Well<dimension>> table_;
 };
 
 }  // namespace mlsgd

@@ -3,9 +3,11 @@
 #include <atomic>
 #include <chrono>
 #include <cstdint>
+#include <functional>
 #include <limits>
 #include <mlsgd/core/control_space.hpp>
 #include <mlsgd/core/stream.hpp>
+#include <span>
 #include <vector>
 
 namespace mlsgd {
@@ -31,8 +33,15 @@ struct Iterate {
   double smoothing = 0;  ///< The width over which a risk measure's kink is rounded.
 };
 
-/// What is wanted of each sample, beside its loss.
-enum class Quantity : std::uint8_t { gradient, loss, state };
+/// A whole control and its level.
+struct Control {
+  int level = 0;
+  Vector values{};
+};
+
+/// What is wanted of each sample, beside its loss. `figures` are those that the batch lists, one
+/// by one, and `slopes` adds their derivatives by each entry of a control that is no field.
+enum class Quantity : std::uint8_t { gradient, loss, state, figures, slopes };
 
 /// A coarse gradient is a damped and blurred copy of the fine one. Undoing that before subtracting
 /// it leaves less noise: the pair's difference becomes g_fine - P (1 + gain + sharpening (1 - RP))
@@ -88,6 +97,17 @@ struct Batch {
   /// (SolvesAgain) then keeps their set-up, as far as memory allows. It changes no result.
   bool recurs = false;
 
+  // For outputs.
+  /// In rising order. Figure 0 is the loss, and the entries of all outputs follow it.
+  std::vector<Index> figures{};
+  /// Makes the gradient that of a sum of `figures`, without the control's cost. It is called from
+  /// many threads for the weights, which start at 0, of one side of a sample of a level's term.
+  std::function<void(int level, bool coarse, Index sample, std::span<double> weights)> pull{};
+
+  [[nodiscard]] bool tabulates() const {
+    return quantity == Quantity::figures || quantity == Quantity::slopes;
+  }
+
   [[nodiscard]] bool blended() const { return !blends.empty() && quantity == Quantity::gradient; }
   [[nodiscard]] int finest() const { return coarsest + static_cast<int>(counts.size()) - 1; }
 };
@@ -102,6 +122,17 @@ struct Average {
 struct LossPair {
   double fine = 0;
   double coarse = 0;  ///< Zero on the batch's coarsest level.
+};
+
+/// A batch's `figures` for all samples of one level, whole on every rank.
+struct SampleFigures {
+  Index samples = 0;
+  std::vector<double> values{};  ///< By figure, then sample.
+  std::vector<double> slopes{};  ///< By figure, then entry of the control, then sample.
+
+  [[nodiscard]] std::span<const double> of(Index figure) const {
+    return {values.data() + figure * samples, static_cast<std::size_t>(samples)};
+  }
 };
 
 /// One term of the telescoping sum. With p a sample's gradient, less its coarse partner's:
@@ -120,6 +151,8 @@ struct LevelEstimate {
   int ranks_per_sample = 1;
   int lanes = 0;  ///< Samples solved side by side; 0 on the scalar path.
   Vector term{};  ///< The mean of p, on this level. Only with `keep_terms`.
+  SampleFigures fine{};
+  SampleFigures coarse{};  ///< Empty on the batch's coarsest level.
 };
 
 /// The state's statistics, in the solver's own layout and whole on every rank.

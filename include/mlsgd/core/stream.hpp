@@ -5,8 +5,9 @@
 
 namespace mlsgd {
 
-/// What samples are drawn for. Samples of different purposes are independent.
-enum class Purpose : std::uint8_t { descent, judging, evaluation, probing };
+/// What samples are drawn for. Samples of different purposes are independent. For `centre`
+/// every normal is 0, which puts each random input at its median.
+enum class Purpose : std::uint8_t { descent, judging, evaluation, probing, centre };
 
 /// Names a sequence of independent samples.
 struct Stream {

@@ -65,6 +65,10 @@ class AnyEstimator {
   [[nodiscard]] double cost() const {
     return services_->costs() != nullptr ? services_->costs()->cost : 0;
   }
+  /// Whether the problem has prices or constraints, which `estimate` does not see.
+  [[nodiscard]] bool is_decision() const {
+    return services_->costs() != nullptr && services_->costs()->is_decision();
+  }
   [[nodiscard]] bool follows_batches() const { return services_->follows_batches(); }
   [[nodiscard]] bool shows_state() const { return services_->shows_state(); }
   [[nodiscard]] bool preconditions() const { return services_->preconditions(); }

@@ -66,6 +66,21 @@ concept HasState = requires(P solver, Vector& u) {
   solver.state(u);
 };
 
+/// Offers further figures of the last solve: the entries of all `ProblemOptions::outputs`, one
+/// after the other. `outputs` is called first, then perhaps `gradient`, and then `output_gradient`
+/// any number of times, for the gradient of weights · outputs.
+///
+/// A solver may add `output_slopes(direction, values)`: all outputs' derivatives along a change of
+/// the control. It is used where the controls are fewer than the outputs.
+///
+/// A LaneSolver offers `outputs_lanes(values)`, `output_gradient_lanes(weights, ScaledLanes&)` and
+/// perhaps `output_slopes_lanes(direction, values)`, on spans in which the lanes are interleaved.
+template <class P>
+concept HasOutputs = requires(P solver, In weights, Out out) {
+  solver.outputs(out);
+  solver.output_gradient(weights, out);
+};
+
 /// A factory makes samplers or solvers, from any thread. The simplest is a function of the level.
 /// One with `make(Placement)` can serve lanes and teams, and may also offer:
 ///
@@ -80,6 +95,7 @@ concept HasState = requires(P solver, Vector& u) {
 ///     double least_loss()         a bound below every loss, such as 0. It caps the reported gap
 ///     double datum()              a large value that the states lie near. A LaneSolver then offers
 ///                                 `state_from_datum(ScaledLanes&)`
+///     std::vector<Output> outputs()     and `bool has_loss()`, in place of ProblemOptions'
 ///     std::vector<std::string> warnings(int level)     doubts about a result on a prepared level
 ///     void prepare(int level, const Team&)     builds shared tables ahead of `make`, on the thread
 ///                                 that started the run and with all threads to help. Collective

@@ -5,6 +5,7 @@
 #include <memory>
 #include <mlsgd/core/arithmetic.hpp>
 #include <mlsgd/estimate/estimator_options.hpp>
+#include <mlsgd/estimate/figures/goal.hpp>
 #include <mlsgd/estimate/services.hpp>
 #include <mlsgd/estimate/telescope.hpp>
 #include <mlsgd/estimate/workshop.hpp>
@@ -50,6 +51,7 @@ class ParallelEngine final : public Engine {
         plan_(*model_, memory_setting()),
         workshop_(*model_, plan_, faults_, options_.threads),
         arena_(options_.threads) {
+    static_cast<void>(Goal(model_->options, risk_));  // It checks outputs and constraints.
     if (options_.threads > tbb::info::default_concurrency()) {
       oversubscription_.emplace(tbb::global_control::max_allowed_parallelism, options_.threads);
     }
@@ -64,6 +66,7 @@ class ParallelEngine final : public Engine {
   }
   [[nodiscard]] bool shows_state() const override { return model_->abilities.shows_state; }
   [[nodiscard]] bool preconditions() const override { return model_->abilities.preconditions; }
+  [[nodiscard]] double solves(const Batch& batch) const override { return model_->solves(batch); }
   [[nodiscard]] Team team() const override { return world(); }
   [[nodiscard]] int threads() const override { return options_.threads; }
   void guard(Callback<> work) override { faults_.guard(work); }
@@ -152,11 +155,12 @@ class ParallelEngine final : public Engine {
   }
 
   void check(const Iterate& x, const Batch& batch) const {
-    require(!batch.counts.empty() && batch.coarsest >= 0 && batch.coarsest <= x.level &&
-                (batch.finest() <= x.level || batch.quantity == Quantity::loss) &&
-                std::max(x.level, batch.finest()) <= max_level,
-            "estimate: the batch's levels {} to {} must lie between 0 and the control's level {}",
-            batch.coarsest, batch.finest(), x.level);
+    require(
+        !batch.counts.empty() && batch.coarsest >= 0 && batch.coarsest <= x.level &&
+            (batch.finest() <= x.level || batch.quantity == Quantity::loss || batch.tabulates()) &&
+            std::max(x.level, batch.finest()) <= max_level,
+        "estimate: the batch's levels {} to {} must lie between 0 and the control's level {}",
+        batch.coarsest, batch.finest(), x.level);
     require(x.control.size() == controls_.part(x.level).size(),
             "estimate: the control has {} entries, where level {} has {}", x.control.size(),
             x.level, controls_.part(x.level).size());
@@ -172,6 +176,17 @@ class ParallelEngine final : public Engine {
     require(batch.weights.empty() ||
                 (batch.counts.size() == 1 && std::ssize(batch.weights) == batch.counts[0]),
             "estimate: weights need a batch of one level, and one for each sample");
+    const std::vector<Index>& figures = batch.figures;
+    require(
+        figures.empty() !=
+                (batch.tabulates() || (batch.pull && batch.quantity == Quantity::gradient)) &&
+            std::is_sorted(figures.begin(), figures.end()) &&
+            (figures.empty() || (figures[0] >= 0 && figures.back() <= model_->output_entries())),
+        "estimate: tables and pulls, and only they, need figures from 0 to {}, in order",
+        model_->output_entries());
+    require(batch.quantity != Quantity::slopes ||
+                (are_parameters(controls_) && !controls_.can_spread()),
+            "estimate: slopes need a control that is the same on all levels");
     require(batch.quantity != Quantity::state ||
                 (model_->abilities.shows_state && batch.counts.size() == 1),
             "estimate: the state needs a solver that shows it, and a batch of one level");
@@ -225,14 +240,23 @@ class ParallelEngine final : public Engine {
       const int level = batch.coarsest + static_cast<int>(i);
       shapes[level].ranks = layouts[i].team_size;
       const Teams& split = teams(layouts[i].team_size);
-      assignments.push_back({LevelJob{batch, x, risk_, options_.quasi, level, cut_of(level),
-                                      split.team(), split.controls()},
+      assignments.push_back({LevelJob{*model_, batch, x, risk_, options_.quasi, level,
+                                      cut_of(level), split.team(), split.controls()},
                              split.idle() ? Range{} : layouts[i].tasks[split.number()],
                              demands[i].task_cost});
       assignments.back().job.losses.resize(
           std::clamp<Index>(batch.keep_losses, 0, batch.counts[i]));
+      if (batch.tabulates()) make_tables(assignments.back().job);
     }
     return assignments;
+  }
+
+  void make_tables(LevelJob& job) const {
+    const Index values = job.shape.samples * std::ssize(job.batch.figures);
+    const Index slopes = job.batch.quantity == Quantity::slopes ? values * controls_.size(0) : 0;
+    job.fine_figures = {job.shape.samples, std::vector<double>(values),
+                        std::vector<double>(slopes)};
+    if (job.paired()) job.coarse_figures = job.fine_figures;
   }
 
   /// Points each job to the control on its levels, as its team needs it. `store` owns the copies.

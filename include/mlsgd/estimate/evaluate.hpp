@@ -1,9 +1,13 @@
 #pragma once
 
+#include <mlsgd/core/compiled.hpp>
 #include <mlsgd/estimate/any_estimator.hpp>
 #include <mlsgd/estimate/threshold.hpp>
 #include <mlsgd/estimate/whole_control.hpp>
 #include <optional>
+#if MLSGD_DEFINES_ENTRIES
+#include <mlsgd/estimate/figures/assessor.hpp>
+#endif
 
 namespace mlsgd {
 
@@ -17,11 +21,6 @@ struct EvaluationOptions {
   std::optional<int> level{};  ///< By default, the control's.
   std::vector<double> probabilities = {0.05, 0.25, 0.5, 0.75, 0.95, 0.99};
   const std::atomic<bool>* interrupt = nullptr;
-};
-
-struct Figure {
-  double value = unknown;
-  double standard_error = unknown;
 };
 
 struct Quantile {
@@ -43,6 +42,10 @@ struct Evaluation {
   int ranks_per_sample = 1;
   std::vector<double> losses{};  ///< In the order of the samples, to compare two controls pairwise.
   std::vector<std::string> warnings{};
+  std::vector<ConstraintResult> constraints{};  ///< Without multipliers.
+  std::vector<OutputSummary> outputs{};
+  /// For each output, by sample and then entry.
+  std::vector<std::vector<double>> output_samples{};
 };
 
 namespace detail {
@@ -73,6 +76,50 @@ inline Figure quantile_of(std::span<const double> sorted, double probability) {
   return {at(position), inside ? (at(position + reach) - at(position - reach)) / 2 : unknown};
 }
 
+/// Fills in what the problem's outputs, prices and constraints add. An output that is the objective
+/// joins the losses. Collective.
+MLSGD_ENTRY void evaluate_figures(const AnyEstimator& estimator, const Iterate& x,
+                                  const Batch& batch, Estimate& estimate, Evaluation& result);
+
+#if MLSGD_DEFINES_ENTRIES
+MLSGD_ENTRY void evaluate_figures(const AnyEstimator& estimator, const Iterate& x,
+                                  const Batch& batch, Estimate& estimate, Evaluation& result) {
+  const Goal goal(*estimator.services()->costs(), estimator.risk());
+  Batch all = batch;
+  all.quantity = Quantity::figures;
+  all.figures = goal.all_figures();
+  const double bytes =
+      16.0 * static_cast<double>(all.figures.size()) * static_cast<double>(batch.counts[0]);
+  const LevelFacts facts = estimator.facts(x.level);
+  require<MemoryExceeded>(bytes <= facts.memory - facts.bytes,
+                          "evaluate: the outputs of {} samples need {:.0f} MB of memory",
+                          batch.counts[0], bytes / 1e6);
+  estimate = estimator.estimate(x, all);
+  if (estimate.abandoned) return;
+
+  FigureTables tables{all.figures, std::move(estimate.levels)};
+  const Vector z = estimator.controls().gather(x.level, x.control);
+  const ControlTerms terms(estimator.controls(), goal.options, x.level);
+  const Assessor assessor(goal, terms, z, tables);
+  result.constraints = assessor.constraints();
+  result.outputs = assessor.outputs();
+  LevelEstimate& level = tables.levels[0];
+  for (const Output& output : goal.options.outputs) {
+    std::vector<double>& samples =
+        result.output_samples.emplace_back(output.entries * level.samples);
+    for (Index e = 0; e < output.entries; ++e) {
+      const std::span<const double> values = level.fine.of(goal.first_figure(output) + e);
+      for (Index s = 0; s < level.samples; ++s) samples[s * output.entries + e] = values[s];
+    }
+  }
+  const Vector losses = goal.rows[0].numbers(tables, level.fine);
+  for (Index s = 0; s < level.samples; ++s) level.losses[s].fine = losses[s];
+  Vector slopes;
+  estimate.control_cost = terms.cost(z, slopes);
+  estimate.levels = std::move(tables.levels);
+}
+#endif
+
 }  // namespace detail
 
 /// Judges a whole control of some level by plain Monte Carlo on fresh samples. Collective.
@@ -89,27 +136,32 @@ inline Evaluation evaluate(const AnyEstimator& estimator, const Vector& control,
                     p);
   }
   estimator.make_room(level);
-  const Estimate estimate = estimator.guard([&] {
-    return estimator.estimate(
-        {level, detail::own_part(estimator.controls(), control, control_level, level)},
-        {.seed = options.seed,
-         .purpose = Purpose::evaluation,
-         .counts = {options.samples},
-         .coarsest = level,
-         .quantity = Quantity::loss,
-         .keep_losses = options.samples,
-         .independent = true,
-         .interrupt = options.interrupt});
+  const Batch batch{.seed = options.seed,
+                    .purpose = Purpose::evaluation,
+                    .counts = {options.samples},
+                    .coarsest = level,
+                    .quantity = Quantity::loss,
+                    .keep_losses = options.samples,
+                    .independent = true,
+                    .interrupt = options.interrupt};
+  const ProblemOptions* const stated = estimator.services()->costs();
+  Evaluation result{.level = level};
+  Estimate estimate;
+  estimator.guard([&] {
+    const Iterate x{level, detail::own_part(estimator.controls(), control, control_level, level)};
+    if (stated != nullptr && (stated->is_decision() || !stated->outputs.empty()))
+      return detail::evaluate_figures(estimator, x, batch, estimate, result);
+    estimate = estimator.estimate(x, batch);
   });
-  if (estimate.abandoned) return {.level = level};
+  if (estimate.abandoned) return result;
+
   const LevelEstimate& sampled = estimate.levels.front();
-  Evaluation result{.level = level,
-                    .samples = options.samples,
-                    .control_cost = estimate.control_cost,
-                    .work = estimate.work,
-                    .seconds_per_sample = sampled.seconds_per_sample,
-                    .ranks_per_sample = sampled.ranks_per_sample,
-                    .warnings = estimator.services()->warnings(level)};
+  result.samples = options.samples;
+  result.control_cost = estimate.control_cost;
+  result.work = estimate.work;
+  result.seconds_per_sample = sampled.seconds_per_sample;
+  result.ranks_per_sample = sampled.ranks_per_sample;
+  result.warnings = estimator.services()->warnings(level);
   for (const LossPair& loss : sampled.losses) result.losses.push_back(loss.fine);
 
   result.risk = result.mean = detail::mean_of(result.losses, [](double loss) { return loss; });

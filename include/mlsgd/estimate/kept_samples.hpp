@@ -36,8 +36,8 @@ class KeptSamples {
   };
 
   static bool suits(const LevelJob& job) {
-    return job.batch.recurs && job.batch.counts.size() == 1 && !job.shape.randomised &&
-           job.team.size() == 1;
+    return job.batch.recurs && job.batch.figures.empty() && job.batch.counts.size() == 1 &&
+           !job.shape.randomised && job.team.size() == 1;
   }
 
   [[nodiscard]] double bytes() const { return each_ * static_cast<double>(kept_.size()); }

@@ -5,6 +5,7 @@
 #include <bit>
 #include <mlsgd/estimate/difference.hpp>
 #include <mlsgd/estimate/estimator_options.hpp>
+#include <mlsgd/estimate/figures/taker.hpp>
 #include <mlsgd/estimate/risk.hpp>
 #include <mlsgd/estimate/tally.hpp>
 #include <mlsgd/parallel/faults.hpp>
@@ -56,6 +57,7 @@ struct TaskShape {
 
 /// One level of one batch, as one rank's team sees it: the paper's LevelPairEstimation.
 struct LevelJob {
+  const Model& model;
   const Batch& batch;
   const Iterate& iterate;
   const AnyRisk& risk;
@@ -67,6 +69,8 @@ struct LevelJob {
   const Vector* fine_control = nullptr;
   const Vector* coarse_control = nullptr;
   std::vector<LossPair> losses{};
+  SampleFigures fine_figures{};
+  SampleFigures coarse_figures{};
 
   [[nodiscard]] bool paired() const { return level > batch.coarsest; }
   [[nodiscard]] Stream stream() const { return {batch.seed, batch.step, level, batch.purpose}; }
@@ -157,7 +161,7 @@ struct LevelJob {
   /// The threshold t plus ψ(Q - t), and ψ'.
   [[nodiscard]] Penalty penalty(double loss, Index sample) const {
     if (!batch.weights.empty()) return {batch.weights[sample] * loss, batch.weights[sample]};
-    if (risk.is_mean() || batch.neutral) return {loss, 1};
+    if (risk.is_mean() || batch.neutral || !batch.figures.empty()) return {loss, 1};
     const Penalty excess = risk(loss - iterate.threshold, iterate.smoothing);
     return {iterate.threshold + excess.value, excess.slope};
   }
@@ -181,8 +185,26 @@ struct LevelJob {
                     count, place.coarse);
   }
 
-  void solve(Index task, Index first, int count, const Workplace& place) const {
+  void take_figures(Range samples, const Workplace& place) {
+    for (const bool coarse : {true, false}) {
+      if (coarse && !paired()) continue;
+      Stage& stage = coarse ? *place.coarse : place.fine;
+      stage.solve(coarse ? *coarse_control : *fine_control, Quantity::loss, nullptr);
+      const FigureTaker taker(model, batch, controls, stage, level - (coarse ? 1 : 0), samples,
+                              shape.lanes);
+      SampleFigures* const table = team.rank() > 0 ? nullptr
+                                   : coarse        ? &coarse_figures
+                                                   : &fine_figures;
+      batch.tabulates() ? taker.tabulate(table) : taker.pull(coarse);
+    }
+  }
+
+  void solve(Index task, Index first, int count, const Workplace& place) {
     try {
+      if (!batch.figures.empty()) {
+        draw(task, first, count, place);
+        return take_figures({first, first + count}, place);
+      }
       if (place.holds_input) return place.fine.solve_again(*fine_control, batch.quantity);
       draw(task, first, count, place);
       if (paired()) place.coarse->solve(*coarse_control, batch.quantity, nullptr);
@@ -222,7 +244,8 @@ struct LevelJob {
   }
 
   [[noreturn]] void fail_at(Index sample, const char* cause) const {
-    constexpr std::array purposes = {"step", "judging round", "evaluation round", "probe"};
+    constexpr std::array purposes = {"step", "judging round", "evaluation round", "probe",
+                                     "step at the means"};
     throw SampleFailed(
         fmt::format("sample {} on level {} failed ({} {}, seed {}): {}", batch.first + sample,
                     level, purposes[static_cast<int>(batch.purpose)], batch.step, batch.seed,

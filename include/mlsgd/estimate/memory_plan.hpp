@@ -53,7 +53,8 @@ class MemoryPlan {
                            ? 4 * shape.lanes * (model_->nodes(level) / shape.ranks + 2 * entries) +
                                  (shape.lanes > 1 ? 8 * entries : 0)
                            : 16 * entries;
-    return model_->footprint(level, shape.lanes, shape.ranks).each + own +
+    const double outputs = 16.0 * shape.lanes * static_cast<double>(model_->output_entries());
+    return model_->footprint(level, shape.lanes, shape.ranks).each + own + outputs +
            (setting_.quasi ? 8 * entries : 0);
   }
 

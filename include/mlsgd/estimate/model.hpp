@@ -15,6 +15,7 @@ class Model {
     bool shows_state = false;
     bool preconditions = false;
     bool solves_again = false;
+    bool output_slopes = false;
   };
 
   Model(AnyControls control_space, ProblemOptions problem_options, Abilities offered)
@@ -41,9 +42,32 @@ class Model {
     return nodes(level) + (level > batch.coarsest ? nodes(level - 1) : 0);
   }
 
+  [[nodiscard]] Index output_entries() const {
+    Index sum = 0;
+    for (const Output& output : options.outputs) sum += output.entries;
+    return sum;
+  }
+
+  /// Whether slopes take a solve for each entry of the control, and not one for each output.
+  [[nodiscard]] bool goes_forward(const Batch& batch) const {
+    return abilities.output_slopes && controls.size(0) < outputs_in(batch);
+  }
+
+  /// For each sample.
+  [[nodiscard]] double solves(const Batch& batch) const {
+    if (batch.quantity != Quantity::slopes) return batch.quantity == Quantity::gradient ? 2 : 1;
+    const Index saved = goes_forward(batch) ? outputs_in(batch) - controls.size(0) : 0;
+    return static_cast<double>(1 + std::ssize(batch.figures) - saved);
+  }
+
   AnyControls controls;
   ProblemOptions options;
   Abilities abilities;
+
+ private:
+  static Index outputs_in(const Batch& batch) {
+    return std::ssize(batch.figures) - std::count(batch.figures.begin(), batch.figures.end(), 0);
+  }
 };
 
 template <class F>
@@ -63,8 +87,19 @@ class TypedModel final : public Model {
                .decomposable = Decomposable<Solvers> && sampler_follows_team,
                .shows_state = Types::shows_state,
                .preconditions = OffersPreconditioner<Solvers>,
-               .solves_again = Types::solves_again}),
+               .solves_again = Types::solves_again,
+               .output_slopes = Types::has_slopes}),
         problem_(std::move(problem)) {
+    if constexpr (requires { options.outputs = problem_.solvers.outputs(); })
+      options.outputs = problem_.solvers.outputs();
+    if constexpr (requires { problem_.solvers.has_loss(); })
+      options.has_loss = problem_.solvers.has_loss();
+    require(options.outputs.empty() || Types::has_outputs,
+            "problem: it has outputs, so its solver needs {}",
+            Types::in_lanes
+                ? "outputs_lanes(values) and output_gradient_lanes(weights, g)"
+                : "`void outputs(Out values)` and `void output_gradient(In weights, Out g)`");
+
     if constexpr (TakesFieldMean<Solvers, typename Types::Samplers>) {
       if (problem_.samplers.mean().constant()) return;
       problem_.solvers = problem_.solvers.with_field_mean(problem_.samplers.mean());

@@ -3,6 +3,7 @@
 #include <cmath>
 #include <functional>
 #include <limits>
+#include <mlsgd/core/decision.hpp>
 #include <mlsgd/core/errors.hpp>
 #include <mlsgd/estimate/concepts.hpp>
 
@@ -16,6 +17,24 @@ struct ProblemOptions {
   std::function<double(int level, In z, Out gradient)> extra_cost{};
   /// A bound below every loss, such as 0. It caps the reported gap.
   double least_loss = -std::numeric_limits<double>::infinity();
+
+  /// What the solvers' `outputs` are, unless their factory says it.
+  std::vector<Output> outputs{};
+  /// Whether `solve` ever returns other than 0, unless the factory says it.
+  bool has_loss = true;
+
+  // Only `minimize` and `evaluate` see the rest.
+  Coefficients price{};  ///< Adds dot(price, z).
+  double sparsity = 0;   ///< β in β ‖z‖₁.
+  /// An output with one entry that is added to, or taken from, the loss under the risk measure.
+  std::string minimize{};
+  std::string maximize{};
+  std::vector<Constraint> constraints{};
+
+  [[nodiscard]] bool is_decision() const {
+    return price.given() || sparsity != 0 || !minimize.empty() || !maximize.empty() ||
+           !constraints.empty();
+  }
 };
 
 namespace detail {

@@ -27,6 +27,10 @@ class EstimatorServices {
   [[nodiscard]] virtual bool follows_batches() const { return false; }
   /// Whether a batch may ask for Quantity::state.
   [[nodiscard]] virtual bool shows_state() const { return false; }
+  /// The linear solves that each sample of such a batch takes.
+  [[nodiscard]] virtual double solves(const Batch& batch) const {
+    return batch.quantity == Quantity::gradient ? 2 : 1;
+  }
   /// Doubts about the problem itself, for a result on this level. Collective.
   [[nodiscard]] virtual std::vector<std::string> warnings(int /*level*/) const { return {}; }
 

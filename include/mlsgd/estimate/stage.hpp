@@ -18,8 +18,16 @@ class Stage {
   virtual void solve(In z, Quantity quantity, Stage* coarse) = 0;
   /// The same for the input of the last solve, which succeeded.
   virtual void solve_again(In z, Quantity quantity) = 0;
+  /// The loss's gradient or the state, after a solve that wanted neither.
+  virtual void find(Quantity quantity, Index controls) = 0;
+
+  // See HasOutputs. The first two fill in `outputs`.
+  virtual void read_outputs() = 0;
+  virtual void output_slopes(In direction) = 0;
+  virtual void output_gradient(std::span<const double> weights, Index controls) = 0;
 
   std::array<double, max_lanes> losses{};
+  std::vector<double> outputs;
   /// The gradient, or the state less its datum: in `lanes` if `in_lanes`, and else in `vector`.
   bool in_lanes = false;
   ScaledLanes lanes;
@@ -61,6 +69,15 @@ struct Parts {
       in_lanes ? requires(TheSolver s, In z, std::span<double> losses) {
     s.solve_lanes_again(z, losses);
   } : SolvesAgain<TheSolver>;
+
+  static constexpr bool has_outputs =
+      in_lanes ? requires(TheSolver s, std::span<double> values, ScaledLanes& g) {
+    s.outputs_lanes(values);
+    s.output_gradient_lanes(values, g);
+  } : HasOutputs<TheSolver>;
+  static constexpr bool has_slopes = in_lanes ? requires(TheSolver s, In z, std::span<double> v) {
+    s.output_slopes_lanes(z, v);
+  } : requires(TheSolver s, In z, Out values) { s.output_slopes(z, values); };
 
   /// What is taken off each state, so that a small spread survives the sums of squares.
   static double datum_of(const P& problem) {
@@ -132,8 +149,33 @@ class TypedStage final : public Stage {
     find(quantity, z.size());
   }
 
- private:
-  void find(Quantity quantity, Index controls) {
+  void read_outputs() override {
+    if constexpr (Types::has_outputs && Types::in_lanes) {
+      solver_.outputs_lanes(std::span(outputs));
+    } else if constexpr (Types::has_outputs) {
+      fill_outputs([&](Out& values) { solver_.outputs(values); });
+    }
+  }
+
+  void output_slopes(In direction) override {
+    if constexpr (Types::has_slopes && Types::in_lanes) {
+      solver_.output_slopes_lanes(direction, std::span(outputs));
+    } else if constexpr (Types::has_slopes) {
+      fill_outputs([&](Out& values) { solver_.output_slopes(direction, values); });
+    }
+  }
+
+  void output_gradient(std::span<const double> weights, Index controls) override {
+    if constexpr (Types::has_outputs && Types::in_lanes) {
+      solver_.output_gradient_lanes(weights, lanes);
+    } else if constexpr (Types::has_outputs) {
+      vector.setConstant(controls, unknown);
+      Out gradient(vector);
+      solver_.output_gradient(dense::copy_of({weights.data(), std::ssize(weights)}), gradient);
+    }
+  }
+
+  void find(Quantity quantity, Index controls) override {
     if constexpr (Types::in_lanes) {
       if (quantity == Quantity::gradient) solver_.gradient_lanes(lanes);
       if constexpr (Types::shows_state) {
@@ -152,6 +194,15 @@ class TypedStage final : public Stage {
           vector[i] -= datum_;
       }
     }
+  }
+
+ private:
+  template <std::invocable<Out&> Fill>
+  void fill_outputs(const Fill& fill) {
+    Vector values = dense::filled(std::ssize(outputs), unknown);
+    Out view(values);
+    fill(view);
+    std::copy_n(values.data(), outputs.size(), outputs.begin());
   }
 
   void show_state_lanes() {

@@ -19,17 +19,19 @@ class Telescope {
                         .samples = job.shape.samples,
                         .losses = std::move(job.losses),
                         .ranks_per_sample = teams.size(),
-                        .lanes = model_.abilities.in_lanes ? job.shape.lanes : 0};
-    // Each loss is known to one rank and zero on the others, so adding the bits copies it.
-    if (!level.losses.empty()) {
-      world_.sum(
-          std::span(reinterpret_cast<std::int64_t*>(level.losses.data()), 2 * level.losses.size()));
+                        .lanes = model_.abilities.in_lanes ? job.shape.lanes : 0,
+                        .fine = std::move(job.fine_figures),
+                        .coarse = std::move(job.coarse_figures)};
+    share(level.losses);
+    for (SampleFigures* table : {&level.fine, &level.coarse}) {
+      share(table->values);
+      share(table->slopes);
     }
     if (wants_gradient()) add_gradient(sums, teams, level);
     if (batch_.quantity == Quantity::state) find_state(sums, teams, level);
     tally.finish(level);
     result_.objective += level.objective.mean;
-    result_.work += (wants_gradient() ? 2 : 1) * static_cast<double>(level.samples) *
+    result_.work += model_.solves(batch_) * static_cast<double>(level.samples) *
                     model_.sample_nodes(batch_, level.level);
     result_.levels.push_back(std::move(level));
   }
@@ -39,6 +41,7 @@ class Telescope {
     const ProblemOptions& options = model_.options;
     if (wants_gradient())
       result_.gradient = controls_.transfer(std::move(result_.gradient), batch_.finest(), x.level);
+    if (!batch_.figures.empty()) return std::move(result_);
     Vector slope = controls_.zero(x.level);
     if (options.cost > 0) controls_.mass(x.level, x.control, slope);
     result_.control_cost = options.cost / 2 * controls_.dot(x.level, x.control, slope);
@@ -59,17 +62,25 @@ class Telescope {
  private:
   [[nodiscard]] bool wants_gradient() const { return batch_.quantity == Quantity::gradient; }
 
+  /// Each number is known to one rank and zero on the others, so adding the bits copies it.
+  template <Bitwise T>
+  void share(std::vector<T>& numbers) const {
+    if (numbers.empty()) return;
+    world_.sum(std::span(reinterpret_cast<std::int64_t*>(numbers.data()),
+                         numbers.size() * sizeof(T) / sizeof(std::int64_t)));
+  }
+
   void add_gradient(SharedSums& sums, const Teams& teams, LevelEstimate& seen) {
     const int level = seen.level;
     const bool paired = level > batch_.coarsest;
-    const double share = 1 / static_cast<double>(seen.samples);
-    Vector mean = teams.collect(level, sums.values, share);
+    const double each = 1 / static_cast<double>(seen.samples);
+    Vector mean = teams.collect(level, sums.values, each);
     seen.squared_mean = controls_.dot(level, mean, mean);
     if (batch_.blended()) {
       const Blend& blend = batch_.blends[level - batch_.coarsest];
       seen.variance_factor = blend.variance_factor;
       if (paired) {
-        Vector excess = teams.collect(level - 1, sums.coarse, share);
+        Vector excess = teams.collect(level - 1, sums.coarse, each);
         dense::combine(excess, 1, result_.gradient, -1, excess);
         seen.fit = blend_in(controls_, level, blend, std::move(excess), mean);
       }

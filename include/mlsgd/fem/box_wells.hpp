@@ -27,8 +27,13 @@ class WellLoads {
       std::array<ScaledFloats, Dim> profiles;
       double& unit = units_.emplace_back(1);
       for (int axis = 0; axis < Dim; ++axis) {
-        profiles[axis] = ScaledFloats(integrals(grid, axis, centre[axis], wells.width));
-        unit *= profiles[axis].unit;
+        std::vector<double> loads = wells.width > 0
+                                        ? integrals(grid, axis, centre[axis], wells.width)
+                                        : hats(grid, axis, centre[axis]);
+        const double sum = wells.total ? std::accumulate(loads.begin(), loads.end(), 0.0) : 1;
+        for (double& entry : loads) entry *= axis == Dim - 1 ? wells.sign : 1;
+        profiles[axis] = ScaledFloats(loads);
+        unit *= profiles[axis].unit / sum;
       }
       if (unit > 0) add(profiles, grid);
     }
@@ -117,6 +122,18 @@ class WellLoads {
       crossing.factor = profiles[Dim - 1].values[sheet];
       if (crossing.factor != 0) on_sheet_[sheet].push_back(crossing);
     }
+  }
+
+  static std::vector<double> hats(const BoxGrid<Dim>& grid, int axis, double centre) {
+    const Index cells = grid.box.cells(grid.level, axis);
+    const double at =
+        std::clamp((centre - grid.box.lower(axis)) / grid.box.length(axis), 0.0, 1.0) *
+        static_cast<double>(cells);
+    const Index below = std::min(static_cast<Index>(at), cells - 1);
+    std::vector<double> loads(cells + 1);
+    loads[below + 1] = at - static_cast<double>(below);
+    loads[below] = 1 - loads[below + 1];
+    return loads;
   }
 
   static std::vector<double> integrals(const BoxGrid<Dim>& grid, int axis, double centre,

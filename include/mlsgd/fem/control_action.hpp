@@ -32,6 +32,12 @@ template <int Dim>
 struct AtWells {
   std::vector<Point<Dim>> centres;
   double width = 0;
+  /// Whether each source is scaled to have the integral z_i. A width of 0 then makes it a point.
+  bool total = false;
+  double sign = 1;
+  std::vector<double> radii{};  ///< None, or one for each.
+
+  [[nodiscard]] double radius(Index well) const { return radii.empty() ? 0 : radii[well]; }
 };
 
 /// How a control enters a PDE: all that a solver needs to know of it, beside the mesh.

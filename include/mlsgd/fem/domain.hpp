@@ -5,6 +5,7 @@
 #include <mlsgd/fem/nodal.hpp>
 #include <mlsgd/mesh/box.hpp>
 #include <mlsgd/mesh/geometry.hpp>
+#include <mlsgd/mesh/locator.hpp>
 #include <mlsgd/parallel/threads.hpp>
 
 namespace mlsgd::detail {
@@ -21,6 +22,8 @@ class Domain {
   [[nodiscard]] virtual Point<Dim> point(int level, Index node) const = 0;
   [[nodiscard]] virtual Element<Dim> cell(int level, Index number) const = 0;
 
+  [[nodiscard]] virtual std::vector<Location<Dim>> locate(
+      int level, std::span<const Point<Dim>> points) const = 0;
   /// The empty name stands for the outer boundary. Throws for an unknown one, naming the `asker`.
   [[nodiscard]] virtual std::vector<Index> pieces(const std::string& name,
                                                   std::string_view asker) const = 0;
@@ -66,6 +69,14 @@ class DomainOf final : public Domain<M::dimension> {
     if constexpr (has_tables)
       cell.origin = level > 0 ? mesh_.tables(level).origins[number] : number;
     return cell;
+  }
+
+  [[nodiscard]] std::vector<Location<dim>> locate(
+      int level, std::span<const Point<dim>> points) const override {
+    const Locator<M> locator(mesh_, level);
+    std::vector<Location<dim>> found(points.size());
+    for (std::size_t p = 0; p < points.size(); ++p) found[p] = locator(points[p]);
+    return found;
   }
 
   [[nodiscard]] std::vector<Index> pieces(const std::string& name,

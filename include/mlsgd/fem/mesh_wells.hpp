@@ -1,7 +1,9 @@
 #pragma once
 
+#include <mlsgd/core/dense.hpp>
 #include <mlsgd/fem/control_action.hpp>
 #include <mlsgd/linalg/graph_lanes.hpp>
+#include <mlsgd/mesh/geometry.hpp>
 #include <mlsgd/mesh/mesh_level.hpp>
 #include <mlsgd/parallel/threads.hpp>
 
@@ -14,16 +16,20 @@ class WellLoads {
 
   template <int Dim>
   WellLoads(const MeshLevel<Dim>& mesh, const AtWells<Dim>& wells)
-      : unit_(std::min(std::pow(wells.width, Dim), mesh.measure(mesh.cells.front()))) {
+      : unit_(wells.total
+                  ? 1
+                  : std::min(std::pow(wells.width, Dim), mesh.measure(mesh.cells.front()))) {
     const Id nodes = mesh.graph.nodes();
     std::vector<std::vector<Run>> found(wells.centres.size());
     parallel_for(std::ssize(found), [&](Index well) {
-      const Vector load = Gaussian<Dim>{wells.centres[well], wells.width}.load(mesh) / unit_;
+      Vector load = wells.width > 0 ? Gaussian<Dim>{wells.centres[well], wells.width}.load(mesh)
+                                    : hats(mesh, wells.centres[well]);
+      dense::scale(load, 1 / (wells.total ? load.sum() : unit_), load);
       for (Id first = 0; first < nodes; first += run_size) {
         Run run{static_cast<Id>(well), first, std::min(run_size, nodes - first), {}};
         const auto part = load.segment(first, run.size);
         if (part.maxCoeff() == 0) continue;
-        for (Id k = 0; k < run.size; ++k) run.values[k] = static_cast<float>(part[k]);
+        for (Id k = 0; k < run.size; ++k) run.values[k] = static_cast<float>(wells.sign * part[k]);
         found[well].push_back(run);
       }
     });
@@ -70,6 +76,22 @@ class WellLoads {
     Id size;
     std::array<float, run_size> values;
   };
+
+  /// Those of the cell that the point lies deepest in.
+  template <int Dim>
+  static Vector hats(const MeshLevel<Dim>& mesh, const std::type_identity_t<Point<Dim>>& x) {
+    Element<Dim> best;
+    double depth = -HUGE_VAL;
+    for (const auto& corners : mesh.cells) {
+      Element<Dim> cell;
+      for (int k = 0; k <= Dim; ++k) cell.points[k] = mesh.points[cell.nodes[k] = corners[k]];
+      const double least = cell.least(cell.hats_at(x));
+      if (least > depth) best = cell, depth = least;
+    }
+    Vector load = dense::filled(mesh.graph.nodes(), 0);
+    for (int k = 0; k <= Dim; ++k) load[best.nodes[k]] = std::max(best.hats_at(x)[k], 0.0);
+    return load;
+  }
 
   /// Cells are bisected until they resolve the well, so that it has its full strength on coarse
   /// meshes too.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/optimize/constrained/outputs.hpp>
 #include <mlsgd/optimize/judge.hpp>
 #include <mlsgd/optimize/run.hpp>
 #include <mlsgd/optimize/summary.hpp>
@@ -88,7 +89,10 @@ inline Result finish(Run& run, Method& method, Stop stop) {
                   [&] { gap = judge.kept_start() ? gap_from_fresh_samples(run) : method.gap(); });
   }
   run.close();
-  if (judged) judge.run();
+  if (judged) {
+    judge.attempt("The outputs' statistics", [&] { result.outputs = summarise_outputs(run); });
+    judge.run();
+  }
   if (run.purse().interrupted()) result.stop = Stop::signal;
   give_verdict(run, gap, judge.mesh_error(), judge.why_no_bias(), result);
   run.estimator().release();

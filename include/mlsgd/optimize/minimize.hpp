@@ -8,6 +8,7 @@
 
 #if MLSGD_DEFINES_ENTRIES
 #include <mlsgd/optimize/choice.hpp>
+#include <mlsgd/optimize/constrained/decide.hpp>
 #endif
 
 namespace mlsgd {
@@ -20,6 +21,7 @@ MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options
   options.started = options.started.value_or(Clock::now());
   return estimator.guard([&] {
     Run run(estimator, options);
+    if (estimator.is_decision()) return decide(run, observe);
     const bool random = looks_random(run);
     if (!random && preconditioner_helps(run)) {
       TypedParts parts{Noiseless(), Backtracking(), Lbfgs<NoiselessMetric>()};

@@ -31,6 +31,9 @@ MLSGD_ENTRY Result run_parts(const AnyEstimator& estimator, const RunOptions& op
 #if MLSGD_DEFINES_ENTRIES
 MLSGD_ENTRY Result run_parts(const AnyEstimator& estimator, const RunOptions& options,
                              AnyParts& parts, const LoopOptions& loop, Observe observe) {
+  require(!estimator.is_decision(),
+          "method: only the default one, `minimize`, serves prices, sparsity, constraints and an "
+          "output as the objective");
   return estimator.guard([&] {
     Run run(estimator, options);
     Composed method(run, parts, loop);

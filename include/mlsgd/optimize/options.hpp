@@ -21,12 +21,6 @@ struct Budget {
   double tolerance = 0;
 };
 
-/// A whole control and its level.
-struct Control {
-  int level = 0;
-  Vector values{};
-};
-
 /// Keeps a run's state. `checkpoint_file` makes one. All calls are collective.
 class Checkpoints {
  public:

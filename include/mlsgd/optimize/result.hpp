@@ -1,19 +1,30 @@
 #pragma once
 
+#include <mlsgd/core/decision.hpp>
 #include <mlsgd/optimize/options.hpp>
 #include <string>
 #include <string_view>
 
 namespace mlsgd {
 
-enum class Stop : std::uint8_t { time, memory, work, steps, tolerance, signal, observer, stalled };
+enum class Stop : std::uint8_t {
+  time,
+  memory,
+  work,
+  steps,
+  tolerance,
+  signal,
+  observer,
+  stalled,
+  infeasible
+};
 
 /// What keeps J furthest from the true optimum.
 enum class Limit : std::uint8_t { steps, samples, mesh };
 
 inline std::string_view name_of(Stop stop) {
-  constexpr std::array names = {"time",      "memory", "work",     "steps",
-                                "tolerance", "signal", "observer", "stalled"};
+  constexpr std::array names = {"time",   "memory",   "work",    "steps",     "tolerance",
+                                "signal", "observer", "stalled", "infeasible"};
   return names[static_cast<std::size_t>(stop)];
 }
 
@@ -111,6 +122,14 @@ struct GradientErrors {
   double mesh = unknown;
 };
 
+/// The best control for the problem with each random input at its median, judged on the same
+/// samples as the result's.
+struct Comparison {
+  Control control{};
+  Figure objective{};
+  std::vector<ConstraintResult> constraints{};
+};
+
 struct Result {
   /// Whole on rank 0, and on the others unless it is too large for their memory.
   Control control{};
@@ -138,6 +157,12 @@ struct Result {
   std::vector<StepRecord> history{};
   /// The control is clearly worse than the first guess, so the run has failed.
   bool worse_than_start = false;
+
+  /// In the problem's order, from fresh samples. Empty if the run was not judged.
+  std::vector<ConstraintResult> constraints{};
+  std::vector<OutputSummary> outputs{};
+  /// For a random problem whose objective or constraints have outputs.
+  std::optional<Comparison> comparison{};
 };
 
 }  // namespace mlsgd

@@ -171,9 +171,11 @@ Footprint BoxDiffusion<Dim>::footprint(int level, int lanes, int ranks) const {
   const auto thinner = [](Range a, Range b) { return a.size() < b.size(); };
   const auto thickest = std::max_element(slabs.begin(), slabs.end(), thinner) - slabs.begin();
   const Grid part = grid(level, static_cast<int>(thickest), ranks);
-  return {.each = workspace_bytes(part, lanes, equation().has_shift(), this->solver_options()),
-          .shared = Tables::bytes(equation(), part),
-          .preconditioner = has_model() ? workspace_bytes(part, 1, true, {}) : 0};
+  return this->with_outputs(
+      {.each = workspace_bytes(part, lanes, equation().has_shift(), this->solver_options()),
+       .shared = Tables::bytes(equation(), part),
+       .preconditioner = has_model() ? workspace_bytes(part, 1, true, {}) : 0},
+      level, lanes);
 }
 
 template <int Dim>

@@ -87,14 +87,20 @@ class BoxSample final : public FastSample {
     const double size = std::max(
         lattice().team.max(Extremes(weights.data(), weights.size(), 1).magnitude()), 1e-300);
     slope_unit_.fill(size);
-    window_.slide([](auto, float*) {},
-                  [&](auto row, const Neighbourhood<Dim>&, float* slopes) {
-                    narrow_row(weights.data() + grid_.row_offset(row.sheet, row.number), 0,
-                               1 / size, slopes, grid_.row_nodes, lanes_);
-                    lattice().write_row(slopes, row.start(), solver_.rhs());
-                    control_.note_slopes(row.sheet, row.number, slopes);
-                  });
-    return gradient(g);
+    return gradient_for(
+        [&](Index first, float* slopes) {
+          narrow_row(weights.data() + first, 0, 1 / size, slopes, grid_.row_nodes, lanes_);
+        },
+        g);
+  }
+
+  LaneSet gradient_of_each(const ScaledLanes& weights, ScaledLanes& g) override {
+    std::copy_n(weights.unit.begin(), lanes_, slope_unit_.begin());
+    return gradient_for(
+        [&](Index first, float* slopes) {
+          std::copy_n(weights.values.data() + first * lanes_, grid_.row_nodes * lanes_, slopes);
+        },
+        g);
   }
 
  private:
@@ -107,6 +113,17 @@ class BoxSample final : public FastSample {
   };
 
   [[nodiscard]] const Lattice& lattice() const { return solver_.lattice(); }
+
+  /// `fill_row(first node, slopes)` gives the adjoint's load.
+  LaneSet gradient_for(Callback<Index, float*> fill_row, ScaledLanes& g) {
+    window_.slide([](auto, float*) {},
+                  [&](auto row, const Neighbourhood<Dim>&, float* slopes) {
+                    fill_row(grid_.row_offset(row.sheet, row.number), slopes);
+                    lattice().write_row(slopes, row.start(), solver_.rhs());
+                    control_.note_slopes(row.sheet, row.number, slopes);
+                  });
+    return gradient(g);
+  }
 
   static double tolerance_on(const BoxGrid<Dim>& grid, const SolverOptions& options) {
     if (!options.follow_level || options.criterion != Criterion::energy) return options.tolerance;

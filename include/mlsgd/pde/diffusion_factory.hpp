@@ -26,6 +26,8 @@ class DiffusionFactory {
   [[nodiscard]] Index nodes(int level) const { return equation().domain->nodes(level); }
   [[nodiscard]] static double least_loss() { return 0; }
   [[nodiscard]] double datum() const { return equation().datum; }
+  [[nodiscard]] const std::vector<Output>& outputs() const { return common_->outputs; }
+  [[nodiscard]] bool has_loss() const { return equation().medium.weight.constant() != 0.0; }
   /// How many independent fields a sample has.
   [[nodiscard]] int fields() const { return equation().medium.fields; }
 
@@ -53,10 +55,20 @@ class DiffusionFactory {
     common_->facts.at(level) = facts;
   }
 
-  /// All but the fast sample. `well_entries` is only called if a sample needs double.
+  /// All but the fast sample. `well_entries` is only called for outputs, or if a sample needs
+  /// double.
   [[nodiscard]] DiffusionSolver::Parts parts(
       const Placement& placement, const Partition& nodes,
       std::function<detail::WellEntries()> well_entries) const;
+
+  /// Of the tables that outputs are read with, and of one solver's buffers.
+  [[nodiscard]] Footprint with_outputs(Footprint bytes, int level, int lanes) const {
+    const auto count = static_cast<double>(nodes(level));
+    for (const StateOutput<Dim>& output : equation().options.outputs)
+      bytes.shared += output.kind == OutputKind::at ? 200.0 * output.points.size() : 16 * count;
+    if (!outputs().empty()) bytes.each += (8 * lanes + (wells() != nullptr ? 0 : 24)) * count;
+    return bytes;
+  }
 
   /// Throws for what no `precondition` takes.
   static void check_preconditioning(int level, double damping, In g, Out out) {
@@ -70,7 +82,9 @@ class DiffusionFactory {
     explicit Common(Equation stated) : equation(std::move(stated)) {}
 
     Equation equation;
+    std::vector<Output> outputs = detail::OutputTabulator<Dim>::declared(equation);
     detail::LazyLevels<detail::PreciseLevel> precise;
+    detail::LazyLevels<detail::OutputTable> output_tables;
     std::mutex mutex;
     std::array<detail::StiffnessFacts, max_level + 1> facts;
   };
@@ -104,6 +118,15 @@ DiffusionSolver::Parts DiffusionFactory<Dim>::parts(
   SolverOptions precise = solver_;
   if (precise.criterion == Criterion::energy)
     precise.tolerance = std::min(precise.tolerance, usual_in_double);
+  const auto table = [common = common_.get(), number = placement.level,
+                      has_wells = wells() != nullptr,
+                      well_entries]() -> const detail::OutputTable& {
+    return common->output_tables.get(number, [&] {
+      return detail::OutputTabulator<Dim>(common->equation, number,
+                                          has_wells ? well_entries() : nullptr)
+          .table();
+    });
+  };
   const auto level = [common = common_.get(), number = placement.level,
                       has_wells = wells() != nullptr,
                       entries = std::move(well_entries)]() -> const detail::PreciseLevel& {
@@ -119,7 +142,8 @@ DiffusionSolver::Parts DiffusionFactory<Dim>::parts(
           .nodes = nodes,
           .wells = wells() != nullptr ? std::optional(std::ssize(wells()->centres)) : std::nullopt,
           .fields = fields(),
-          .datum = datum()};
+          .datum = datum(),
+          .output_table = table};
 }
 
 template <int Dim>

@@ -29,6 +29,20 @@ struct Material {
   std::optional<Function<Dim>> weight{};
 };
 
+enum class OutputKind : std::uint8_t { at, average, max, min, flow };
+
+/// A figure of the state: its values at points, its average or an extreme over a region or a part
+/// of the boundary, or what flows out through such a part.
+template <int Dim>
+struct StateOutput {
+  std::string name;
+  OutputKind kind = OutputKind::at;
+  std::vector<Point<Dim>> points{};  ///< One within a well's radius reads the state in the well.
+  Function<Dim> region = 1.0;
+  std::string part{};
+  bool change = false;  ///< Less the same sample's figure for a control of 0.
+};
+
 /// The loss ½ ∫ weight (u - target)², where
 ///
 ///     -div(exp(mean + y) diag(anisotropy) ∇u) + reaction u = source + control.
@@ -43,6 +57,7 @@ struct DiffusionOptions {
   Function<Dim> mean{};
   PerAxis<double, Dim> anisotropy = 1.0;
   std::map<std::string, Material<Dim>> materials{};  ///< They may not overlap.
+  std::vector<StateOutput<Dim>> outputs{};
 };
 
 }  // namespace mlsgd

@@ -3,7 +3,9 @@
 #include <cstring>
 #include <mlsgd/parallel/placement.hpp>
 #include <mlsgd/pde/fast_sample.hpp>
+#include <mlsgd/pde/output_reader.hpp>
 #include <mlsgd/pde/precise_sample.hpp>
+#include <mlsgd/simd/extremes.hpp>
 
 namespace mlsgd {
 
@@ -27,6 +29,7 @@ class DiffusionSolver {
     std::optional<Index> wells;
     int fields = 1;
     double datum = 0;
+    std::function<const detail::OutputTable&()> output_table{};
   };
 
   explicit DiffusionSolver(Parts parts) : parts_(std::move(parts)) {
@@ -65,6 +68,13 @@ class DiffusionSolver {
   void gradient_of(In weights, Out g);
 
   void gradient_lanes_of(In weights, ScaledLanes& g);
+
+  /// See HasOutputs.
+  void outputs(Out values);
+  void outputs_lanes(std::span<double> values);
+  void output_slopes_lanes(In direction, std::span<double> values);
+  void output_gradient(In weights, Out g);
+  void output_gradient_lanes(std::span<const double> weights, ScaledLanes& g);
 
   /// The state less the factory's `datum()`, which float holds to all its digits.
   void state_from_datum(ScaledLanes& u);
@@ -111,7 +121,16 @@ class DiffusionSolver {
 
   void solve_any(In z, std::span<double> losses, bool same_field);
 
-  void hand_over_field();
+  /// Of all ranks, where there are several.
+  const Lanes& whole_fields();
+  void whole_state(ScaledLanes& u);
+  /// Finds `response_`, the change of the state along a direction of the control.
+  void respond(In direction);
+  /// Solves for the last control again, if `respond` has replaced its state.
+  void come_back();
+  void require_outputs(std::size_t entries) const;
+  /// Those in double too, whose answers it drops.
+  detail::LaneSet with_precise_lanes(detail::LaneSet hard);
 
   /// Lane 0's, in double where it has that.
   void read_gradient(Out g) const;
@@ -120,7 +139,7 @@ class DiffusionSolver {
   void write_precise_gradients(ScaledLanes& g) const;
 
   /// Every rank of a team solves the whole sample.
-  void take_over(detail::LaneSet hard, const Vector* weights = nullptr);
+  void take_over(detail::LaneSet hard, const std::function<Vector(int lane)>& weights = {});
 
   [[nodiscard]] const Lanes& field() const { return y_ != nullptr ? *y_ : kept_y_; }
 
@@ -128,7 +147,8 @@ class DiffusionSolver {
 
   [[nodiscard]] Vector whole_field(int lane) const;
 
-  [[nodiscard]] Vector whole_control() const;
+  [[nodiscard]] Vector whole_control(const double* part) const;
+  [[nodiscard]] const double* control() const { return z_ != nullptr ? z_ : kept_z_.data(); }
 
   static void write_lane(const Vector& whole, Range part, int lane, ScaledLanes& out);
 
@@ -153,6 +173,12 @@ class DiffusionSolver {
   Vector kept_z_;
   std::optional<Vector> exact_y_;
   ScaledLanes buffer_;
+
+  detail::OutputReader reader_;
+  bool has_read_ = false;
+  ScaledLanes response_;
+  Vector probe_;
+  std::optional<Vector> own_z_;  ///< While the solver holds a probe's state.
 };
 
 #if MLSGD_DEFINES_ENTRIES
@@ -205,6 +231,7 @@ MLSGD_ENTRY void DiffusionSolver::gradient_lanes(ScaledLanes& g) {
   require_solved();
   detail::require(holds_ != Holds::other_adjoint,
                   "the loss's gradient must be read before any other");
+  come_back();
   holds_ = Holds::failure;
   g.values.resize(controls().size(), lanes());
   if (any_in_float()) take_over(fast_->gradient(g));
@@ -229,10 +256,7 @@ MLSGD_ENTRY void DiffusionSolver::gradient_lanes_of(In weights, ScaledLanes& g) 
   detail::LaneSet hard = detail::LaneSet().set();
   if (any_in_float())
     hard = gathers() ? fast_->gradient_of(whole(), g) : fast_->gradient_of(weights, g);
-  for (int lane = 0; lane < lanes(); ++lane) {
-    if (std::exchange(in_double_[lane], std::nullopt)) hard.set(lane);
-  }
-  if (hard.any()) take_over(hard, &whole());
+  take_over(with_precise_lanes(hard), [&](int /*lane*/) { return whole(); });
   write_precise_gradients(g);
   holds_ = Holds::other_adjoint;
 }
@@ -263,6 +287,7 @@ MLSGD_ENTRY void DiffusionSolver::read_gradient(Out g) const {
 
 MLSGD_ENTRY void DiffusionSolver::state_from_datum(ScaledLanes& u) {
   require_solved();
+  come_back();
   detail::require(holds_ == Holds::state || !fast_ || fast_->keeps_state(),
                   "the state must be read before the gradient");
   u.values.resize(gathers() ? nodes() : own().size(), lanes());
@@ -294,8 +319,117 @@ MLSGD_ENTRY void DiffusionSolver::state(Vector& u) {
     u[i] = parts_.datum + (in_double_[0] ? in_double_[0]->state[own().begin + i] : buffer_(i, 0));
 }
 
-MLSGD_ENTRY void DiffusionSolver::hand_over_field() {
-  if (!gathers()) return fast_->take_field(field(), y_offset_);
+MLSGD_ENTRY void DiffusionSolver::outputs(Out values) {
+  std::vector<double> all(values.size() * lanes());
+  outputs_lanes(all);
+  for (Index e = 0; e < values.size(); ++e) values[e] = all[e * lanes()];
+}
+
+MLSGD_ENTRY void DiffusionSolver::outputs_lanes(std::span<double> values) {
+  require_outputs(values.size());
+  whole_state(buffer_);
+  const Vector z = whole_control(control());
+  reader_.take_field(parts_.output_table(), whole_fields(), y_offset_);
+  if (reader_.has_changes()) respond(z.segment(controls().begin, controls().size()));
+  reader_.read(buffer_, response_, z, values);
+  has_read_ = true;
+}
+
+MLSGD_ENTRY void DiffusionSolver::output_slopes_lanes(In direction, std::span<double> values) {
+  require_outputs(values.size());
+  detail::require(has_read_, "the outputs must be read before their derivatives");
+  respond(direction);
+  reader_.read_slopes(response_, whole_control(direction.data()), values);
+}
+
+MLSGD_ENTRY void DiffusionSolver::output_gradient(In weights, Out g) {
+  detail::require_entries(g.size(), controls().size(), level());
+  std::vector<double> all(weights.size() * lanes());
+  for (Index e = 0; e < weights.size(); ++e) all[e * lanes()] = weights[e];
+  ScaledLanes found;
+  output_gradient_lanes(all, found);
+  for (Index i = 0; i < g.size(); ++i) g[i] = found(i, 0);
+}
+
+MLSGD_ENTRY void DiffusionSolver::output_gradient_lanes(std::span<const double> weights,
+                                                        ScaledLanes& g) {
+  using Add = detail::Callback<Index, int, double>;
+  require_outputs(weights.size());
+  detail::require(has_read_, "the outputs must be read before their derivatives");
+  holds_ = Holds::failure;
+  const Range part = gathers() ? Range{0, nodes()} : own();
+  buffer_.values.resize(part.size(), lanes());
+  std::fill_n(buffer_.values.data(), part.size() * lanes(), 0.F);
+  buffer_.unit.fill(0);
+  detail::add_terms([&](Add add) { reader_.by_state(weights, add); }, part, buffer_);
+
+  g.values.resize(controls().size(), lanes());
+  const detail::LaneSet hard =
+      any_in_float() ? fast_->gradient_of_each(buffer_, g) : detail::LaneSet();
+  take_over(with_precise_lanes(hard), [&](int lane) {
+    Vector load = detail::dense::filled(nodes(), 0);
+    reader_.by_state(weights,
+                     [&](Index node, int of, double term) { load[node] += of == lane ? term : 0; });
+    return load;
+  });
+  write_precise_gradients(g);
+  for (double& unit : g.unit) unit = std::max(unit, std::numeric_limits<double>::min());
+  detail::add_terms([&](Add add) { reader_.by_control(weights, add); }, controls(), g);
+  holds_ = Holds::other_adjoint;
+}
+
+MLSGD_ENTRY void DiffusionSolver::require_outputs(std::size_t entries) const {
+  require_solved();
+  const std::size_t needed = parts_.output_table().size() * lanes();
+  detail::require(entries == needed, "the outputs need {} entries, got {}", needed, entries);
+}
+
+MLSGD_ENTRY void DiffusionSolver::whole_state(ScaledLanes& u) {
+  if (team().size() == 1) return state_from_datum(u);
+  ScaledLanes part;
+  state_from_datum(part);
+  u.unit = part.unit;
+  u.values.resize(nodes(), lanes());
+  std::copy_n(part.values.data(), own().size() * lanes(), &u.values(own().begin, 0));
+  Partition floats = parts_.nodes;
+  for (Range& range : floats) range = {range.begin * lanes(), range.end * lanes()};
+  team().all_gather(u.values.data(), floats);
+}
+
+MLSGD_ENTRY void DiffusionSolver::respond(In direction) {
+  // Beside a control so large, all other data vanish in rounding. No difference need be taken.
+  constexpr double overwhelming = 0x1p200;
+  detail::require_entries(direction.size(), controls().size(), level());
+  const double size =
+      team().max(detail::Extremes(direction.data(), direction.size(), 1).magnitude());
+  Vector z = own_z_ ? std::move(*own_z_) : detail::dense::copy_of({control(), controls().size()});
+  probe_ = detail::dense::scaled(size > 0 ? overwhelming / size : 0, direction);
+  const bool had_read = has_read_;
+  std::array<double, max_lanes> losses{};
+  solve_any(probe_, losses, true);
+  whole_state(response_);
+  for (double& unit : response_.unit) unit *= size / overwhelming;
+  own_z_ = std::move(z);
+  has_read_ = had_read;
+}
+
+MLSGD_ENTRY void DiffusionSolver::come_back() {
+  if (!own_z_) return;
+  probe_ = std::move(*own_z_);
+  std::array<double, max_lanes> losses{};
+  solve_any(probe_, losses, true);
+  has_read_ = true;
+}
+
+MLSGD_ENTRY detail::LaneSet DiffusionSolver::with_precise_lanes(detail::LaneSet hard) {
+  for (int lane = 0; lane < lanes(); ++lane) {
+    if (std::exchange(in_double_[lane], std::nullopt)) hard.set(lane);
+  }
+  return hard;
+}
+
+MLSGD_ENTRY const Lanes& DiffusionSolver::whole_fields() {
+  if (team().size() == 1) return field();
   whole_y_.resize(parts_.fields * nodes(), lanes());
   Partition floats = parts_.nodes;
   for (Range& part : floats) part = {part.begin * lanes(), part.end * lanes()};
@@ -305,11 +439,13 @@ MLSGD_ENTRY void DiffusionSolver::hand_over_field() {
     std::copy_n(field().data() + k * mine.size(), mine.size(), whole + mine.begin);
     team().all_gather(whole, floats);
   }
-  fast_->take_field(whole_y_, y_offset_);
+  return whole_y_;
 }
 
 MLSGD_ENTRY void DiffusionSolver::solve_any(In z, std::span<double> losses, bool same_field) {
   keep_control(z);
+  has_read_ = false;
+  own_z_.reset();
   if (fast_ && (holds_ == Holds::failure || gave_up_)) {
     fast_.reset();
     fast_ = parts_.make_fast();
@@ -319,7 +455,7 @@ MLSGD_ENTRY void DiffusionSolver::solve_any(In z, std::span<double> losses, bool
   gave_up_ = false;
   in_double_.fill(std::nullopt);
   if (fast_ && guide_ != nullptr) fast_->start_from(*std::exchange(guide_, nullptr));
-  if (fast_ && !same_field) hand_over_field();
+  if (fast_ && !same_field) fast_->take_field(gathers() ? whole_fields() : field(), y_offset_);
   take_over(fast_ ? fast_->solve(z, losses) : detail::LaneSet().set());
   for (int lane = 0; lane < lanes(); ++lane) {
     if (in_double_[lane]) losses[lane] = in_double_[lane]->loss;
@@ -327,19 +463,21 @@ MLSGD_ENTRY void DiffusionSolver::solve_any(In z, std::span<double> losses, bool
   holds_ = Holds::state;
 }
 
-MLSGD_ENTRY void DiffusionSolver::take_over(detail::LaneSet hard, const Vector* weights) {
+MLSGD_ENTRY void DiffusionSolver::take_over(detail::LaneSet hard,
+                                            const std::function<Vector(int lane)>& weights) {
   for (int lane = 0; lane < lanes(); ++lane) {
     if (!hard[lane] || in_double_[lane]) continue;
     gave_up_ = true;
     // The lanes that a batch does not use repeat its first.
-    if (lane > 0 && in_double_[0] && repeats_first(lane)) {
+    if (lane > 0 && in_double_[0] && !weights && repeats_first(lane)) {
       in_double_[lane] = in_double_[0];
       continue;
     }
     try {
-      const Vector y = whole_field(lane), z = whole_control();
-      in_double_[lane] =
-          detail::solve_precisely(parts_.precise_level(), y, z, weights, parts_.options);
+      const Vector y = whole_field(lane), z = whole_control(control());
+      const Vector load = weights ? weights(lane) : Vector();
+      in_double_[lane] = detail::solve_precisely(parts_.precise_level(), y, z,
+                                                 weights ? &load : nullptr, parts_.options);
     } catch (const SolveFailed& failure) {
       throw SolveFailed(failure.what(), lane);
     }
@@ -362,10 +500,9 @@ MLSGD_ENTRY Vector DiffusionSolver::whole_field(int lane) const {
   return whole;
 }
 
-MLSGD_ENTRY Vector DiffusionSolver::whole_control() const {
+MLSGD_ENTRY Vector DiffusionSolver::whole_control(const double* part) const {
   Vector whole(parts_.wells.value_or(nodes()));
-  std::copy_n(z_ != nullptr ? z_ : kept_z_.data(), controls().size(),
-              whole.data() + controls().begin);
+  std::copy_n(part, controls().size(), whole.data() + controls().begin);
   if (!has_whole_controls()) team().all_gather(whole.data(), parts_.nodes);
   return whole;
 }

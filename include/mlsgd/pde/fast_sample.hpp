@@ -27,6 +27,8 @@ class FastSample {
   virtual LaneSet gradient(ScaledLanes& g) = 0;
   /// The same for weights · u in place of the loss, whose own gradient is then lost.
   virtual LaneSet gradient_of(In weights, ScaledLanes& g) = 0;
+  /// The same with weights of its own for each lane.
+  virtual LaneSet gradient_of_each(const ScaledLanes& weights, ScaledLanes& g) = 0;
   [[nodiscard]] virtual int iterations(int lane) const = 0;
   /// An offer for the next solve, from a sample of the same type one level down.
   virtual void start_from(const FastSample& /*coarse*/) {}

@@ -126,11 +126,13 @@ class MeshDiffusion : public DiffusionFactory<Dim> {
     const double controls = 16 * own_nodes + 4 * cells;  // They cannot tell theirs.
     const double rows = lanes > 1 ? 0 : (16 + 36.0 / ranks) * all_nodes + 8 * entries;
     // The constructor has built level 0.
-    return {.each = std::max(4 * lanes * values + 8 * own_nodes, level > 0 ? building : 0),
-            .shared = controls + rows +
-                      (level > 0 ? equations + mesh_.bytes(level) - mesh_.bytes(level - 1) : 0),
-            .preconditioner =
-                equation().acts_everywhere() ? 4 * (swept + all_edges) + 48 * own_nodes : 0};
+    return this->with_outputs(
+        {.each = std::max(4 * lanes * values + 8 * own_nodes, level > 0 ? building : 0),
+         .shared = controls + rows +
+                   (level > 0 ? equations + mesh_.bytes(level) - mesh_.bytes(level - 1) : 0),
+         .preconditioner =
+             equation().acts_everywhere() ? 4 * (swept + all_edges) + 48 * own_nodes : 0},
+        level, lanes);
   }
 
  private:

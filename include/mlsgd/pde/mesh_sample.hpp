@@ -91,14 +91,17 @@ class MeshSample final : public FastSample {
   }
 
   LaneSet gradient_of(In weights, ScaledLanes& g) override {
-    phase_ = Phase::none;
     const double size = std::max(weights.lpNorm<Eigen::Infinity>(), 1e-300);
     slope_unit_.fill(size);
     V* const b = solver_.load();
     for (Index i = 0; i < nodes_; ++i) b[i] = static_cast<float>(weights[i] / size) + V{};
-    solve_for(adjoint_.data(), Start::zero, usual_tolerances());
-    write_gradient(g);
-    return given_up_;
+    return gradient_for_load(g);
+  }
+
+  LaneSet gradient_of_each(const ScaledLanes& weights, ScaledLanes& g) override {
+    std::copy_n(weights.unit.begin(), lanes, slope_unit_.begin());
+    std::copy_n(reinterpret_cast<const V*>(weights.values.data()), nodes_, solver_.load());
+    return gradient_for_load(g);
   }
 
   [[nodiscard]] int iterations(int lane) const override { return solver_.iterations(lane); }
@@ -107,6 +110,13 @@ class MeshSample final : public FastSample {
   using Control = DiffusionTables::Control;
   enum class Phase : std::uint8_t { none, state, adjoint };
   static constexpr int lanes = lanes_of<V>;
+
+  LaneSet gradient_for_load(ScaledLanes& g) {
+    phase_ = Phase::none;
+    solve_for(adjoint_.data(), Start::zero, usual_tolerances());
+    write_gradient(g);
+    return given_up_;
+  }
 
   void write_gradient(ScaledLanes& g) {
     V* const out = reinterpret_cast<V*>(g.values.data());

@@ -3,7 +3,7 @@
 #include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
-#include <mlsgd/pde/equation/equation.hpp>
+#include <mlsgd/pde/equation/output_table.hpp>
 
 #if MLSGD_DEFINES_ENTRIES
 #include <mlsgd/linalg/precise_solver.hpp>
@@ -12,9 +12,6 @@
 // The equation as it reads, in double and on any domain, for the samples that float cannot resolve.
 
 namespace mlsgd::detail {
-
-/// Calls `visit(well, node, load)` for each entry of the wells' load vectors.
-using WellEntries = std::function<void(Callback<Index, Index, double> visit)>;
 
 /// A whole level's terms.
 struct PreciseLevel {

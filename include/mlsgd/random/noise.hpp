@@ -23,7 +23,11 @@ MLSGD_INLINE std::array<simd::Words, 2> count_from(std::uint64_t first) {
   return {low, high_word(first) - simd::as<simd::Words>(low < low_word(first))};
 }
 
+/// The key of Purpose::centre, and of all its substreams.
+inline constexpr PhiloxKey silent{};
+
 inline PhiloxKey key_of(const Stream& stream) {
+  if (stream.purpose == Purpose::centre) return silent;
   const auto step = static_cast<std::uint64_t>(stream.step);
   const PhiloxBlock bits =
       philox({low_word(step), high_word(step), low_word(static_cast<std::uint64_t>(stream.level)),
@@ -35,6 +39,7 @@ inline PhiloxKey key_of(const Stream& stream) {
 /// The last word sets these counters apart from those of all blocks, whose samples are not
 /// negative.
 inline PhiloxKey key_of_substream(PhiloxKey key, std::uint64_t number) {
+  if (key == silent) return silent;
   const PhiloxBlock bits =
       philox({low_word(number), high_word(number), low_word(0), low_word(~0U)}, key);
   return {bits[0][0], bits[1][0]};
@@ -92,6 +97,7 @@ class Noise {
 
   /// In each lane, the block whose number has these low and high words.
   [[nodiscard]] MLSGD_INLINE NormalBlock blocks(simd::Words low, simd::Words high) const {
+    if (key_ == detail::silent) return {};
     NormalBlock values = detail::four_normals(
         detail::philox({low, high, detail::low_word(sample_), detail::high_word(sample_)}, key_));
     if (!leading_.empty()) {
@@ -106,9 +112,10 @@ class Noise {
   template <std::invocable<Index> Number, std::invocable<Index, NormalBlock> Take>
   MLSGD_INLINE void for_each_block(Index count, const Number& number, const Take& take) const {
     Index first = 0;
-    for (; first < count && !leading_.empty(); ++first) {
+    const bool silent = key_ == detail::silent;
+    for (; first < count && (silent || !leading_.empty()); ++first) {
       const std::array<simd::Words, 2> words = number(first);
-      if (!simd::any(is_leading(words[0], words[1]))) break;
+      if (!silent && !simd::any(is_leading(words[0], words[1]))) break;
       take(first, blocks(words[0], words[1]));
     }
     const auto counter = [&](Index i) {
@@ -171,7 +178,7 @@ class LaneNoise {
 
   /// The same block of every sample.
   [[nodiscard]] MLSGD_INLINE NormalBlock block(std::uint64_t number) const {
-    if (number < given_ / 4) return leading_block(number);
+    if (is_given(number)) return leading_block(number);
     const auto samples = detail::count_from(static_cast<std::uint64_t>(first_));
     return detail::four_normals(detail::philox(
         {detail::low_word(number), detail::high_word(number), samples[0], samples[1]}, key_));
@@ -182,7 +189,7 @@ class LaneNoise {
   template <std::invocable<Index> Number, std::invocable<Index, NormalBlock> Take>
   MLSGD_INLINE void for_each_block(Index count, const Number& number, const Take& take) const {
     Index first = 0;
-    for (; first < count && std::uint64_t{number(first)} < given_ / 4; ++first)
+    for (; first < count && is_given(number(first)); ++first)
       take(first, leading_block(number(first)));
     const auto samples = detail::count_from(static_cast<std::uint64_t>(first_));
     const auto counter = [&](Index i) {
@@ -193,9 +200,13 @@ class LaneNoise {
   }
 
  private:
+  [[nodiscard]] bool is_given(std::uint64_t block) const {
+    return block < given_ / 4 || key_ == detail::silent;
+  }
+
   [[nodiscard]] NormalBlock leading_block(std::uint64_t number) const {
     NormalBlock values{};
-    for (int lane = 0; lane < lanes_; ++lane) {
+    for (int lane = 0; lane < lanes_ && key_ != detail::silent; ++lane) {
       for (unsigned i = 0; i < 4; ++i) {
         values[i][lane] = leading_[static_cast<std::size_t>(lane) * given_ + 4 * number + i];
       }

@@ -1,0 +1,151 @@
+#include "input/decisions.hpp"
+
+#include <mlsgd/io/words.hpp>
+
+namespace mlsgd::program {
+namespace {
+
+constexpr std::size_t max_points = 100000;
+constexpr std::size_t max_constraints = 1000;
+constexpr Allowed probability{"a number between 0 and 1, such as 0.95 for 95%", share.holds};
+
+std::optional<double> own_number(const Entry& entry, const Allowed& allowed) {
+  return entry.given() ? std::optional(entry.number(allowed)) : std::nullopt;
+}
+
+bool flag(const Entry& entry) {
+  if (!entry.given()) return false;
+  const bool set =
+      entry.value().is_boolean() ? entry.value().get<bool>() : entry.choice({"false", "true"}) == 1;
+  entry.fill(set);
+  return set;
+}
+
+bool names_file(const Entry& entry) {
+  return entry.value().is_string() && !words::to_number(entry.value().get<std::string>());
+}
+
+/// The one of these keys that is given.
+std::size_t only_key(const Entry& entry, const std::vector<std::string>& keys) {
+  std::vector<std::size_t> given;
+  for (std::size_t k = 0; k < keys.size(); ++k) {
+    if (entry[keys[k]].given()) given.push_back(k);
+  }
+  if (given.size() != 1) entry.refuse("needs exactly one of the keys " + words::joined(keys));
+  return given[0];
+}
+
+Settings::Output read_output(const std::string& name, const Entry& entry,
+                             const DataReader& reader) {
+  constexpr std::size_t longest_name = 100;
+  const auto is_unsafe = [](char c) {
+    return c == '/' || c == '\\' || static_cast<unsigned char>(c) < ' ';
+  };
+  if (name.empty() || name.size() > longest_name || name[0] == '.' ||
+      std::any_of(name.begin(), name.end(), is_unsafe))
+    entry.refuse(
+        "the name is that of a file too, so it needs 1 to 100 bytes, no slash and no dot in front");
+  const std::vector<std::string> kinds = {"at", "average", "max", "min", "flow"};
+  const std::size_t kind = only_key(entry, kinds);
+  const Entry where = entry[kinds[kind]];
+  Settings::Output output{name, static_cast<OutputKind>(kind)};
+  if (output.kind == OutputKind::flow) {
+    output.part = where.text();
+  } else if (output.kind != OutputKind::at) {
+    output.region = reader.data(where);
+  } else if (names_file(where)) {
+    output.file = reader.file(where);
+  } else {
+    for (const Entry& point : where.list(max_points))
+      output.points.push_back(DataReader::point(point));
+  }
+  output.change = flag(entry["change"]);
+  return output;
+}
+
+/// The output's own spelling, where only the letter case differs.
+std::string output_named(const Entry& entry, const Settings& settings) {
+  std::string name = entry.text();
+  std::vector<std::string> names, alike;
+  for (const Settings::Output& output : settings.outputs) {
+    if (output.name == name) return name;
+    names.push_back(words::excerpt(output.name));
+    if (words::lower_case(output.name) == words::lower_case(words::trimmed(name)))
+      alike.push_back(output.name);
+  }
+  if (alike.size() == 1) return alike[0];
+  entry.refuse(fmt::format(
+      "unknown output \"{}\"; {}", words::excerpt(name),
+      names.empty() ? "the problem has no outputs" : "the outputs are " + words::joined(names)));
+}
+
+std::vector<double> limits(const Entry& entry, double none) {
+  if (!entry.given()) return {none};
+  std::vector<double> found;
+  for (const Entry& limit : entry.list(max_points))
+    found.push_back(
+        limit.optional([](const Entry& given) { return given.number(any_number); }).value_or(none));
+  return found;
+}
+
+Settings::Limit read_constraint(const Entry& entry, const DataReader& reader,
+                                const Settings& settings) {
+  Settings::Limit limit;
+  Constraint& stated = limit.constraint;
+  const bool on_output = only_key(entry, {"output", "sum"}) == 0;
+  if (on_output) {
+    stated.output = output_named(entry["output"], settings);
+  } else if (entry["sum"].value().is_array()) {
+    for (const Entry& factor : entry["sum"].list(max_wells))
+      stated.sum.values.push_back(factor.number(any_number));
+  } else {
+    limit.sum = reader.data(entry["sum"]);
+  }
+
+  const bool equals = entry["equals"].given();
+  if (equals == (entry["lower"].given() || entry["upper"].given()))
+    entry.refuse("needs either a lower or an upper limit, or equals");
+  stated.lower = limits(entry[equals ? "equals" : "lower"], -unlimited);
+  stated.upper = limits(entry[equals ? "equals" : "upper"], unlimited);
+  stated.probability = own_number(entry["probability"], probability);
+  stated.cvar = own_number(entry["cvar"], probability);
+  stated.each = flag(entry["each"]);
+  return limit;
+}
+
+}  // namespace
+
+void read_wells(const Entry& entry, const DataReader& reader, Settings::Control& control) {
+  if (entry.value().is_string()) {
+    control.wells_file = reader.file(entry);
+    return;
+  }
+  for (const Entry& well : entry.list(max_wells)) {
+    control.wells.push_back(
+        {well["name"].otherwise(fmt::format("W{}", control.wells.size() + 1)).text(),
+         DataReader::point(well["at"]), own_number(well["lower"], any_number),
+         own_number(well["upper"], any_number), own_number(well["price"], any_number),
+         own_number(well["radius"], not_negative)});
+  }
+}
+
+void read_decisions(const Entry& root, const DataReader& reader, Settings& settings) {
+  const Entry outputs = root["outputs"], objective = root["objective"],
+              constraints = root["constraints"];
+  if (outputs.given() && !outputs.value().is_object())
+    outputs.expected(R"({"NAME": {"at": [[0.5, 0.5]]}})");
+  for (const auto& item : outputs.value().items()) {
+    if (outputs[item.key()].given())
+      settings.outputs.push_back(read_output(item.key(), outputs[item.key()], reader));
+  }
+  if (objective.given()) {
+    const bool least = only_key(objective, {"minimize", "maximize"}) == 0;
+    (least ? settings.minimize : settings.maximize) =
+        output_named(objective[least ? "minimize" : "maximize"], settings);
+  }
+  if (!constraints.given() || constraints.value() == Json::array()) return;
+  for (const Entry& entry : constraints.list(max_constraints))
+    settings.constraints.push_back(read_constraint(entry, reader, settings));
+}
+
+}  // namespace mlsgd::program

@@ -1,0 +1,82 @@
+#pragma once
+
+// What a problem may state beside its loss: outputs, prices and constraints (docs/decisions.md).
+
+#include <mlsgd/core/estimate.hpp>
+#include <mlsgd/core/per_entry.hpp>
+#include <optional>
+#include <string>
+
+namespace mlsgd {
+
+/// A named figure of a sample, or a list of them. See HasOutputs.
+struct Output {
+  std::string name;
+  Index entries = 1;
+  /// A promise that each entry is a constant plus a linear function of the control. A sample is
+  /// then solved once for all controls.
+  bool affine = false;
+};
+
+/// The c of a linear function dot(c, z): one number for all entries, one for each, or for a field
+/// the whole vector of each level.
+struct Coefficients {
+  Coefficients() = default;
+  Coefficients(double all) : values{all} {}
+  Coefficients(std::initializer_list<double> each) : values(each) {}
+  Coefficients(std::vector<double> each) : values(std::move(each)) {}
+  template <std::invocable<int> OfLevel>
+  Coefficients(OfLevel function) : of_level(std::move(function)) {}
+
+  [[nodiscard]] bool given() const { return !values.empty() || of_level; }
+
+  std::vector<double> values;
+  std::function<Vector(int level)> of_level;
+};
+
+/// Limits on an output, or on the sum dot(`sum`, z). Equal limits make an equation. An output keeps
+/// them on average and entry by entry, unless `probability` or `cvar` is given.
+struct Constraint {
+  std::string output{};
+  Coefficients sum{};
+  PerEntry lower = -unlimited;
+  PerEntry upper = unlimited;
+  std::optional<double> probability{};
+  std::optional<double> cvar{};  ///< The mean of the worst 1 - `cvar` of the samples keeps them.
+  bool each = false;             ///< For each entry alone, and not for each sample's worst.
+};
+
+struct Figure {
+  double value = unknown;
+  double standard_error = unknown;
+};
+
+/// How a control does against limits.
+struct LimitResult {
+  /// The mean or the tail's mean, or for a chance constraint the probability that it holds.
+  double value = unknown;
+  double standard_error = unknown;
+  bool active = false;
+  /// How much J falls for each unit by which the limit is eased. For an equation, raised.
+  double multiplier = unknown;
+};
+
+/// Its own figures are those of the worst entry, and its multiplier that of all together.
+struct ConstraintResult : LimitResult {
+  std::vector<LimitResult> entries{};
+  /// By how much the limits would have to be eased for it to hold. Negative if there is room.
+  Figure excess{};
+  bool conflicts = false;  ///< It is among those that no admissible control meets together.
+};
+
+/// Each vector has a figure for each entry.
+struct OutputSummary {
+  static constexpr std::array probabilities = {0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99};
+
+  std::string name;
+  std::vector<Figure> mean{};
+  std::vector<Figure> deviation{};
+  std::array<std::vector<Figure>, probabilities.size()> quantiles{};
+};
+
+}  // namespace mlsgd

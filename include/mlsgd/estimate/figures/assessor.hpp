@@ -1,0 +1,138 @@
+#pragma once
+
+#include <mlsgd/estimate/figures/control_terms.hpp>
+#include <mlsgd/estimate/figures/goal.hpp>
+
+namespace mlsgd::detail {
+
+/// Says what the tables of all figures show of a whole control. It refers to all its arguments.
+class Assessor {
+ public:
+  Assessor(const Goal& goal, const ControlTerms& terms, const Vector& z, const FigureTables& tables)
+      : goal_(goal), terms_(terms), z_(z), tables_(tables) {}
+
+  [[nodiscard]] Figure objective() const {
+    Vector slopes;
+    const Telescoped sampled = goal_.rows[0].measured(tables_);
+    return {sampled.value + terms_.cost(z_, slopes), sampled.error()};
+  }
+
+  /// `multipliers` has one for each row, or none.
+  [[nodiscard]] std::vector<ConstraintResult> constraints(
+      std::span<const double> multipliers = {}) const {
+    std::vector<ConstraintResult> all;
+    for (std::size_t r = 1; r < goal_.rows.size(); ++r) {
+      const Row& row = goal_.rows[r];
+      if (row.constraint == std::ssize(all)) all.push_back(constraint(row.constraint));
+      if (!multipliers.empty()) add_multiplier(row, multipliers[r], all.back());
+    }
+    return all;
+  }
+
+  [[nodiscard]] std::vector<OutputSummary> outputs() const {
+    // Sorting more numbers than these would take longer than it is worth.
+    const Index most = std::max<Index>((Index{1} << 20) / std::ssize(tables_.figures), 2000);
+    std::vector<OutputSummary> all;
+    for (const Output& output : goal_.options.outputs) {
+      OutputSummary& summary = all.emplace_back(OutputSummary{output.name});
+      for (Index e = 0; e < output.entries; ++e) {
+        const Row row{{{goal_.first_figure(output) + e}}};
+        const std::vector<LevelNumbers> numbers = row.numbers(tables_, most);
+        summary.mean.push_back(figure_of(row.measured(tables_)));
+        summary.deviation.push_back(figure_of({numbers, {Summary::Kind::deviation}, true}));
+        for (std::size_t q = 0; q < summary.quantiles.size(); ++q)
+          summary.quantiles[q].push_back(figure_of(
+              {numbers, {Summary::Kind::quantile, OutputSummary::probabilities[q]}, true}));
+      }
+    }
+    return all;
+  }
+
+ private:
+  struct Standing {
+    Figure shown;
+    Figure excess;
+  };
+
+  static Figure figure_of(const Telescoped& found) { return {found.value, found.error()}; }
+
+  [[nodiscard]] Standing standing(const Row& row) const {
+    Row::Term worst = row.terms[0];
+    if (row.of_control) {
+      const double sum = dense::dot(terms_.sums[row.constraint], z_);
+      return {{sum, 0},
+              {row.equation ? std::abs(sum - worst.limit) : worst.sign * (sum - worst.limit), 0}};
+    }
+    const std::vector<LevelNumbers> numbers = row.numbers(tables_);
+    Figure excess = figure_of({numbers, row.summary, true});
+    if (row.summary.kind == Summary::Kind::quantile) return {probability_of(numbers), excess};
+    if (row.terms.size() > 1) {
+      const std::vector<double> shares = shares_of(row);
+      worst = row.terms[std::max_element(shares.begin(), shares.end()) - shares.begin()];
+    }
+    const Figure shown{worst.limit + worst.sign * excess.value, excess.standard_error};
+    if (row.equation) excess.value = std::abs(excess.value);
+    return {shown, excess};
+  }
+
+  /// How much each term counts in the row's statistic.
+  [[nodiscard]] std::vector<double> shares_of(const Row& row) const {
+    std::vector<std::int32_t> worst;
+    const LevelNumbers coarsest{row.numbers(tables_, tables_.levels[0].fine, &worst)};
+    const Vector weights = Telescoped({&coarsest, 1}, row.summary, false).terms[0].fine_weights;
+    std::vector<double> shares(row.terms.size());
+    for (Index s = 0; s < weights.size(); ++s) shares[worst[s]] += weights[s];
+    return shares;
+  }
+
+  [[nodiscard]] ConstraintResult constraint(Index number) const {
+    ConstraintResult result;
+    result.entries.resize(goal_.entries_of(goal_.options.constraints[number]));
+    std::vector<double> excesses(result.entries.size(), -unlimited);
+    const auto note_entry = [&](Index entry, const Standing& seen) {
+      if (seen.excess.value <= excesses[entry]) return;
+      excesses[entry] = seen.excess.value;
+      result.entries[entry] = {seen.shown.value, seen.shown.standard_error};
+    };
+    for (const Row& row : goal_.rows) {
+      if (row.constraint != number) continue;
+      const Standing whole = standing(row);
+      const bool is_worst = row.summary.kind == Summary::Kind::quantile
+                                ? !(whole.shown.value >= result.value)
+                                : !(whole.excess.value <= result.excess.value);
+      if (is_worst) {
+        result.value = whole.shown.value;
+        result.standard_error = whole.shown.standard_error;
+      }
+      if (!(whole.excess.value <= result.excess.value)) result.excess = whole.excess;
+
+      Row alone{.summary = row.summary};
+      for (auto first = row.terms.begin(); first != row.terms.end();
+           first += std::ssize(alone.terms)) {
+        alone.terms.assign(first, std::find_if(first, row.terms.end(), [&](Row::Term t) {
+                             return t.entry != first->entry;
+                           }));
+        note_entry(first->entry, alone.terms.size() == row.terms.size() ? whole : standing(alone));
+      }
+    }
+    return result;
+  }
+
+  void add_multiplier(const Row& row, double multiplier, ConstraintResult& result) const {
+    const auto add = [&](LimitResult& to, double part) {
+      to.multiplier = (std::isnan(to.multiplier) ? 0 : to.multiplier) + part;
+      to.active = to.active || part != 0 || row.equation;
+    };
+    add(result, multiplier);
+    const std::vector<double> shares = row.terms.size() > 1 ? shares_of(row) : std::vector{1.0};
+    for (std::size_t t = 0; t < shares.size(); ++t)
+      add(result.entries[row.terms[t].entry], shares[t] * multiplier);
+  }
+
+  const Goal& goal_;
+  const ControlTerms& terms_;
+  const Vector& z_;
+  const FigureTables& tables_;
+};
+
+}  // namespace mlsgd::detail

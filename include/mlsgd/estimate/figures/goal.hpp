@@ -1,0 +1,206 @@
+#pragma once
+
+#include <mlsgd/estimate/figures/telescoped.hpp>
+#include <mlsgd/estimate/problem.hpp>
+
+namespace mlsgd::detail {
+
+/// The tables of a batch.
+struct FigureTables {
+  std::vector<Index> figures;
+  std::vector<LevelEstimate> levels;
+
+  [[nodiscard]] Index place_of(Index figure) const {
+    return std::lower_bound(figures.begin(), figures.end(), figure) - figures.begin();
+  }
+};
+
+/// One number that the optimiser sees: the sampled part of the objective, or an excess over a
+/// limit.
+struct Row {
+  /// sign × (figure - limit)
+  struct Term {
+    Index figure;
+    double sign = 1;
+    double limit = 0;
+    Index entry = 0;
+  };
+
+  std::vector<Term> terms{};
+  Summary summary{};
+  bool adds = false;  ///< Whether a sample's number is the sum of the terms, and not the largest.
+  Index constraint = -1;
+  bool of_control = false;  ///< Its one term is about a sum of the control, and has no figure.
+  bool equation = false;
+
+  [[nodiscard]] bool is_sampled() const { return !terms.empty() && !of_control; }
+
+  /// For at most `most` samples. `worst` gets the term that counts in each.
+  [[nodiscard]] Vector numbers(const FigureTables& tables, const SampleFigures& table,
+                               std::vector<std::int32_t>* worst = nullptr,
+                               Index most = max_batch) const {
+    Vector x = dense::filled(std::min(table.samples, most), adds ? 0 : -unlimited);
+    if (worst != nullptr) worst->assign(x.size(), 0);
+    for (std::int32_t t = 0; t < std::ssize(terms) && x.size() > 0; ++t) {
+      const Term term = terms[t];
+      const std::span<const double> values = table.of(tables.place_of(term.figure));
+      for (Index s = 0; s < x.size(); ++s) {
+        const double excess = term.sign * (values[s] - term.limit);
+        if (worst != nullptr) (*worst)[s] = excess > x[s] ? t : (*worst)[s];
+        x[s] = adds ? x[s] + excess : std::max(x[s], excess);
+      }
+    }
+    return x;
+  }
+
+  [[nodiscard]] std::vector<LevelNumbers> numbers(const FigureTables& tables,
+                                                  Index most = max_batch) const {
+    std::vector<LevelNumbers> all;
+    all.reserve(tables.levels.size());
+    for (const LevelEstimate& level : tables.levels)
+      all.push_back({numbers(tables, level.fine, nullptr, most),
+                     numbers(tables, level.coarse, nullptr, most)});
+    return all;
+  }
+
+  [[nodiscard]] Telescoped measured(const FigureTables& tables) const {
+    return {numbers(tables), summary, true};
+  }
+};
+
+/// A problem's objective and constraints as rows. The first is the objective's.
+class Goal {
+ public:
+  /// Checks the options. It refers to them and to the risk measure.
+  Goal(const ProblemOptions& stated, const AnyRisk& risk) : options(stated) {
+    for (const Output& output : options.outputs) {
+      require(!output.name.empty() && output.entries >= 1,
+              "outputs: each needs a name and an entry");
+      require(&output == &named(output.name, "outputs"), "outputs: two have the name \"{}\"",
+              output.name);
+    }
+    require(std::isfinite(options.sparsity) && options.sparsity >= 0,
+            "control: the sparsity must be finite and not negative, got {}", options.sparsity);
+    add_objective(risk);
+    for (Index c = 0; c < std::ssize(options.constraints); ++c) add_constraint(c);
+    for (const Row& row : rows) {
+      for (std::size_t t = 0; row.is_sampled() && t < row.terms.size(); ++t)
+        figures.push_back(row.terms[t].figure);
+    }
+    std::sort(figures.begin(), figures.end());
+    figures.erase(std::unique(figures.begin(), figures.end()), figures.end());
+  }
+
+  const ProblemOptions& options;
+  std::vector<Row> rows;
+  std::vector<Index> figures;  ///< Those that the rows need.
+
+  [[nodiscard]] Index first_figure(const Output& output) const {
+    Index first = 1;
+    for (const Output* before = options.outputs.data(); before != &output; ++before)
+      first += before->entries;
+    return first;
+  }
+
+  /// The loss and all outputs.
+  [[nodiscard]] std::vector<Index> all_figures() const {
+    std::vector<Index> all{0};
+    for (const Output& output : options.outputs) {
+      for (Index e = 0; e < output.entries; ++e) all.push_back(std::ssize(all));
+    }
+    return all;
+  }
+
+  [[nodiscard]] bool is_affine(Index figure) const {
+    for (const Output& output : options.outputs) {
+      if (figure >= 1 && figure <= output.entries) return output.affine;
+      figure -= output.entries;
+    }
+    return false;
+  }
+
+  [[nodiscard]] Index entries_of(const Constraint& constraint) const {
+    return constraint.output.empty() ? 1 : named(constraint.output, "constraints").entries;
+  }
+
+  /// For messages.
+  [[nodiscard]] std::string name_of(Index constraint) const {
+    const std::string& output = options.constraints[constraint].output;
+    return fmt::format("constraints[{}] on {}", constraint,
+                       output.empty() ? "the control's sum" : '"' + output + '"');
+  }
+
+ private:
+  [[nodiscard]] const Output& named(const std::string& name, std::string_view key) const {
+    std::string known;
+    for (const Output& output : options.outputs) {
+      if (output.name == name) return output;
+      known += (known.empty() ? "the outputs are " : ", ") + output.name;
+    }
+    fail("{}: unknown output \"{}\"; {}", key, name,
+         known.empty() ? "the problem has none" : known);
+  }
+
+  void add_objective(const AnyRisk& risk) {
+    Row& row = rows.emplace_back(Row{.adds = true});
+    if (!risk.is_mean()) row.summary = {.kind = Summary::Kind::risk, .risk = &risk};
+    if (options.has_loss) row.terms.push_back({0});
+    require(options.minimize.empty() || options.maximize.empty(),
+            "objective: minimize or maximize, but not both");
+    const std::string& name = options.minimize.empty() ? options.maximize : options.minimize;
+    if (name.empty()) return;
+    const Output& output = named(name, "objective");
+    require(output.entries == 1, "objective: \"{}\" has {} entries, but an objective is one number",
+            name, output.entries);
+    row.terms.push_back({first_figure(output), options.minimize.empty() ? -1.0 : 1.0});
+  }
+
+  static Summary summary_of(const Constraint& given, const std::string& key) {
+    require(!(given.probability && given.cvar), "{}: takes a probability or a cvar, but not both",
+            key);
+    if (!given.probability && !given.cvar) return {};
+    const double level = given.probability ? *given.probability : given.cvar.value_or(0);
+    require(!given.output.empty(),
+            "{}: a sum of the control is not random, and takes no probability or cvar", key);
+    require(level > 0 && level < 1,
+            "{}: the {} must lie between 0 and 1, such as 0.95 for 95%, got {}", key,
+            given.probability ? "probability" : "cvar", level);
+    return {given.probability ? Summary::Kind::quantile : Summary::Kind::tail, level};
+  }
+
+  void add_constraint(Index number) {
+    const Constraint& given = options.constraints[number];
+    const std::string key = fmt::format("constraints[{}]", number);
+    require(given.output.empty() == given.sum.given(), "{}: needs either an output or a sum", key);
+    const Index first = given.output.empty() ? 0 : first_figure(named(given.output, key));
+    const Index entries = entries_of(given);
+    for (const PerEntry* side : {&given.lower, &given.upper}) {
+      require(side->values.size() == 1 || std::ssize(side->values) == entries,
+              "{}: a limit needs one number or {} of them, got {}", key, entries,
+              side->values.size());
+    }
+    const Row empty{.summary = summary_of(given, key),
+                    .constraint = number,
+                    .of_control = given.output.empty()};
+    const bool on_average = !empty.summary.is_ranked();
+    const std::size_t before = rows.size();
+    for (Index e = 0; e < entries; ++e) {
+      const double lower = given.lower.values[e % given.lower.values.size()];
+      const double upper = given.upper.values[e % given.upper.values.size()];
+      require(lower <= upper && lower < unlimited && upper > -unlimited,
+              "{}: no number lies between the lower limit {} and the upper limit {}", key, lower,
+              upper);
+      require(on_average || lower < upper, "{}: an equation can only hold on average", key);
+      for (const Row::Term term : {Row::Term{first + e, 1, upper, e}, {first + e, -1, lower, e}}) {
+        if (std::isinf(term.limit) || (term.sign < 0 && lower == upper)) continue;
+        if (rows.size() == before || on_average || (given.each && rows.back().terms[0].entry != e))
+          rows.push_back(empty);
+        rows.back().terms.push_back(term);
+        rows.back().equation = lower == upper;
+      }
+    }
+    require(rows.size() > before, "{}: needs a lower or an upper limit", key);
+  }
+};
+
+}  // namespace mlsgd::detail

@@ -1,0 +1,155 @@
+#pragma once
+
+#include <mlsgd/estimate/model.hpp>
+
+namespace mlsgd::detail {
+
+/// Reads a batch's figures and their derivatives from a stage that has just solved the samples from
+/// `first` on. Throws SolveFailed.
+class FigureTaker {
+ public:
+  FigureTaker(const Model& model, const Batch& batch, const AnyControls& controls, Stage& stage,
+              int level, Range samples, int lanes)
+      : model_(model),
+        batch_(batch),
+        controls_(controls),
+        stage_(stage),
+        level_(level),
+        samples_(samples),
+        lanes_(lanes),
+        size_(controls.part(level).size()) {
+    stage.outputs.assign(static_cast<std::size_t>(model.output_entries() * lanes), unknown);
+    if (std::any_of(batch.figures.begin(), batch.figures.end(), [](Index f) { return f > 0; }))
+      stage.read_outputs();
+  }
+
+  /// Into a table for all of a level's samples, if there is one.
+  void tabulate(SampleFigures* table) const {
+    const std::vector<Index>& figures = batch_.figures;
+    for (Index k = 0; k < std::ssize(figures); ++k) {
+      write(table, &SampleFigures::values, k, "an output is not finite, or was not written",
+            [&](int lane) { return figure(figures[k], lane); });
+    }
+    if (batch_.quantity != Quantity::slopes) return;
+
+    const bool forward = model_.goes_forward(batch_);
+    std::vector<double> weights(stage_.outputs.size());
+    for (Index k = 0; k < std::ssize(figures); ++k) {
+      if (figures[k] == 0) {
+        stage_.find(Quantity::gradient, size_);
+      } else if (forward) {
+        continue;
+      } else {
+        std::fill(weights.begin(), weights.end(), 0.0);
+        std::fill_n(&weights[(figures[k] - 1) * lanes_], lanes_, 1.0);
+        stage_.output_gradient(weights, size_);
+      }
+      write_gradient(table, k);
+    }
+    for (Index i = 0; forward && i < size_; ++i) {
+      stage_.output_slopes(unit_vector(i));
+      for (Index k = 0; k < std::ssize(figures); ++k) {
+        if (figures[k] > 0)
+          write(table, &SampleFigures::slopes, k * size_ + i, bad_slope,
+                [&](int lane) { return figure(figures[k], lane); });
+      }
+    }
+  }
+
+  /// Leaves the gradient of the figures that `Batch::pull` weighs in the stage.
+  void pull(bool coarse) const {
+    std::vector<double> of_sample(batch_.figures.size()), weights(stage_.outputs.size());
+    std::array<double, max_lanes> of_loss{};
+    bool loss = false, outputs = false;
+    for (int lane = 0; lane < samples_.size(); ++lane) {
+      std::fill(of_sample.begin(), of_sample.end(), 0.0);
+      batch_.pull(level_ + (coarse ? 1 : 0), coarse, samples_.begin + lane, of_sample);
+      for (std::size_t k = 0; k < of_sample.size(); ++k) {
+        const Index f = batch_.figures[k];
+        (f == 0 ? of_loss[lane] : weights[(f - 1) * lanes_ + lane]) = of_sample[k];
+        (f == 0 ? loss : outputs) |= of_sample[k] != 0;
+      }
+    }
+
+    ScaledLanes loss_lanes;
+    Vector loss_vector = dense::filled(stage_.in_lanes ? 0 : size_, 0);
+    if (loss) {
+      stage_.find(Quantity::gradient, size_);
+      stage_.in_lanes ? std::swap(loss_lanes, stage_.lanes) : std::swap(loss_vector, stage_.vector);
+    }
+    outputs ? stage_.output_gradient(weights, size_) : clear_gradient();
+    if (loss && stage_.in_lanes) add_lanes(of_loss, loss_lanes);
+    if (loss && !stage_.in_lanes) dense::add(stage_.vector, of_loss[0], loss_vector);
+  }
+
+ private:
+  static constexpr const char* bad_slope =
+      "a gradient is not finite, or was not written to an `Out`";
+
+  [[nodiscard]] double figure(Index number, int lane) const {
+    return number == 0 ? stage_.losses[lane] : stage_.outputs[(number - 1) * lanes_ + lane];
+  }
+
+  [[nodiscard]] Vector unit_vector(Index entry) const {
+    Vector unit = dense::filled(size_, 0);
+    unit[entry] = 1;
+    return unit;
+  }
+
+  template <std::invocable<int> OfLane>
+  void write(SampleFigures* table, std::vector<double> SampleFigures::*part, Index row,
+             const char* fault, const OfLane& of_lane) const {
+    for (int lane = 0; lane < samples_.size(); ++lane) {
+      const double value = of_lane(lane);
+      if (!std::isfinite(value)) throw SolveFailed(fault, lane);
+      if (table != nullptr) (table->*part)[row * table->samples + samples_.begin + lane] = value;
+    }
+  }
+
+  /// A gradient is that of the control space's inner product, and a slope is by one entry.
+  void write_gradient(SampleFigures* table, Index k) const {
+    const std::span<const double> weights = controls_.weights(level_);
+    for (Index i = 0; i < size_; ++i) {
+      write(table, &SampleFigures::slopes, k * size_ + i, bad_slope, [&](int lane) {
+        if (weights.empty()) return controls_.dot(level_, stage_.vector, unit_vector(i));
+        return weights[i] * (stage_.in_lanes ? stage_.lanes(i, lane) : stage_.vector[i]);
+      });
+    }
+  }
+
+  void clear_gradient() const {
+    if (!stage_.in_lanes) {
+      stage_.vector = dense::filled(size_, 0);
+      return;
+    }
+    stage_.lanes.values.resize(size_, lanes_);
+    std::fill_n(stage_.lanes.values.data(), size_ * lanes_, 0.F);
+    stage_.lanes.unit.fill(0);
+  }
+
+  void add_lanes(const std::array<double, max_lanes>& factors, const ScaledLanes& more) const {
+    ScaledLanes& sum = stage_.lanes;
+    std::array<float, max_lanes> own{}, other{};
+    for (int lane = 0; lane < lanes_; ++lane) {
+      const double added = factors[lane] * more.unit[lane];
+      const double unit = std::max({std::abs(sum.unit[lane]), std::abs(added), 1e-300});
+      own[lane] = static_cast<float>(std::exchange(sum.unit[lane], unit) / unit);
+      other[lane] = static_cast<float>(added / unit);
+    }
+    for (Index i = 0; i < size_; ++i) {
+      for (int lane = 0; lane < lanes_; ++lane)
+        sum.values(i, lane) = own[lane] * sum.values(i, lane) + other[lane] * more.values(i, lane);
+    }
+  }
+
+  const Model& model_;
+  const Batch& batch_;
+  const AnyControls& controls_;
+  Stage& stage_;
+  int level_;
+  Range samples_;
+  int lanes_;
+  Index size_;
+};
+
+}  // namespace mlsgd::detail

@@ -1,0 +1,184 @@
+#pragma once
+
+// A run's outputs and constraints as files, which `mlsgd-plot` draws.
+
+#include <mlsgd/controls/wells.hpp>
+#include <mlsgd/estimate/problem.hpp>
+#include <mlsgd/io/json.hpp>
+#include <mlsgd/io/table.hpp>
+#include <mlsgd/io/vtu.hpp>
+#include <mlsgd/optimize/result.hpp>
+#include <mlsgd/pde/diffusion_options.hpp>
+
+namespace mlsgd {
+
+/// Where wells and outputs lie, for a map.
+struct Site {
+  using Place = std::vector<double>;
+  struct Pump {
+    std::string name;
+    Place at;
+    double lower = -unlimited;
+    double upper = unlimited;
+    double price = 0;
+  };
+
+  std::string axes = "xyz";
+  std::vector<Pump> wells{};
+  std::map<std::string, std::vector<Place>> points{};  ///< By the output's name.
+
+  template <MeshHierarchy M>
+  void add(const Wells<M>& given) {
+    axes = axes_of(given.mesh());
+    const auto& centres = std::get<AtWells<M::dimension>>(given.action()).centres;
+    for (std::size_t i = 0; i < centres.size(); ++i) {
+      const auto row =
+          given.table().empty() ? Well<M::dimension>{fmt::format("W{}", i + 1)} : given.table()[i];
+      wells.push_back(
+          {row.name, {centres[i].begin(), centres[i].end()}, row.lower, row.upper, row.price});
+    }
+  }
+
+  template <int Dim>
+  requires Dimension<Dim>
+  void add(const DiffusionOptions<Dim>& equation) {
+    for (const StateOutput<Dim>& output : equation.outputs) {
+      for (const Point<Dim>& x : output.points)
+        points[output.name].emplace_back(x.begin(), x.end());
+    }
+  }
+};
+
+namespace detail {
+
+inline Json limit_json(const LimitResult& limit) {
+  return {{"value", limit.value},
+          {"standard_error", limit.standard_error},
+          {"active", limit.active},
+          {"multiplier", limit.multiplier}};
+}
+
+inline Json column_json(std::span<const Figure> figures, double Figure::*part) {
+  Json column = Json::array();
+  for (const Figure& figure : figures) column.push_back(figure.*part);
+  return column;
+}
+
+}  // namespace detail
+
+inline Json figure_json(const Figure& figure) {
+  return {{"value", figure.value}, {"standard_error", figure.standard_error}};
+}
+
+/// With what was asked. JSON has null for an infinite limit.
+inline Json constraints_json(std::span<const ConstraintResult> found,
+                             std::span<const Constraint> asked) {
+  Json all = Json::array();
+  for (std::size_t c = 0; c < found.size(); ++c) {
+    Json one = detail::limit_json(found[c]);
+    one["excess"] = figure_json(found[c].excess);
+    one["conflicts"] = found[c].conflicts;
+    one["asked"] = {{"output", asked[c].output},
+                    {"lower", asked[c].lower.values},
+                    {"upper", asked[c].upper.values},
+                    {"probability", asked[c].probability.value_or(unknown)},
+                    {"cvar", asked[c].cvar.value_or(unknown)}};
+    for (const LimitResult& entry : found[c].entries)
+      one["entries"].push_back(detail::limit_json(entry));
+    all.push_back(std::move(one));
+  }
+  return all;
+}
+
+inline Json outputs_json(std::span<const OutputSummary> outputs, const Site& site = {}) {
+  Json all = Json::object();
+  for (const OutputSummary& output : outputs) {
+    Json one = {{"mean", detail::column_json(output.mean, &Figure::value)},
+                {"standard_error", detail::column_json(output.mean, &Figure::standard_error)},
+                {"standard_deviation", detail::column_json(output.deviation, &Figure::value)}};
+    for (std::size_t q = 0; q < output.quantiles.size(); ++q) {
+      one["quantiles"].push_back(
+          {{"probability", OutputSummary::probabilities[q]},
+           {"value", detail::column_json(output.quantiles[q], &Figure::value)},
+           {"standard_error", detail::column_json(output.quantiles[q], &Figure::standard_error)}});
+    }
+    if (site.points.contains(output.name)) one["points"] = site.points.at(output.name);
+    all[output.name] = std::move(one);
+  }
+  return all;
+}
+
+/// The keys of result.json that docs/decisions.md lists.
+inline Json decision_json(const Result& result, std::span<const Constraint> asked,
+                          const Site& site = {}) {
+  Json json = {{"constraints", constraints_json(result.constraints, asked)},
+               {"outputs", outputs_json(result.outputs, site)},
+               {"comparison", nullptr},
+               {"axes", site.axes}};
+  if (const std::optional<Comparison>& other = result.comparison) {
+    json["comparison"] = {{"objective", figure_json(other->objective)},
+                          {"constraints", constraints_json(other->constraints, asked)}};
+  }
+  for (Index i = 0; i < std::ssize(site.wells); ++i) {
+    Json well = {
+        {"name", site.wells[i].name}, {"at", site.wells[i].at}, {"rate", result.control.values[i]}};
+    if (result.comparison) well["comparison_rate"] = result.comparison->control.values[i];
+    json["wells"].push_back(std::move(well));
+  }
+  return json;
+}
+
+/// A row for each well. It can be read again as a table of wells.
+inline std::string rates_csv(const Site& site, const Vector& rates) {
+  require(rates.size() == std::ssize(site.wells), "there are {} wells, but {} rates",
+          site.wells.size(), rates.size());
+  const auto bound = [](double value) { return std::isinf(value) ? "" : fmt::format("{}", value); };
+  std::string text = "name,rate";
+  for (std::size_t axis = 0; !site.wells.empty() && axis < site.wells[0].at.size(); ++axis)
+    text += {',', site.axes[axis]};
+  text += ",lower,upper,price\n";
+  for (Index i = 0; i < rates.size(); ++i) {
+    const Site::Pump& well = site.wells[i];
+    text += fmt::format("{},{}", csv_text(well.name), rates[i]);
+    for (const double coordinate : well.at) text += fmt::format(",{}", coordinate);
+    text += fmt::format(",{},{},{}\n", bound(well.lower), bound(well.upper), well.price);
+  }
+  return marked_if_needed(text);
+}
+
+/// Writes result.json and, for wells, rates.csv into a folder. Call it on one rank.
+inline void write_report(const std::filesystem::path& folder, const Result& result,
+                         std::span<const Constraint> asked, const Site& site = {}) {
+  const auto write = [&](const char* name, const std::string& text) {
+    AtomicFile file(folder / name);
+    file.write(text);
+    file.commit();
+  };
+  Json json = {
+      {"format", 1},
+      {"objective", figure_json({result.objective.value, result.objective.standard_error})},
+      {"stop", name_of(result.stop)},
+      {"advice", result.advice},
+      {"warnings", result.warnings},
+      {"levels", Json::array()}};
+  json.update(decision_json(result, asked, site));
+  std::error_code left_to_the_first_file;
+  std::filesystem::create_directories(folder, left_to_the_first_file);
+  write("result.json", json.dump(2, ' ', false, Json::error_handler_t::replace) + "\n");
+  if (!site.wells.empty()) write("rates.csv", rates_csv(site, result.control.values));
+}
+
+/// The same with control.vtu, where the state has a value at each node of the mesh.
+template <MeshHierarchy M>
+void write_report(const std::filesystem::path& folder, const Result& result,
+                  std::span<const Constraint> asked, const Site& site, const M& mesh) {
+  write_report(folder, result, asked, site);
+  const StateStatistics& state = result.state;
+  if (state.mean.size() != mesh.nodes(state.level)) return;
+  AtomicFile file(folder / "control.vtu");
+  write_vtu(file, mesh, state.level,
+            {{"state_mean", state.mean}, {"state_deviation", state.deviation}});
+  file.commit();
+}
+
+}  // namespace mlsgd

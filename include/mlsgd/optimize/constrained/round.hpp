@@ -1,0 +1,309 @@
+#pragma once
+
+#include <mlsgd/optimize/constrained/ensemble.hpp>
+
+namespace mlsgd::detail {
+
+/// A control, and what the round that found it knows of it.
+struct Design {
+  int level = 0;
+  Vector control;  ///< Whole.
+  Secants secants{};
+  double objective = unknown;
+  double sampling_error = 0;  ///< Of the least cost, as are the next two.
+  double mesh_error = unknown;
+  double gap = unknown;
+  std::vector<double> multipliers{};
+  /// For each row, by how many of its errors it is missed if it blocks, and else -1.
+  std::vector<double> missed{};
+  std::vector<double> variances{};  ///< See SamplePlanner.
+  bool converged = false;
+  bool full = false;  ///< No more samples fit in memory.
+
+  [[nodiscard]] bool is_blocked() const { return misses_by(0); }
+  [[nodiscard]] bool misses_by(double errors) const {
+    return std::any_of(missed.begin(), missed.end(), [&](double by) { return by >= errors; });
+  }
+
+  /// All but the control.
+  void visit(Archive& archive) {
+    archive("secants", secants);
+    archive("objective", objective);
+    archive("sampling_error", sampling_error);
+    archive("mesh_error", mesh_error);
+    archive("gap", gap);
+    archive("multipliers", multipliers);
+    archive("missed", missed);
+    archive("variances", variances);
+    archive("converged", converged);
+    archive("full", full);
+  }
+};
+
+/// What a round may take.
+struct Allowance {
+  double work = 0;           ///< That it plans for.
+  double most_work = work;   ///< If the steps need it.
+  double until = unlimited;  ///< On the run's clock.
+  double work_per_second = unlimited;
+};
+
+/// Improves a design on fresh samples (docs/decisions.md):
+///
+///     1. optimise on one fixed multilevel batch, with smoothed statistics
+///     2. measure each row there on many more samples, which need no derivatives
+///     3. shift the rows to what was measured, and optimise again
+///
+/// The cost hangs on the rows' values to first order, but on their slopes only to second.
+class Round {
+ public:
+  /// It refers to the first three. Unless the problem is `random`, one sample stands for all.
+  Round(Run& run, const Goal& goal, Sampling& sampling, bool random, Purpose purpose)
+      : run_(run),
+        goal_(goal),
+        sampling_(sampling),
+        method_(goal, run.estimator()),
+        random_(random),
+        purpose_(purpose) {}
+
+  /// The optimiser's own arithmetic, in the work of samples that take as long.
+  double arithmetic = 0;
+
+  [[nodiscard]] bool keeps_slopes() const { return method_.keeps; }
+
+  /// Of a round that is not starved on this level.
+  [[nodiscard]] double least_work(int level) const {
+    constexpr double share_of_least_batches = 0.3;
+    const SamplePlanner designing = design_planner({});
+    const double steps = expected_steps() * step_arithmetic(level);
+    if (!random_) return designing.cost(level, false) + steps;
+    return steps + (measure_planner({}).least_work(level) +
+                    designing.least_work(method_.keeps ? 0 : level)) /
+                       share_of_least_batches;
+  }
+
+  [[nodiscard]] SamplePlanner measure_planner(std::span<const double> variances,
+                                              Index figures = 0) const {
+    constexpr double most_samples = 1 << 21;
+    const auto numbers = static_cast<double>(std::max(std::ssize(goal_.figures), figures));
+    return {run_.ledger(),
+            variances,
+            1,
+            work_for_a_number * (numbers + 4),
+            16,
+            std::min(sampling_.most_bytes() / (8 * (numbers + 8)), most_samples)};
+  }
+
+  Design improve(Design design, int level, const Allowance& allowance) {
+    const AnyControls whole = run_.controls().whole();
+    design.control = whole.transfer(std::move(design.control), design.level, level);
+    whole.project(design.level = level, design.control);
+    if (!method_.keeps) design.secants.forget_pairs();
+    if (design.is_blocked()) design.secants = {};
+    start_ = spent();
+
+    const ControlTerms terms(whole, goal_.options, level);
+    const SamplePlan plan = design_plan(design, design_share * allowance.work);
+    Ensemble ensemble(goal_, terms, method_, sampling_, run_.controls(), level,
+                      Sampling::batch_of(plan, purpose_, 2 * run_.ledger().steps()));
+    const Programme programme = programme_of(terms, ensemble);
+    Sqp sqp(programme, design.control, design.secants);
+    const std::vector<double> before = sqp.values();
+    const double for_measuring = random_ ? (1 - design_share) * allowance.work : 0;
+    const double halfway =
+        run_.ledger().seconds() + design_share * (allowance.until - run_.ledger().seconds());
+    design.converged = optimise(sqp, design, allowance.most_work - for_measuring,
+                                random_ ? halfway : allowance.until);
+    const std::vector<double> modelled = sqp.values();
+
+    const std::vector<double> errors = measure(sqp, design, allowance);
+    design.full = design.full && plan.full;
+    design.converged =
+        optimise(sqp, design, allowance.most_work, allowance.until) && design.converged;
+    conclude(sqp, errors, design);
+    // The control of the last round had far fewer samples, so its loss bounds this one's.
+    double gain = before[0] - modelled[0];
+    for (std::size_t r = 1; r < before.size(); ++r)
+      gain += design.multipliers[r] * (before[r] - modelled[r]);
+    design.gap += random_ || !design.converged ? std::abs(gain) : 0;
+    return design;
+  }
+
+ private:
+  static constexpr double design_share = 0.5;
+  /// A pass over one stored number, in nodes solved.
+  static constexpr double work_for_a_number = 2;
+  /// A chance constraint aims this many standard errors to the safe side.
+  static constexpr double safety = 1;
+  /// No row is known better than to this share of its size.
+  static constexpr double solver_noise = 1e-5;
+
+  [[nodiscard]] double spent() const { return sampling_.work + arithmetic; }
+  [[nodiscard]] double expected_steps() const { return method_.keeps ? 8 : 20; }
+  [[nodiscard]] double step_arithmetic(int level) const {
+    constexpr double for_an_entry = 100;
+    return (for_an_entry + static_cast<double>(goal_.rows.size())) *
+           static_cast<double>(run_.controls().size(level));
+  }
+
+  [[nodiscard]] SamplePlanner design_planner(std::span<const double> variances) const {
+    constexpr double most_samples = 1 << 17;
+    return {run_.ledger(),
+            variances,
+            method_.solves_once + expected_steps() * method_.solves_each_time,
+            work_for_a_number * (method_.numbers + 4 * expected_steps()),
+            8,
+            std::min(sampling_.most_bytes() / (8 * method_.numbers), most_samples)};
+  }
+
+  /// The slopes of a few controls may come from coarser meshes than the values.
+  [[nodiscard]] SamplePlan design_plan(const Design& design, double work) const {
+    constexpr double share_of_least_batch = 0.4;
+    if (!random_) return {design.level, {1}};
+    const SamplePlanner planner = design_planner(design.variances);
+    int finest = design.level;
+    while (method_.keeps && finest > 0 && planner.least_work(finest) > share_of_least_batch * work)
+      --finest;
+    return planner.plan(
+        finest, std::max(work - expected_steps() * step_arithmetic(design.level), work / 2));
+  }
+
+  Programme programme_of(const ControlTerms& terms, Ensemble& ensemble) const {
+    constexpr double before_outputs = 100;  // The nearest control should at least be admissible.
+    std::array<Vector, 2> bounds = terms.bounds();
+    const auto secants =
+        static_cast<std::size_t>(method_.keeps ? std::min<Index>(2 * bounds[0].size() + 8, 60) : 8);
+    Programme programme{std::ref(ensemble),
+                        terms.weights,
+                        std::move(bounds[0]),
+                        std::move(bounds[1]),
+                        goal_.options.sparsity,
+                        {},
+                        {},
+                        secants};
+    for (const Row& row : goal_.rows) {
+      programme.equations.push_back(row.equation);
+      programme.priorities.push_back(row.of_control ? before_outputs : 1);
+    }
+    return programme;
+  }
+
+  /// Returns whether it has converged.
+  bool optimise(Sqp& sqp, const Design& design, double most_work, double until) {
+    constexpr int most_steps = 300;
+    constexpr double share_of_error = 1e-3;
+    // Steps that need no solve are not cut short, since those that are paid for would be lost.
+    const bool free = method_.keeps && method_.moving.empty();
+    int steps = 0;
+    double last = spent();
+    return sqp.improve(share_of_error * design.sampling_error, [&](bool& go_on) {
+      if (!free) arithmetic += step_arithmetic(design.level);
+      const double each = spent() - std::exchange(last, spent());
+      if (run_.ledger().timed()) run_.ledger().read_clock();
+      if (run_.purse().interrupted()) throw Sampling::Abandoned();
+      const bool affordable =
+          (free || spent() + each - start_ <= most_work) && run_.ledger().seconds() < until;
+      go_on = ++steps == 1 || (steps <= most_steps && affordable);
+    }) == Sqp::End::converged;
+  }
+
+  /// Calibrates the rows, and returns their errors.
+  std::vector<double> measure(Sqp& sqp, Design& design, const Allowance& allowance) {
+    std::vector<double> errors(goal_.rows.size());
+    if (goal_.figures.empty()) return errors;
+    const SamplePlanner planner = measure_planner(design.variances);
+    const SamplePlan plan = random_ ? planner.plan(design.level, measuring_work(sqp, allowance))
+                                    : SamplePlan{design.level, {1}};
+    design.full = plan.full;
+    arithmetic += planner.work_beside * static_cast<double>(plan.counts[0]);
+    const FigureTables tables = sampling_.tabulate(
+        design.level, sqp.control(),
+        Sampling::batch_of(plan, purpose_, 2 * run_.ledger().steps() + 1), goal_.figures);
+
+    std::vector<Telescoped> found;
+    for (std::size_t r = 0; r < goal_.rows.size(); ++r) {
+      const Row& row = goal_.rows[r];
+      if (!row.is_sampled()) continue;
+      Telescoped seen = row.measured(tables);
+      errors[r] = std::hypot(seen.error(), solver_noise * sqp.size_of(r));
+      Vector slopes;
+      const double beside = r == 0 ? ControlTerms(run_.controls(), goal_.options, design.level)
+                                         .cost(sqp.control(), slopes)
+                            : row.summary.kind == Summary::Kind::quantile ? safety * errors[r]
+                                                                          : 0;
+      sqp.calibrate(r, seen.value + beside);
+      for (Telescoped::Term& term : seen.terms) term.fine_weights = term.coarse_weights = Vector();
+      found.push_back(std::move(seen));
+    }
+    if (random_) note_levels(found, sqp.multipliers(), plan, design);
+    return errors;
+  }
+
+  [[nodiscard]] double measuring_work(const Sqp& sqp, const Allowance& allowance) const {
+    constexpr double without_limits = 0.1;  // Then nothing is calibrated.
+    constexpr double share_of_time = 0.85;
+    const bool limits =
+        std::any_of(goal_.rows.begin() + 1, goal_.rows.end(), std::mem_fn(&Row::is_sampled));
+    const double kept_back = method_.moving.empty() && !sqp.blocked() ? 0 : 0.15 * allowance.work;
+    const double work =
+        std::max(allowance.work - (spent() - start_) - kept_back, allowance.work / 4);
+    const double by_the_clock =
+        share_of_time * (allowance.until - run_.ledger().seconds()) * allowance.work_per_second;
+    return std::fmin(limits ? work : without_limits * allowance.work, by_the_clock);
+  }
+
+  /// Each row counts as much as it costs or, where none does, alike.
+  void note_levels(std::span<const Telescoped> found, std::span<const double> multipliers,
+                   const SamplePlan& plan, Design& design) const {
+    std::vector<double> by_cost(plan.counts.size()), alike = by_cost;
+    double last_change = 0;
+    for (std::size_t r = 0, k = 0; r < goal_.rows.size(); ++r) {
+      if (!goal_.rows[r].is_sampled()) continue;
+      const std::vector<Telescoped::Term>& terms = found[k++].terms;
+      const double price = r == 0 ? 1 : multipliers[r];
+      for (std::size_t l = 0; l < terms.size() && terms[0].variance > 0; ++l) {
+        by_cost[l] += price * price * terms[l].variance;
+        alike[l] += terms[l].variance / terms[0].variance;
+      }
+      last_change += price * terms.back().value;
+    }
+    if (plan.counts.size() == 1) return;
+    design.mesh_error = std::abs(last_change) / 3;  // At second order.
+    const std::vector<double>& variances = by_cost[0] > 0 ? by_cost : alike;
+    design.variances.resize(plan.finest() + 1, 1);
+    for (std::size_t l = 1; l < variances.size() && variances[0] > 0; ++l)
+      design.variances[plan.coarsest + l] = variances[l] / variances[0];
+  }
+
+  void conclude(const Sqp& sqp, std::span<const double> errors, Design& design) const {
+    design.control = sqp.control();
+    design.objective = sqp.values()[0];
+    design.multipliers = sqp.multipliers();
+    design.missed.assign(errors.size(), -1);
+    design.gap = 0;
+    // The rows share their samples, so their errors are added as if they went together.
+    design.sampling_error = errors[0];
+    for (std::size_t r = 1; r < errors.size(); ++r) {
+      const double margin =
+          goal_.rows[r].summary.kind == Summary::Kind::quantile ? safety * errors[r] : 0;
+      const double miss =
+          goal_.rows[r].equation ? std::abs(sqp.values()[r]) : sqp.values()[r] - margin;
+      if (sqp.blocks(r))
+        design.missed[r] =
+            std::max(miss, 0.0) / std::max({errors[r], solver_noise * sqp.size_of(r), 1e-300});
+      if (sqp.blocked()) continue;
+      design.sampling_error += std::abs(design.multipliers[r]) * errors[r];
+      design.gap += std::abs(design.multipliers[r]) * (margin + 2 * errors[r]);
+    }
+  }
+
+  Run& run_;
+  const Goal& goal_;
+  Sampling& sampling_;
+  SlopeMethod method_;
+  bool random_;
+  Purpose purpose_;
+  double start_ = 0;
+};
+
+}  // namespace mlsgd::detail

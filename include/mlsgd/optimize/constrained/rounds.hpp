@@ -1,0 +1,227 @@
+#pragma once
+
+#include <mlsgd/optimize/constrained/round.hpp>
+
+namespace mlsgd::detail {
+
+/// The method for prices and constraints. Each step is a Round with four times the samples of the
+/// last or, without randomness, on the next mesh.
+class Rounds {
+ public:
+  /// It refers to both.
+  Rounds(Run& run, const Goal& goal)
+      : run_(run), ledger_(run.ledger()), goal_(goal), sampling_(run) {
+    const bool keeps = SlopeMethod(goal, run.estimator()).keeps;
+    // Each row's slopes stand at two controls, scaled and not, beside the secants and the pieces.
+    run.start([this](Archive& archive) { visit(archive); },
+              keeps ? 0 : 5 * static_cast<int>(goal.rows.size()) + 100);
+    if (!goal.figures.empty()) run.reserve(3 * sampling_.most_bytes());
+    run.move_to(run.x.level);
+    design.level = run.x.level;
+    design.control = run.controls().gather(design.level, run.x.control);
+  }
+
+  Design design;
+  bool random = false;
+  double work_per_second = unlimited;
+
+  [[nodiscard]] Sampling& sampling() { return sampling_; }
+
+  Stop descend(Observe observe) {
+    while (true) {
+      if (run_.purse().interrupted()) return Stop::signal;
+      if (const std::optional<Stop> stop = reason_to_stop()) return *stop;
+      const double seconds = ledger_.seconds();
+      const std::vector<LevelSummary> levels = sampling_.levels;
+      sampling_.work = sampling_.core_seconds = 0;
+      sampling_.deadline = ledger_.steps() > 0 ? seconds + ledger_.deadline() : unlimited;
+      try {
+        if (const std::optional<Stop> stop = step()) return *stop;
+      } catch (const Sampling::Abandoned&) {
+        sampling_.levels = levels;
+        return run_.purse().interrupted() ? Stop::signal : Stop::time;
+      } catch (const ComputationFailed&) {
+        if (ledger_.steps() > 0) run_.try_to_save();
+        throw;
+      }
+      if (!report(seconds, observe)) return Stop::observer;
+    }
+  }
+
+ private:
+  static constexpr double growth = 4;
+
+  [[nodiscard]] int last_level() const { return run_.options().refinements.value_or(max_level); }
+  [[nodiscard]] bool may_refine(int level) const {
+    return level < last_level() && ledger_.facts(level + 1).fits();
+  }
+
+  [[nodiscard]] double work_left() const {
+    constexpr double share_of_time = 0.85;
+    return std::fmin(
+        ledger_.budget().work - ledger_.work() - arithmetic_,
+        ledger_.timed() ? share_of_time * ledger_.seconds_left() * work_per_second : unlimited);
+  }
+
+  [[nodiscard]] std::optional<Stop> reason_to_stop() const {
+    constexpr double beyond_doubt = 5;
+    constexpr double resolution = 1e-5;  // Of a solve.
+    if (ledger_.steps_left() <= 0) return Stop::steps;
+    if (ledger_.steps() == 0) return std::nullopt;
+    if (ledger_.seconds_left() <= 0) return Stop::time;
+    const bool finest = !may_refine(design.level);
+    const bool fine_enough = run_.options().refinements ? finest : finest || design.level >= 2;
+    if (design.misses_by(beyond_doubt) && design.converged && fine_enough && ledger_.steps() > 2)
+      return Stop::infeasible;
+
+    const double tolerance =
+        std::max(ledger_.budget().tolerance, resolution) * std::abs(design.objective);
+    const bool mesh_serves =
+        finest || (!run_.options().refinements && design.mesh_error <= tolerance);
+    if (!mesh_serves || design.is_blocked())
+      return random || repeats_ < 2 ? std::nullopt : std::optional(Stop::stalled);
+    const Stop done = design.level < last_level() && finest ? Stop::memory : Stop::tolerance;
+    if (random ? design.gap <= tolerance && ledger_.steps() > 2
+               : repeats_ > 0 && std::abs(last_gain_) <= tolerance)
+      return done;
+    return design.full ? std::optional(Stop::memory) : std::nullopt;
+  }
+
+  /// Whether samples differ, at the first guess or at a control that is not special.
+  bool looks_random() {
+    constexpr double share = 0.01;
+    if (goal_.figures.empty()) return false;
+    const auto count =
+        static_cast<Index>(std::clamp(share * work_left() / ledger_.nodes(0), 4.0, 256.0));
+    Vector z = design.control;
+    for (Index turn = 0; turn < 2; ++turn) {
+      const FigureTables seen = sampling_.tabulate(
+          design.level, z, Sampling::batch_of({0, {count}}, Purpose::probing, turn), goal_.figures);
+      for (Index k = 0; k < std::ssize(goal_.figures); ++k) {
+        const std::span<const double> values = seen.levels[0].fine.of(k);
+        if (std::adjacent_find(values.begin(), values.end(), std::not_equal_to()) != values.end())
+          return true;
+      }
+      for (Index i = 0; i < z.size(); ++i) z[i] += 1.5 + std::sin(static_cast<double>(i));
+      run_.controls().whole().project(design.level, z);
+    }
+    return false;
+  }
+
+  /// A budget of steps alone spreads the same growth over all of them.
+  [[nodiscard]] double next_work(const Round& round) const {
+    constexpr double first_samples = 4;  // Times the least.
+    constexpr double rounds_of_full_growth = 5;
+    if (ledger_.steps() == 0) return first_samples * round.least_work(0);
+    const bool by_steps = !ledger_.finite() && ledger_.budget().tolerance == 0;
+    const double steps = by_steps ? static_cast<double>(ledger_.budget().steps.value_or(1)) : 1;
+    return planned_ * std::pow(growth, std::min(rounds_of_full_growth / steps, 1.0));
+  }
+
+  std::optional<Stop> step() {
+    // Early rounds are cheap, and a far start needs many steps.
+    constexpr double spare_share = 0.03;
+    if (ledger_.steps() == 0) random = looks_random();
+    Round round(run_, goal_, sampling_, random, Purpose::descent);
+    const double left = work_left() - sampling_.work;
+    int level = design.level;
+    Allowance allowance{.work_per_second = work_per_second};
+    bool last = true;
+    if (random) {
+      allowance.work = next_work(round);
+      last = left < (growth + 1) * allowance.work;
+      if (last) allowance.work = left;
+      if (ledger_.steps() > 0 && left < planned_) return ledger_.tightest();
+      allowance.most_work = std::max(allowance.work, spare_share * left);
+      const bool wanted = run_.options().refinements || level < 2 ||
+                          !(2 * design.mesh_error < design.sampling_error);
+      const int most = run_.options().refinements ? max_level : level + (wanted ? 1 : 0);
+      while (level < most && may_refine(level) && round.least_work(level + 1) <= allowance.work)
+        ++level;
+    } else {
+      const bool finer =
+          ledger_.steps() > 0 && may_refine(level) && 2 * round.least_work(level + 1) <= left;
+      if (finer) ++level;
+      if (!finer && ledger_.steps() > 0 &&
+          (left < round.least_work(level) || (design.converged && may_refine(level))))
+        return ledger_.tightest();
+      last = !may_refine(level) || 4 * round.least_work(level + 1) > left;
+      allowance.work = allowance.most_work = last ? left : left / 2;
+    }
+    if (ledger_.steps() == 0 && ledger_.budget().work < round.least_work(0) / 2) return Stop::work;
+    allowance.until = ledger_.seconds() + (last ? 0.97 : 0.5) * ledger_.seconds_left();
+
+    run_.estimator().make_room(level);
+    Design found = round.improve(design, level, allowance);
+    last_gain_ = design.objective - found.objective;
+    repeats_ = ledger_.steps() > 0 && level == design.level ? repeats_ + 1 : 0;
+    if (!random && level > design.level)
+      found.mesh_error = std::abs(last_gain_) / 3;  // At second order.
+    const AnyControls whole = run_.controls().whole();
+    moved_ = whole.norm(
+        level, dense::plus(found.control, -1, whole.transfer(design.control, design.level, level)));
+    design = std::move(found);
+    planned_ = allowance.work;
+    arithmetic_ += round.arithmetic;
+    last_work_ = sampling_.work + round.arithmetic;
+    return std::nullopt;
+  }
+
+  /// Books the round only now, so that one which is cut off leaves no trace in a checkpoint.
+  bool report(double started, Observe observe) {
+    const Range part = run_.controls().part(design.level);
+    run_.x.level = design.level;
+    run_.x.control = dense::copy_of({design.control.data() + part.begin, part.size()});
+    const Estimate estimate{
+        .objective = design.objective,
+        .gradient = run_.controls().zero(design.level),
+        .levels = {{.level = design.level,
+                    .samples = 1,
+                    .objective = {design.objective, design.sampling_error * design.sampling_error},
+                    .seconds_per_sample = sampling_.core_seconds}},
+        .work = sampling_.work};
+    ledger_.book_learning(estimate);
+    ledger_.read_clock();
+    if (ledger_.timed()) work_per_second = last_work_ / (ledger_.seconds() - started);
+    const StepRecord& record = run_.record(estimate, moved_);
+    bool go_on = true;
+    const Team team = run_.estimator().team();
+    observe({record, run_.x, estimate, run_.controls(), team, ledger_.progress()}, go_on);
+    return !team.any(!go_on);
+  }
+
+  /// The limits are compared, since no sample shows them.
+  void visit(Archive& archive) {
+    std::vector<double> own{goal_.options.sparsity};
+    for (const Row& row : goal_.rows) {
+      own.insert(own.end(), {static_cast<double>(row.summary.kind), row.summary.level});
+      for (const Row::Term& term : row.terms)
+        own.insert(own.end(), {static_cast<double>(term.figure), term.sign, term.limit});
+    }
+    own.insert(own.end(), goal_.options.price.values.begin(), goal_.options.price.values.end());
+    std::vector<double> stored = own;
+    archive("rounds.goal", stored);
+    require(stored == own, "it belongs to a problem with other prices or limits");
+    archive("rounds.design", design);
+    archive("rounds.random", random);
+    archive("rounds.work_per_second", work_per_second);
+    archive("rounds.planned", planned_);
+    archive("rounds.arithmetic", arithmetic_);
+    archive("rounds.last_gain", last_gain_);
+    archive("rounds.repeats", repeats_);
+    visit_column(archive, "rounds.samples", sampling_.levels, &LevelSummary::samples);
+  }
+
+  Run& run_;
+  Ledger& ledger_;
+  const Goal& goal_;
+  Sampling sampling_;
+  double planned_ = 0;
+  double arithmetic_ = 0;
+  double last_gain_ = unknown;
+  int repeats_ = 0;  ///< Of the level.
+  double last_work_ = 0;
+  double moved_ = 0;
+};
+
+}  // namespace mlsgd::detail

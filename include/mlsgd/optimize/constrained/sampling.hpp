@@ -1,0 +1,147 @@
+#pragma once
+
+#include <mlsgd/estimate/figures/goal.hpp>
+#include <mlsgd/optimize/run.hpp>
+
+namespace mlsgd::detail {
+
+/// How many samples a batch takes on which levels.
+struct SamplePlan {
+  int coarsest = 0;
+  std::vector<Index> counts{};
+  double work = 0;
+  bool full = false;  ///< More work would buy no more samples.
+
+  [[nodiscard]] int finest() const { return coarsest + static_cast<int>(counts.size()) - 1; }
+};
+
+/// Shares work among the levels so that a telescoping sum has the least variance.
+struct SamplePlanner {
+  const Ledger& ledger;
+  /// Of each level's difference, over that of a plain sample. Beyond those given, it falls as h².
+  std::span<const double> variances;
+  double solves = 1;
+  double work_beside = 0;  ///< For each side of a sample.
+  Index least = 2;
+  double most = max_batch;  ///< Sides of samples, on all levels together.
+
+  [[nodiscard]] double cost(int level, bool paired) const {
+    return solves * ledger.nodes(level) + work_beside + (paired ? cost(level - 1, false) : 0);
+  }
+
+  [[nodiscard]] double least_work(int finest) const { return with(0, finest, 0).work; }
+
+  [[nodiscard]] SamplePlan plan(int finest, double work) const {
+    SamplePlan best;
+    double least_variance = unlimited;
+    for (int coarsest = 0; coarsest <= finest; ++coarsest) {
+      double low = -100, high = 100;
+      for (int halving = 0; halving < 30; ++halving) {
+        const double middle = (low + high) / 2;
+        const SamplePlan tried = with(coarsest, finest, std::exp(middle));
+        (tried.work <= work && !tried.full ? low : high) = middle;
+      }
+      SamplePlan found = with(coarsest, finest, std::exp(low));
+      found.full = coarsest == finest && with(coarsest, finest, std::exp(high)).full;
+      double variance = 0;
+      for (int level = coarsest; level <= finest; ++level)
+        variance += (level > coarsest ? variance_of(level) : 1) /
+                    static_cast<double>(found.counts[level - coarsest]);
+      if (variance < least_variance && (coarsest == 0 || found.work <= work)) {
+        best = std::move(found);
+        least_variance = variance;
+      }
+    }
+    return best;
+  }
+
+ private:
+  [[nodiscard]] double variance_of(int level) const {
+    constexpr double steepest_fall = 32;  // A few samples easily show too little.
+    const double before = level > 1 ? variance_of(level - 1) : 1;
+    if (level >= std::ssize(variances)) return before / (level > 1 ? 4 : 16);
+    return std::max(variances[level], level > 1 ? before / steepest_fall : 1e-6);
+  }
+
+  [[nodiscard]] SamplePlan with(int coarsest, int finest, double effort) const {
+    SamplePlan found{coarsest};
+    double sides = 0;
+    for (int level = coarsest; level <= finest; ++level) {
+      const bool paired = level > coarsest;
+      const double ideal =
+          effort * std::sqrt((paired ? variance_of(level) : 1) / cost(level, paired));
+      const Index grain = ledger.facts(level).grain;
+      const auto count =
+          std::max(static_cast<Index>(std::min(ideal, 2 * most)) / grain * grain, least);
+      found.counts.push_back(count);
+      found.work += static_cast<double>(count) * cost(level, paired);
+      sides += static_cast<double>(paired ? 2 * count : count);
+    }
+    found.full = sides > most;
+    return found;
+  }
+};
+
+/// Takes batches at whole controls, and counts what they cost.
+class Sampling {
+ public:
+  /// Thrown where time or a signal ends a batch.
+  struct Abandoned {};
+
+  /// It refers to the run.
+  explicit Sampling(Run& run) : run_(run) {}
+
+  double work = 0;
+  double core_seconds = 0;
+  double deadline = unlimited;  ///< On the run's clock.
+  std::vector<LevelSummary> levels;
+
+  /// Of all samples that are kept at once for one purpose.
+  [[nodiscard]] double most_bytes() const {
+    constexpr double plenty = 256e6;
+    return std::min(plenty, run_.ledger().facts(0).memory / 16);
+  }
+
+  static Batch batch_of(const SamplePlan& plan, Purpose purpose, Index step) {
+    return {.step = step,
+            .purpose = purpose,
+            .counts = plan.counts,
+            .coarsest = plan.coarsest,
+            .independent = true};
+  }
+
+  Estimate take(int level, const Vector& z, Batch batch) {
+    const Range part = run_.controls().part(level);
+    batch.seed = run_.options().seed;
+    batch.timed = run_.ledger().timed();
+    batch.interrupt = run_.options().interrupt;
+    if (batch.timed) run_.ledger().read_clock();
+    batch.seconds = deadline - run_.ledger().seconds();
+    Estimate found = run_.estimator().estimate(
+        {level, dense::copy_of({z.data() + part.begin, part.size()})}, batch);
+    if (found.abandoned) throw Abandoned();
+    work += found.work;
+    levels.resize(std::max<Index>(std::ssize(levels), batch.finest() + 1));
+    for (const LevelEstimate& seen : found.levels) {
+      core_seconds += seen.seconds_per_sample * static_cast<double>(seen.samples);
+      LevelSummary& summary = levels[seen.level];
+      summary.samples += seen.samples;
+      summary.seconds_per_sample = seen.seconds_per_sample;
+      summary.ranks_per_sample = seen.ranks_per_sample;
+      summary.lanes = seen.lanes;
+    }
+    return found;
+  }
+
+  FigureTables tabulate(int level, const Vector& z, Batch batch, std::vector<Index> figures,
+                        Quantity quantity = Quantity::figures) {
+    batch.quantity = quantity;
+    batch.figures = figures;
+    return {std::move(figures), take(level, z, std::move(batch)).levels};
+  }
+
+ private:
+  Run& run_;
+};
+
+}  // namespace mlsgd::detail
