@@ -23,6 +23,10 @@ int main(int argc, char** argv) {
       {"bsgd", study::against_bsgd, "minimize against the paper's best BSGD run"},
       {"cvar", study::cvar, "CVaR on many levels against the finest alone"},
       {"race", study::race, "[work] [first] [count]: optimisers on ordinary problems"},
+      {"cheapest", study::least_cost,
+       "seconds to 1% of the least cost, against the finest mesh alone"},
+      {"safety", study::reliability, "[seeds]: how often a chance constraint truly holds"},
+      {"wells", study::many_wells, "a chance constraint with more wells and more points"},
       {"scaling", study::scaling, "a model's prediction for many cores"}};
   study::Call call;
 #ifdef MLSGD_BENCHMARK_MPI

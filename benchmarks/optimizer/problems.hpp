@@ -66,5 +66,8 @@ void against_bsgd(const Call& call);
 void cvar(const Call& call);
 void race(const Call& call);
 void scaling(const Call& call);
+void least_cost(const Call& call);
+void reliability(const Call& call);
+void many_wells(const Call& call);
 
 }  // namespace study

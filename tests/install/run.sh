@@ -34,7 +34,7 @@ solves() {
     --set budget.time=null --set budget.steps=2 --set domain.refinements=1
   grep -q '"stop": "steps"' "$work/out/result.json"
   rm -r "$work/out"
-  [[ -x $1/bin/mlsgd-plot ]]
+  "$1/bin/mlsgd-plot" --help >/dev/null
 }
 
 echo "find_package after cmake --install"

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,11 @@ def strict_json(path):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def plot(*words):
+    return subprocess.run([sys.executable, ROOT / "examples/program/mlsgd_plot.py", *words],
+                          capture_output=True, text=True)
 
 
 class Run:

@@ -6,12 +6,10 @@ tests needs a new format.
 """
 
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-from conftest import ROOT, strict_json
+from conftest import ROOT, plot, strict_json
 
 STORED = ROOT / "tests/program/format_1"
 
@@ -72,11 +70,6 @@ def test_a_stored_run_of_auto_keeps_its_history_and_what_it_spent(mlsgd, method)
     assert before["work"] < after["work"] <= 3 * before["work"]
     error = before["objective"]["standard_error"] + after["objective"]["standard_error"]
     assert after["objective"]["value"] <= before["objective"]["value"] + 3 * error
-
-
-def plot(*words):
-    return subprocess.run([sys.executable, ROOT / "examples/program/mlsgd_plot.py", *words],
-                          capture_output=True, text=True)
 
 
 @pytest.mark.long

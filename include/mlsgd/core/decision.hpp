@@ -66,6 +66,10 @@ struct ConstraintResult : LimitResult {
   std::vector<LimitResult> entries{};
   /// By how much the limits would have to be eased for it to hold. Negative if there is room.
   Figure excess{};
+  /// For a random output: the quantiles of each sample's largest excess over a limit.
+  std::vector<Figure> distribution{};
+  static constexpr std::array probabilities = {0.01, 0.025, 0.05, 0.1,  0.2,   0.35, 0.5,
+                                               0.65, 0.8,   0.9,  0.95, 0.975, 0.99};
   bool conflicts = false;  ///< It is among those that no admissible control meets together.
 };
 

@@ -6,13 +6,13 @@
 namespace mlsgd::detail {
 
 /// Two numbers that should agree.
-struct Comparison {
+struct Agreement {
   double claimed = 0;
   double observed = 0;
   double error = unlimited;
 
   /// Below `floor`, numbers count as zero.
-  static Comparison of(double claimed, double observed, double floor) {
+  static Agreement of(double claimed, double observed, double floor) {
     const double size = std::max({std::abs(claimed), std::abs(observed), floor});
     return {claimed, observed, size == 0 ? 0 : std::abs(claimed - observed) / size};
   }
@@ -20,13 +20,13 @@ struct Comparison {
 
 /// Shortens the step until the error of a central difference is out of the way, and gives the best
 /// comparison. A wrong derivative stays wrong at every step.
-inline Comparison best_over_steps(double tolerance,
-                                  const std::function<Comparison(double)>& compare) {
+inline Agreement best_over_steps(double tolerance,
+                                 const std::function<Agreement(double)>& compare) {
   constexpr int shortenings = 6;
-  Comparison best;
+  Agreement best;
   for (int i = 0; i <= shortenings && best.error > tolerance / 10; ++i) {
     try {
-      const Comparison seen = compare(std::pow(0.25, i));
+      const Agreement seen = compare(std::pow(0.25, i));
       if (!(seen.error >= best.error)) best = seen;
     } catch (const ComputationFailed&) {
       if (i == shortenings) throw;
@@ -37,9 +37,9 @@ inline Comparison best_over_steps(double tolerance,
 
 /// The Taylor test: the gradient's slope against central differences, along itself and along a
 /// random direction.
-inline std::array<Comparison, 2> compare_slopes(const Probe& probe, const Slope& here,
-                                                double tolerance,
-                                                const std::function<double(const Vector&)>& value) {
+inline std::array<Agreement, 2> compare_slopes(const Probe& probe, const Slope& here,
+                                               double tolerance,
+                                               const std::function<double(const Vector&)>& value) {
   const Vector& gradient = here.gradient;
   const auto along = [&](const Vector& direction) {
     const Vector step = probe.step_along(direction);
@@ -48,8 +48,8 @@ inline std::array<Comparison, 2> compare_slopes(const Probe& probe, const Slope&
     const double floor =
         std::max(0.3 * probe.norm(gradient) * probe.norm(step), 1e-3 * std::abs(here.value));
     return best_over_steps(tolerance, [&](double t) {
-      return Comparison::of(probe.dot(gradient, step),
-                            (value(t * step) - value(-t * step)) / (2 * t), floor);
+      return Agreement::of(probe.dot(gradient, step),
+                           (value(t * step) - value(-t * step)) / (2 * t), floor);
     });
   };
   return {along(gradient), along(probe.random_direction(1))};
@@ -61,7 +61,7 @@ inline DiagnosisCheck check_taylor(const Probe& probe, double tolerance) {
   DiagnosisCheck check{"taylor", probe.level(), std::max(seen[0].error, seen[1].error), tolerance};
   if (check.passed()) return check;
   const double factor = seen[0].claimed / seen[0].observed;
-  const bool one_factor = Comparison::of(seen[1].claimed, factor * seen[1].observed, 0).error < 0.1;
+  const bool one_factor = Agreement::of(seen[1].claimed, factor * seen[1].observed, 0).error < 0.1;
   if (probe.norm(probe.here().gradient) == 0) {
     check.finding = "The gradient is zero, but the loss changes with the control.";
   } else if (std::abs(factor + 1) < 0.05) {
@@ -96,11 +96,36 @@ inline DiagnosisCheck check_extra_cost(const Probe& probe, double tolerance) {
   return check;
 }
 
+/// The Taylor test for a probe of an output's entries, and the test of its promise to be affine.
+inline DiagnosisCheck check_output(const Probe& probe, const Output& output, double tolerance) {
+  const Slope& here = probe.here();
+  const auto seen = compare_slopes(probe, here, tolerance,
+                                   [&](const Vector& step) { return probe.loss(step).value; });
+  DiagnosisCheck check{"output", probe.level(), std::max(seen[0].error, seen[1].error), tolerance};
+  if (!check.passed()) {
+    check.finding = fmt::format(
+        "What output_gradient writes for \"{}\" differs from the slope of its values by {:.2g}%.",
+        output.name, 100 * check.error);
+  } else if (output.affine) {
+    const Vector step = probe.step_along(here.gradient);
+    const double bend =
+        Agreement::of(probe.loss(step).value - here.value, here.value - probe.loss(-step).value,
+                      1e-3 * std::abs(here.value))
+            .error;
+    check.error = std::max(check.error, bend);
+    if (!check.passed())
+      check.finding =
+          fmt::format("\"{}\" is declared affine, but its slope changes by {:.2g}% over one step.",
+                      output.name, 100 * bend);
+  }
+  return check;
+}
+
 /// The adjoint test. The gradient's change H v takes a state solve and then an adjoint solve, so H
 /// is symmetric if the second is the transpose of the first: <H v, w> = <v, H w>.
 inline DiagnosisCheck check_adjoint(const Probe& probe, double tolerance) {
   const Vector v = probe.step_along(probe.unit(probe.here().gradient) + probe.random_direction(2));
-  const Comparison seen = best_over_steps(tolerance, [&](double t) {
+  const Agreement seen = best_over_steps(tolerance, [&](double t) {
     const auto change = [&](const Vector& step) {
       return Vector((probe.loss(t * step).gradient - probe.loss(-t * step).gradient) / (2 * t));
     };
@@ -108,7 +133,7 @@ inline DiagnosisCheck check_adjoint(const Probe& probe, double tolerance) {
     const Vector w = probe.step_along(hv);
     // For a loss that is linear in the control, both sides are rounding.
     const double floor = 0.01 * probe.norm(probe.here().gradient) * probe.norm(w);
-    return Comparison::of(probe.dot(hv, w), probe.dot(v, change(w)), floor);
+    return Agreement::of(probe.dot(hv, w), probe.dot(v, change(w)), floor);
   });
   DiagnosisCheck check{"adjoint", probe.level(), seen.error, tolerance};
   if (!check.passed()) {
@@ -128,7 +153,7 @@ inline DiagnosisCheck check_transfer(const AnyControls& controls, int level, std
   const Vector b = up + random_control(controls, level, seed, 4) / 4;
   const Vector down = controls.transfer(b, level, level - 1);
   const double error =
-      Comparison::of(controls.dot(level, up, b), controls.dot(level - 1, a, down), 0).error;
+      Agreement::of(controls.dot(level, up, b), controls.dot(level - 1, a, down), 0).error;
   DiagnosisCheck check{"transfer", level, error, 1e-6};
   if (!check.passed()) {
     check.finding = fmt::format(

@@ -19,12 +19,22 @@ inline Iterate check_derivatives(const AnyEstimator& estimator, const DiagnosisO
     diagnosis.checks.push_back(check_adjoint(probe, options.tolerance));
     if (probe.has_extra_cost())
       diagnosis.checks.push_back(check_extra_cost(probe, options.tolerance));
+    const ProblemOptions* const stated = estimator.services()->costs();
+    Index first = 1;
+    for (std::size_t k = 0; stated != nullptr && k < stated->outputs.size(); ++k) {
+      const Output& output = stated->outputs[k];
+      diagnosis.checks.push_back(
+          check_output({estimator, level, options.seed, {first, first + output.entries}}, output,
+                       options.tolerance));
+      first += output.entries;
+    }
     if (level > 0)
       diagnosis.checks.push_back(check_transfer(estimator.controls(), level, options.seed));
     if (level < options.finest) continue;
     const Slope& here = probe.here();
     const double effect = probe.dot(here.gradient, probe.step_along(here.gradient));
-    if (effect <= 1e-4 * std::abs(here.value) && diagnosis.passed()) {
+    if (effect <= 1e-4 * std::abs(here.value) && diagnosis.passed() &&
+        (stated == nullptr || stated->has_loss)) {
       diagnosis.warnings.emplace_back(
           "Within its bounds the control hardly changes the loss, so the derivative tests show "
           "little.");

@@ -25,7 +25,8 @@ inline Vector random_control(const AnyControls& controls, int level, std::uint64
 /// the problem's own scale, so that no test depends on units.
 class Probe {
  public:
-  Probe(AnyEstimator estimator, int level, std::uint64_t seed)
+  /// With `figures`, a mixture of those stands for the loss.
+  Probe(AnyEstimator estimator, int level, std::uint64_t seed, Range figures = {})
       : estimator_(std::move(estimator)),
         batch_{.seed = seed,
                .purpose = Purpose::probing,
@@ -34,6 +35,8 @@ class Probe {
                .keep_losses = samples,
                .independent = true},
         base_{level, projected(controls().zero(level))} {
+    for (Index figure = figures.begin; figure < figures.end; ++figure)
+      batch_.figures.push_back(figure);
     leave_origin(settle());
     here_ = settle();
   }
@@ -93,11 +96,26 @@ class Probe {
   [[nodiscard]] Estimate estimate(const Vector& step) const {
     Iterate x = base_;
     x.control += step;
-    return estimator_.estimate(x, batch_);
+    return batch_.figures.empty() ? estimator_.estimate(x, batch_) : estimate_mixture(x);
+  }
+
+  [[nodiscard]] Estimate estimate_mixture(const Iterate& x) const {
+    const auto share_of = [](Index k) { return 1 + std::sin(static_cast<double>(k)) / 2; };
+    Batch pulling = batch_, reading = batch_;
+    pulling.pull = [&](int /*level*/, bool /*coarse*/, Index /*sample*/, std::span<double> shares) {
+      for (Index k = 0; k < std::ssize(shares); ++k) shares[k] = share_of(k);
+    };
+    reading.quantity = Quantity::figures;
+    Estimate found = estimator_.estimate(x, pulling);
+    const std::vector<double> values = estimator_.estimate(x, reading).levels.front().fine.values;
+    found.objective = 0;
+    for (Index i = 0; i < std::ssize(values); ++i)
+      found.objective += share_of(i / samples) * values[i] / samples;
+    return found;
   }
 
   [[nodiscard]] Slope loss_from(const Estimate& all, const Vector& step) const {
-    if (costs() == nullptr) return {all.objective, all.gradient};
+    if (costs() == nullptr || !batch_.figures.empty()) return {all.objective, all.gradient};
     Vector weighed(step.size());
     controls().mass(level(), base_.control + step, weighed);
     return {all.levels.front().objective.mean,

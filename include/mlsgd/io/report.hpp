@@ -26,6 +26,7 @@ struct Site {
   std::string axes = "xyz";
   std::vector<Pump> wells{};
   std::map<std::string, std::vector<Place>> points{};  ///< By the output's name.
+  std::set<std::string> of_state{};  ///< The outputs whose limits can be drawn on the state.
 
   template <MeshHierarchy M>
   void add(const Wells<M>& given) {
@@ -43,6 +44,7 @@ struct Site {
   requires Dimension<Dim>
   void add(const DiffusionOptions<Dim>& equation) {
     for (const StateOutput<Dim>& output : equation.outputs) {
+      if (output.kind != OutputKind::flow && !output.change) of_state.insert(output.name);
       for (const Point<Dim>& x : output.points)
         points[output.name].emplace_back(x.begin(), x.end());
     }
@@ -83,6 +85,11 @@ inline Json constraints_json(std::span<const ConstraintResult> found,
                     {"upper", asked[c].upper.values},
                     {"probability", asked[c].probability.value_or(unknown)},
                     {"cvar", asked[c].cvar.value_or(unknown)}};
+    for (std::size_t q = 0; q < found[c].distribution.size(); ++q) {
+      Json point = figure_json(found[c].distribution[q]);
+      point["probability"] = ConstraintResult::probabilities[q];
+      one["distribution"].push_back(std::move(point));
+    }
     for (const LimitResult& entry : found[c].entries)
       one["entries"].push_back(detail::limit_json(entry));
     all.push_back(std::move(one));
@@ -103,6 +110,7 @@ inline Json outputs_json(std::span<const OutputSummary> outputs, const Site& sit
            {"standard_error", detail::column_json(output.quantiles[q], &Figure::standard_error)}});
     }
     if (site.points.contains(output.name)) one["points"] = site.points.at(output.name);
+    one["of_state"] = site.of_state.contains(output.name);
     all[output.name] = std::move(one);
   }
   return all;

@@ -30,8 +30,7 @@ class Assessor {
   }
 
   [[nodiscard]] std::vector<OutputSummary> outputs() const {
-    // Sorting more numbers than these would take longer than it is worth.
-    const Index most = std::max<Index>((Index{1} << 20) / std::ssize(tables_.figures), 2000);
+    const Index most = std::max<Index>(most_sorted / std::ssize(tables_.figures), 2000);
     std::vector<OutputSummary> all;
     for (const Output& output : goal_.options.outputs) {
       OutputSummary& summary = all.emplace_back(OutputSummary{output.name});
@@ -49,6 +48,9 @@ class Assessor {
   }
 
  private:
+  /// Sorting more numbers than these would take longer than it is worth.
+  static constexpr Index most_sorted = Index{1} << 20;
+
   struct Standing {
     Figure shown;
     Figure excess;
@@ -94,8 +96,11 @@ class Assessor {
       excesses[entry] = seen.excess.value;
       result.entries[entry] = {seen.shown.value, seen.shown.standard_error};
     };
+    Row largest;
     for (const Row& row : goal_.rows) {
       if (row.constraint != number) continue;
+      if (row.is_sampled())
+        largest.terms.insert(largest.terms.end(), row.terms.begin(), row.terms.end());
       const Standing whole = standing(row);
       const bool is_worst = row.summary.kind == Summary::Kind::quantile
                                 ? !(whole.shown.value >= result.value)
@@ -115,6 +120,11 @@ class Assessor {
         note_entry(first->entry, alone.terms.size() == row.terms.size() ? whole : standing(alone));
       }
     }
+    if (largest.terms.empty() || tables_.levels[0].fine.samples == 1) return result;
+    const std::vector<LevelNumbers> numbers = largest.numbers(tables_, most_sorted / 16);
+    for (const double probability : ConstraintResult::probabilities)
+      result.distribution.push_back(
+          figure_of({numbers, {Summary::Kind::quantile, probability}, true}));
     return result;
   }
 

@@ -95,6 +95,18 @@ class Goal {
   std::vector<Row> rows;
   std::vector<Index> figures;  ///< Those that the rows need.
 
+  /// The same for one sample that stands for all. Each entry's limit is then a row, without kinks.
+  [[nodiscard]] Goal for_certainty() const {
+    Goal split = *this;
+    split.rows.resize(1);
+    for (const Row& row : std::span(rows).subspan(1)) {
+      for (const Row::Term& term : row.terms)
+        split.rows.push_back(
+            {{term}, row.summary, row.adds, row.constraint, row.of_control, row.equation});
+    }
+    return split;
+  }
+
   [[nodiscard]] Index first_figure(const Output& output) const {
     Index first = 1;
     for (const Output* before = options.outputs.data(); before != &output; ++before)

@@ -8,14 +8,14 @@ namespace mlsgd::detail {
 /// Judges the design that the Rounds have found, on fresh samples. It refers to all its arguments.
 class DesignJudge {
  public:
-  DesignJudge(Run& run, const Goal& goal, Rounds& rounds, Result& result)
+  DesignJudge(Run& run, Rounds& rounds, Result& result)
       : run_(run),
-        goal_(goal),
+        goal_(rounds.goal()),
         rounds_(rounds),
         design_(rounds.design),
         sampling_(rounds.sampling()),
         result_(result),
-        terms_(run.controls(), goal.options, design_.level) {}
+        terms_(run.controls(), goal_.options, design_.level) {}
 
   void judge() {
     constexpr double share_of_work = 0.19;
@@ -30,7 +30,8 @@ class DesignJudge {
     sampling_.work = 0;
     sampling_.deadline = unlimited;
 
-    Round at_means(run_, goal_, sampling_, false, Purpose::centre);
+    const Goal certain = goal_.for_certainty();
+    Round at_means(run_, certain, sampling_, false, Purpose::centre);
     const double each = (1 - for_the_state - for_the_other_design) * work / (compares ? 2 : 1);
     plan_ = rounds_.random
                 ? at_means.measure_planner(design_.variances, std::ssize(goal_.all_figures()))
@@ -205,7 +206,7 @@ inline Result decide(Run& run, Observe observe) {
 
   if (run.options().judge && result.stop != Stop::signal) {
     try {
-      DesignJudge(run, goal, rounds, result).judge();
+      DesignJudge(run, rounds, result).judge();
     } catch (const Sampling::Abandoned&) {
       result.stop = Stop::signal;
     }

@@ -13,6 +13,7 @@ struct QuadraticProgramme {
   std::vector<Vector> normals{};
   std::vector<double> excesses{}, penalties{};
   std::vector<bool> equations{};
+  Index slacks = 0;  ///< So many entries at the end have no curvature.
 };
 
 /// Mehrotra's predictor and corrector. An entry that the sparsity kinks is the sum of a negative
@@ -154,7 +155,9 @@ class InteriorPoint {
     constexpr double rigid = 1e100;
     constexpr double least_softness = 1e-10;  // Below it, rounding swamps the curvature.
     const Vector d = dense::plus(position(), -1, qp_.at);
+    const Index curved = d.size() - qp_.slacks;
     slope_ = dense::plus(qp_.hessian.times(d), 1, qp_.gradient);
+    for (Index i = curved; i < d.size(); ++i) slope_[i] = qp_.gradient[i];
     excesses_.resize(rows_);
     Vector softness(rows_), stiffness = dense::filled(d.size(), rigid);
     for (Index k = 0; k < rows_; ++k) {
@@ -173,6 +176,8 @@ class InteriorPoint {
       stiffness[piece.entry] =
           twin == nullptr ? piece.stiffness : 1 / (1 / piece.stiffness + 1 / twin->stiffness);
     }
+    for (Index i = 0; i < d.size(); ++i)
+      stiffness[i] += i < curved ? qp_.hessian.even : least_softness;
     system_.factorise(stiffness, softness);
   }
 

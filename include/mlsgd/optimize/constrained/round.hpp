@@ -17,6 +17,7 @@ struct Design {
   /// For each row, by how many of its errors it is missed if it blocks, and else -1.
   std::vector<double> missed{};
   std::vector<double> variances{};  ///< See SamplePlanner.
+  double patience = 1;              ///< The next round plans for so many times the usual steps.
   bool converged = false;
   bool full = false;  ///< No more samples fit in memory.
 
@@ -35,6 +36,7 @@ struct Design {
     archive("multipliers", multipliers);
     archive("missed", missed);
     archive("variances", variances);
+    archive("patience", patience);
     archive("converged", converged);
     archive("full", full);
   }
@@ -74,7 +76,7 @@ class Round {
   /// Of a round that is not starved on this level.
   [[nodiscard]] double least_work(int level) const {
     constexpr double share_of_least_batches = 0.3;
-    const SamplePlanner designing = design_planner({});
+    const SamplePlanner designing = design_planner({}, 1);
     const double steps = expected_steps() * step_arithmetic(level);
     if (!random_) return designing.cost(level, false) + steps;
     return steps + (measure_planner({}).least_work(level) +
@@ -118,8 +120,9 @@ class Round {
 
     const std::vector<double> errors = measure(sqp, design, allowance);
     design.full = design.full && plan.full;
-    design.converged =
-        optimise(sqp, design, allowance.most_work, allowance.until) && design.converged;
+    const bool settled = design.converged;
+    design.converged = optimise(sqp, design, allowance.most_work, allowance.until) && settled;
+    design.patience = std::clamp(design.patience * (settled ? 0.8 : 2), 1.0, most_patience);
     conclude(sqp, errors, design);
     // The control of the last round had far fewer samples, so its loss bounds this one's.
     double gain = before[0] - modelled[0];
@@ -131,6 +134,7 @@ class Round {
 
  private:
   static constexpr double design_share = 0.5;
+  static constexpr double most_patience = 8;
   /// A pass over one stored number, in nodes solved.
   static constexpr double work_for_a_number = 2;
   /// A chance constraint aims this many standard errors to the safe side.
@@ -146,11 +150,12 @@ class Round {
            static_cast<double>(run_.controls().size(level));
   }
 
-  [[nodiscard]] SamplePlanner design_planner(std::span<const double> variances) const {
+  [[nodiscard]] SamplePlanner design_planner(std::span<const double> variances,
+                                             double patience) const {
     constexpr double most_samples = 1 << 17;
     return {run_.ledger(),
             variances,
-            method_.solves_once + expected_steps() * method_.solves_each_time,
+            method_.solves_once + patience * expected_steps() * method_.solves_each_time,
             work_for_a_number * (method_.numbers + 4 * expected_steps()),
             8,
             std::min(sampling_.most_bytes() / (8 * method_.numbers), most_samples)};
@@ -160,7 +165,7 @@ class Round {
   [[nodiscard]] SamplePlan design_plan(const Design& design, double work) const {
     constexpr double share_of_least_batch = 0.4;
     if (!random_) return {design.level, {1}};
-    const SamplePlanner planner = design_planner(design.variances);
+    const SamplePlanner planner = design_planner(design.variances, design.patience);
     int finest = design.level;
     while (method_.keeps && finest > 0 && planner.least_work(finest) > share_of_least_batch * work)
       --finest;
@@ -173,6 +178,8 @@ class Round {
     std::array<Vector, 2> bounds = terms.bounds();
     const auto secants =
         static_cast<std::size_t>(method_.keeps ? std::min<Index>(2 * bounds[0].size() + 8, 60) : 8);
+    const auto cuts = static_cast<std::size_t>(
+        method_.keeps ? std::min<Index>(3 * bounds[0].size() + 10, 200) : 8);
     Programme programme{std::ref(ensemble),
                         terms.weights,
                         std::move(bounds[0]),
@@ -180,7 +187,8 @@ class Round {
                         goal_.options.sparsity,
                         {},
                         {},
-                        secants};
+                        secants,
+                        cuts};
     for (const Row& row : goal_.rows) {
       programme.equations.push_back(row.equation);
       programme.priorities.push_back(row.of_control ? before_outputs : 1);
@@ -190,13 +198,15 @@ class Round {
 
   /// Returns whether it has converged.
   bool optimise(Sqp& sqp, const Design& design, double most_work, double until) {
-    constexpr int most_steps = 300;
+    const Index most_steps = method_.keeps ? 200 + 10 * sqp.control().size() : 500;
     constexpr double share_of_error = 1e-3;
     // Steps that need no solve are not cut short, since those that are paid for would be lost.
     const bool free = method_.keeps && method_.moving.empty();
+    constexpr double first_share = 1e-3;  // Of the objective, until its error is known.
+    const double share = random_ && std::isnan(design.objective) ? first_share : 0;
     int steps = 0;
     double last = spent();
-    return sqp.improve(share_of_error * design.sampling_error, [&](bool& go_on) {
+    return sqp.improve(share_of_error * design.sampling_error, share, [&](bool& go_on) {
       if (!free) arithmetic += step_arithmetic(design.level);
       const double each = spent() - std::exchange(last, spent());
       if (run_.ledger().timed()) run_.ledger().read_clock();

@@ -10,7 +10,11 @@ class Rounds {
  public:
   /// It refers to both.
   Rounds(Run& run, const Goal& goal)
-      : run_(run), ledger_(run.ledger()), goal_(goal), sampling_(run) {
+      : run_(run),
+        ledger_(run.ledger()),
+        goal_(goal),
+        certain_(goal.for_certainty()),
+        sampling_(run) {
     const bool keeps = SlopeMethod(goal, run.estimator()).keeps;
     // Each row's slopes stand at two controls, scaled and not, beside the secants and the pieces.
     run.start([this](Archive& archive) { visit(archive); },
@@ -25,6 +29,8 @@ class Rounds {
   bool random = false;
   double work_per_second = unlimited;
 
+  /// Whose rows the design's multipliers belong to.
+  [[nodiscard]] const Goal& goal() const { return random ? goal_ : certain_; }
   [[nodiscard]] Sampling& sampling() { return sampling_; }
 
   Stop descend(Observe observe) {
@@ -122,7 +128,7 @@ class Rounds {
     // Early rounds are cheap, and a far start needs many steps.
     constexpr double spare_share = 0.03;
     if (ledger_.steps() == 0) random = looks_random();
-    Round round(run_, goal_, sampling_, random, Purpose::descent);
+    Round round(run_, goal(), sampling_, random, Purpose::descent);
     const double left = work_left() - sampling_.work;
     int level = design.level;
     Allowance allowance{.work_per_second = work_per_second};
@@ -215,6 +221,7 @@ class Rounds {
   Run& run_;
   Ledger& ledger_;
   const Goal& goal_;
+  Goal certain_;
   Sampling sampling_;
   double planned_ = 0;
   double arithmetic_ = 0;

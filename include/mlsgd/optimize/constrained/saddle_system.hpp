@@ -42,7 +42,8 @@ class PivotedLu {
   std::vector<Index> swaps_;
 };
 
-/// Solves (H + diag(stiffness)) d + Aᵀ y = f and A d - diag(softness) y = h. It eliminates the
+/// Solves (H + diag(stiffness)) d + Aᵀ y = f and A d - diag(softness) y = h, with H the Hessian's
+/// columns alone. It eliminates the
 /// longer of d and y, so that both many rows and a large field cost time in proportion.
 class SaddleSystem {
  public:
@@ -64,7 +65,7 @@ class SaddleSystem {
     for (Index k = 0; k < count; ++k)
       weights_[k] = k < rows_ ? 1 / softness[k] : hessian_.signs[k - rows_];
     inverse_.resize(stiffness.size());
-    for (Index i = 0; i < inverse_.size(); ++i) inverse_[i] = 1 / (hessian_.even + stiffness[i]);
+    for (Index i = 0; i < inverse_.size(); ++i) inverse_[i] = 1 / stiffness[i];
 
     const bool dual = by_entry_.empty();
     const Index size = dual ? count : inverse_.size();

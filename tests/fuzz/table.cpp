@@ -1,0 +1,21 @@
+// Any bytes give wells, whose names come back from a written table as they were, or InvalidInput.
+
+#include <cstdlib>
+#include <mlsgd/io/well_table.hpp>
+
+extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
+  std::vector<mlsgd::Well<2>> wells;
+  try {
+    wells = mlsgd::wells_in<2>(mlsgd::Table({reinterpret_cast<const char*>(data), size}, "x"));
+  } catch (const mlsgd::InvalidInput&) {
+    return 0;
+  }
+  std::string csv = "x,name,y\n";
+  for (const mlsgd::Well<2>& well : wells) csv += "1," + mlsgd::csv_text(well.name) + ",2\n";
+  const mlsgd::Table again(mlsgd::marked_if_needed(csv), "x");
+  if (again.rows() != std::ssize(wells)) std::abort();
+  for (mlsgd::Index row = 0; row < again.rows(); ++row) {
+    if (again.text(row, "name") != wells[row].name) std::abort();
+  }
+  return 0;
+}
