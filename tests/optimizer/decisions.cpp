@@ -1,4 +1,5 @@
 #include <mlsgd/diagnose/diagnose.hpp>
+#include <mlsgd/io/checkpoint.hpp>
 
 #include "optimizer/toys.hpp"
 
@@ -14,12 +15,13 @@ using Law = std::function<void(const ml::Vector& y, int level, ml::In z, ml::Vec
 
 struct WithOutputs {
   Law law;
+  Index coarsest_nodes;
   int level = 0;
   ml::Vector values{};
   Eigen::MatrixXd jacobian{};
 
-  WithOutputs operator()(int on) const { return {law, on}; }
-  static Index nodes(int on) { return Index{16} << (2 * on); }
+  WithOutputs operator()(int on) const { return {law, coarsest_nodes, on}; }
+  [[nodiscard]] Index nodes(int on) const { return coarsest_nodes << (2 * on); }
 
   double solve(const ml::Vector& y, ml::In z) {
     law(y, level, z, values, jacobian);
@@ -35,11 +37,11 @@ struct WithOutputs {
 ml::AnyEstimator decision(const Law& law, ml::ProblemOptions stated,
                           const ml::EuclideanOptions& bounds = {},
                           const ml::EstimatorOptions& options = {.threads = 1},
-                          const ml::AnyRisk& risk = {}) {
+                          const ml::AnyRisk& risk = {}, Index nodes = 16) {
   stated.has_loss = false;
-  return ml::Multilevel(
-      ml::Problem(ml::Euclidean(2, bounds), ml::normal_parameters(2), WithOutputs{law}, stated),
-      options, risk);
+  return ml::Multilevel(ml::Problem(ml::Euclidean(2, bounds), ml::normal_parameters(2),
+                                    WithOutputs{law, nodes}, stated),
+                        options, risk);
 }
 
 ml::Result decided(ml::AnyEstimator estimator, double work = 4e6, int refinements = 0) {
@@ -185,6 +187,42 @@ TEST_CASE("a decision gives the same bits on any threads and ranks", "[mpi]") {
       decided(decision(cubic, cubic_reaches_1, {}, {.threads = 2, .team = world()}), 1e6, 1);
   CHECK(alone.control.values == shared.control.values);
   CHECK(alone.constraints[0].value == shared.constraints[0].value);
+}
+
+TEST_CASE("a round that is cut off goes on where it was, and ends with the same bits") {
+  const std::filesystem::path path =
+      std::filesystem::temp_directory_path() / fmt::format("mlsgd-round-{}", getpid());
+  for (const bool affine : {false, true}) {
+    std::atomic<bool> interrupt = false;
+    Index solves = 0, stop_at = -1;
+    const Law counted = [&](const ml::Vector& y, int level, ml::In z, ml::Vector& u,
+                            Eigen::MatrixXd& du) {
+      if (++solves == stop_at) interrupt = true;
+      shifted(y, level, z, u, du);
+    };
+    ml::ProblemOptions stated = keeping({.lower = 0, .probability = 0.9});
+    stated.outputs[0].affine = affine;
+    // Samples so dear that a batch is cut into slices.
+    ml::AnyEstimator estimator = decision(counted, stated, {}, {.threads = 1}, {}, 100000);
+    ml::RunOptions run{
+        .budget = {.work = 4e9}, .refinements = 0, .interrupt = &interrupt, .judge = false};
+    const ml::Result whole = ml::minimize(estimator, run);
+    const Index all = std::exchange(solves, 0);
+
+    std::filesystem::remove(path);
+    run.checkpoints = ml::checkpoint_file(path, {.resume = true});
+    ml::Result resumed{.stop = ml::Stop::signal};
+    // No instalment is as long as the last round.
+    for (int instalment = 0; instalment < 8 && resumed.stop == ml::Stop::signal; ++instalment) {
+      interrupt = false;
+      stop_at = solves + all / 4;
+      resumed = ml::minimize(estimator, run);
+    }
+    CHECK(resumed.stop == ml::Stop::work);
+    CHECK(resumed.control.values == whole.control.values);
+    CHECK(resumed.work == whole.work);
+  }
+  std::filesystem::remove(path);
 }
 
 TEST_CASE("diagnose finds a wrong output gradient and a false promise") {

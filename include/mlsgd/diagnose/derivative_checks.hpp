@@ -97,7 +97,7 @@ inline DiagnosisCheck check_extra_cost(const Probe& probe, double tolerance) {
 }
 
 /// The Taylor test for a probe of an output's entries, and the test of its promise to be affine.
-inline DiagnosisCheck check_output(const Probe& probe, const Output& output, double tolerance) {
+inline DiagnosisCheck check_output_at(const Probe& probe, const Output& output, double tolerance) {
   const Slope& here = probe.here();
   const auto seen = compare_slopes(probe, here, tolerance,
                                    [&](const Vector& step) { return probe.loss(step).value; });
@@ -119,6 +119,20 @@ inline DiagnosisCheck check_output(const Probe& probe, const Output& output, dou
                       output.name, 100 * bend);
   }
   return check;
+}
+
+inline DiagnosisCheck check_output(const Probe& probe, const Output& output, double tolerance) {
+  DiagnosisCheck near = check_output_at(probe, output, tolerance);
+  if (near.passed()) return near;
+  for (const double factor : {1e7, 1e15}) {  // For rounding in float and in double.
+    try {
+      DiagnosisCheck far = check_output_at(probe.farther(factor), output, tolerance);
+      if (far.passed()) return far;
+    } catch (const ComputationFailed&) {
+      break;
+    }
+  }
+  return near;
 }
 
 /// The adjoint test. The gradient's change H v takes a state solve and then an adjoint solve, so H

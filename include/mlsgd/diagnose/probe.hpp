@@ -41,6 +41,14 @@ class Probe {
     here_ = settle();
   }
 
+  /// An output whose value at zero is mere rounding suggests a scale that is far too small.
+  [[nodiscard]] Probe farther(double factor) const {
+    Probe wide = *this;
+    wide.leave_origin({factor * here_.value, here_.gradient});
+    wide.here_ = wide.settle();
+    return wide;
+  }
+
   [[nodiscard]] const AnyControls& controls() const { return estimator_.controls(); }
   [[nodiscard]] int level() const { return batch_.coarsest; }
   [[nodiscard]] const Iterate& base() const { return base_; }

@@ -157,8 +157,12 @@ class Run {
     history_.add({ledger_.steps(), ledger_.seconds(), ledger_.work(), estimate.objective,
                   std::sqrt(estimate.objective_error()), gradient_norm,
                   std::sqrt(estimate.sampling_error()), length, x.level});
-    if (options_.checkpoints && save_is_due()) try_to_save();
+    save_if_due();
     return *history_.last();
+  }
+
+  void save_if_due() {
+    if (options_.checkpoints && save_is_due()) try_to_save();
   }
 
   void save() {

@@ -28,10 +28,12 @@ class DesignJudge {
     const bool compares =
         rounds_.random && std::ssize(goal_.figures) > (goal_.options.has_loss ? 1 : 0);
     sampling_.work = 0;
+    sampling_.may_save = false;
     sampling_.deadline = unlimited;
 
     const Goal certain = goal_.for_certainty();
-    Round at_means(run_, certain, sampling_, false, Purpose::centre);
+    Journal journal;
+    Round at_means(run_, certain, sampling_, journal, false, Purpose::centre);
     const double each = (1 - for_the_state - for_the_other_design) * work / (compares ? 2 : 1);
     plan_ = rounds_.random
                 ? at_means.measure_planner(design_.variances, std::ssize(goal_.all_figures()))

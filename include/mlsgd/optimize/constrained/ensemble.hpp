@@ -1,19 +1,24 @@
 #pragma once
 
 #include <mlsgd/estimate/figures/control_terms.hpp>
-#include <mlsgd/optimize/constrained/sampling.hpp>
-#include <mlsgd/optimize/constrained/sqp.hpp>
+#include <mlsgd/optimize/constrained/journal.hpp>
 
 namespace mlsgd::detail {
 
 /// How the rows' slopes are found. A few controls keep each sample's own, so that an affine figure
-/// needs no further solve. A field takes an adjoint for each row.
+/// needs no further solve. A field takes an adjoint for each row, and so do controls whose slopes
+/// would leave room for too few samples.
 struct SlopeMethod {
-  SlopeMethod(const Goal& goal, const AnyEstimator& estimator) {
+  SlopeMethod(const Goal& goal, const AnyEstimator& estimator, double most_bytes) {
     constexpr Index most_kept_entries = 1000;
+    constexpr double enough_samples = 1000, few_rows = 4;
     const AnyControls& controls = estimator.controls();
-    keeps =
+    const auto rows = static_cast<double>(
+        std::count_if(goal.rows.begin(), goal.rows.end(), std::mem_fn(&Row::is_sampled)));
+    is_small =
         are_parameters(controls) && !controls.can_spread() && controls.size(0) <= most_kept_entries;
+    const double bytes = 8 * static_cast<double>(controls.size(0) * std::ssize(goal.figures));
+    keeps = is_small && (rows > few_rows || enough_samples * bytes <= most_bytes);
     for (const Index figure : goal.figures)
       (keeps && goal.is_affine(figure) ? affine : moving).push_back(figure);
     const auto solves = [&](const std::vector<Index>& figures) {
@@ -21,8 +26,6 @@ struct SlopeMethod {
                  ? 0
                  : estimator.services()->solves({.quantity = Quantity::slopes, .figures = figures});
     };
-    const auto rows = static_cast<double>(
-        std::count_if(goal.rows.begin(), goal.rows.end(), std::mem_fn(&Row::is_sampled)));
     solves_once = solves(affine);
     solves_each_time = keeps ? solves(moving) : 2 * rows + (rows > 0 ? 1 : 0);
     numbers = static_cast<double>(goal.figures.size()) *
@@ -30,6 +33,7 @@ struct SlopeMethod {
               4;
   }
 
+  bool is_small;  ///< The control is a few numbers, the same on all levels.
   bool keeps;
   std::vector<Index> affine, moving;
   double solves_once, solves_each_time;
@@ -39,15 +43,19 @@ struct SlopeMethod {
 /// The rows of a Goal on one fixed multilevel batch. It refers to all its arguments.
 class Ensemble {
  public:
+  /// `affine` holds those figures and their slopes at `origin`.
   Ensemble(const Goal& goal, const ControlTerms& terms, const SlopeMethod& method,
-           Sampling& sampling, const AnyControls& controls, int level, Batch batch)
+           Sampling& sampling, const AnyControls& controls, int level, Batch batch,
+           const FigureTables& affine, Vector origin)
       : goal_(goal),
         terms_(terms),
         method_(method),
         sampling_(sampling),
         controls_(controls),
         level_(level),
-        batch_(std::move(batch)) {}
+        batch_(std::move(batch)),
+        affine_(affine),
+        origin_(std::move(origin)) {}
 
   RowValues operator()(const Vector& z) {
     if (!goal_.figures.empty()) move_to(z);
@@ -84,10 +92,6 @@ class Ensemble {
     if (!method_.keeps) {
       current_ = sampling_.tabulate(level_, z, batch_, goal_.figures);
       return;
-    }
-    if (origin_.size() == 0 && !method_.affine.empty()) {
-      affine_ = sampling_.tabulate(level_, z, batch_, method_.affine, Quantity::slopes);
-      origin_ = z;
     }
     moving_ = {};
     if (!method_.moving.empty())
@@ -190,8 +194,9 @@ class Ensemble {
   const AnyControls& controls_;
   int level_;
   Batch batch_;
-  Vector origin_;  ///< Where the affine figures were taken.
-  FigureTables affine_, moving_, current_;
+  const FigureTables& affine_;
+  Vector origin_;
+  FigureTables moving_, current_;
 };
 
 }  // namespace mlsgd::detail

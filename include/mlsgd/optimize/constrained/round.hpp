@@ -59,19 +59,19 @@ struct Allowance {
 /// The cost hangs on the rows' values to first order, but on their slopes only to second.
 class Round {
  public:
-  /// It refers to the first three. Unless the problem is `random`, one sample stands for all.
-  Round(Run& run, const Goal& goal, Sampling& sampling, bool random, Purpose purpose)
+  /// It refers to the first four. Unless the problem is `random`, one sample stands for all.
+  Round(Run& run, const Goal& goal, Sampling& sampling, Journal& journal, bool random,
+        Purpose purpose)
       : run_(run),
         goal_(goal),
         sampling_(sampling),
-        method_(goal, run.estimator()),
+        journal_(journal),
+        method_(goal, run.estimator(), sampling.most_bytes()),
         random_(random),
         purpose_(purpose) {}
 
   /// The optimiser's own arithmetic, in the work of samples that take as long.
   double arithmetic = 0;
-
-  [[nodiscard]] bool keeps_slopes() const { return method_.keeps; }
 
   /// Of a round that is not starved on this level.
   [[nodiscard]] double least_work(int level) const {
@@ -80,7 +80,7 @@ class Round {
     const double steps = expected_steps() * step_arithmetic(level);
     if (!random_) return designing.cost(level, false) + steps;
     return steps + (measure_planner({}).least_work(level) +
-                    designing.least_work(method_.keeps ? 0 : level)) /
+                    designing.least_work(method_.is_small ? 0 : level)) /
                        share_of_least_batches;
   }
 
@@ -100,14 +100,18 @@ class Round {
     const AnyControls whole = run_.controls().whole();
     design.control = whole.transfer(std::move(design.control), design.level, level);
     whole.project(design.level = level, design.control);
-    if (!method_.keeps) design.secants.forget_pairs();
+    if (!method_.is_small) design.secants.forget_pairs();
     if (design.is_blocked()) design.secants = {};
     start_ = spent();
 
     const ControlTerms terms(whole, goal_.options, level);
     const SamplePlan plan = design_plan(design, design_share * allowance.work);
-    Ensemble ensemble(goal_, terms, method_, sampling_, run_.controls(), level,
-                      Sampling::batch_of(plan, purpose_, 2 * run_.ledger().steps()));
+    const Batch batch = Sampling::batch_of(plan, purpose_, 2 * run_.ledger().steps());
+    if (!method_.affine.empty())
+      journal_.affine.fill(sampling_, level, design.control, plan,
+                           Sampling::asking_for(batch, method_.affine, Quantity::slopes));
+    Ensemble ensemble(goal_, terms, method_, sampling_, run_.controls(), level, batch,
+                      journal_.affine.tables, design.control);
     const Programme programme = programme_of(terms, ensemble);
     Sqp sqp(programme, design.control, design.secants);
     const std::vector<double> before = sqp.values();
@@ -167,7 +171,8 @@ class Round {
     if (!random_) return {design.level, {1}};
     const SamplePlanner planner = design_planner(design.variances, design.patience);
     int finest = design.level;
-    while (method_.keeps && finest > 0 && planner.least_work(finest) > share_of_least_batch * work)
+    while (method_.is_small && finest > 0 &&
+           planner.least_work(finest) > share_of_least_batch * work)
       --finest;
     return planner.plan(
         finest, std::max(work - expected_steps() * step_arithmetic(design.level), work / 2));
@@ -176,11 +181,15 @@ class Round {
   Programme programme_of(const ControlTerms& terms, Ensemble& ensemble) const {
     constexpr double before_outputs = 100;  // The nearest control should at least be admissible.
     std::array<Vector, 2> bounds = terms.bounds();
-    const auto secants =
-        static_cast<std::size_t>(method_.keeps ? std::min<Index>(2 * bounds[0].size() + 8, 60) : 8);
+    const auto secants = static_cast<std::size_t>(
+        method_.is_small ? std::min<Index>(2 * bounds[0].size() + 8, 60) : 8);
     const auto cuts = static_cast<std::size_t>(
-        method_.keeps ? std::min<Index>(3 * bounds[0].size() + 10, 200) : 8);
-    Programme programme{std::ref(ensemble),
+        method_.is_small ? std::min<Index>(3 * bounds[0].size() + 10, 200) : 8);
+    const auto evaluate = [this, &ensemble](const Vector& z) {
+      if (method_.moving.empty()) return ensemble(z);
+      return journal_.answer(sampling_, z, std::ssize(goal_.rows), [&] { return ensemble(z); });
+    };
+    Programme programme{evaluate,
                         terms.weights,
                         std::move(bounds[0]),
                         std::move(bounds[1]),
@@ -198,7 +207,7 @@ class Round {
 
   /// Returns whether it has converged.
   bool optimise(Sqp& sqp, const Design& design, double most_work, double until) {
-    const Index most_steps = method_.keeps ? 200 + 10 * sqp.control().size() : 500;
+    const Index most_steps = method_.is_small ? 200 + 10 * sqp.control().size() : 500;
     constexpr double share_of_error = 1e-3;
     // Steps that need no solve are not cut short, since those that are paid for would be lost.
     const bool free = method_.keeps && method_.moving.empty();
@@ -211,8 +220,8 @@ class Round {
       const double each = spent() - std::exchange(last, spent());
       if (run_.ledger().timed()) run_.ledger().read_clock();
       if (run_.purse().interrupted()) throw Sampling::Abandoned();
-      const bool affordable =
-          (free || spent() + each - start_ <= most_work) && run_.ledger().seconds() < until;
+      const bool affordable = (free || spent() + each - start_ <= most_work) &&
+                              (run_.ledger().seconds() < until || journal_.is_replaying());
       go_on = ++steps == 1 || (steps <= most_steps && affordable);
     }) == Sqp::End::converged;
   }
@@ -222,13 +231,15 @@ class Round {
     std::vector<double> errors(goal_.rows.size());
     if (goal_.figures.empty()) return errors;
     const SamplePlanner planner = measure_planner(design.variances);
-    const SamplePlan plan = random_ ? planner.plan(design.level, measuring_work(sqp, allowance))
-                                    : SamplePlan{design.level, {1}};
+    const SamplePlan wanted = random_ ? planner.plan(design.level, measuring_work(sqp, allowance))
+                                      : SamplePlan{design.level, {1}};
+    const SamplePlan& plan = journal_.measured.fill(
+        sampling_, design.level, sqp.control(), wanted,
+        Sampling::asking_for(Sampling::batch_of(wanted, purpose_, 2 * run_.ledger().steps() + 1),
+                             goal_.figures, Quantity::figures));
+    const FigureTables& tables = journal_.measured.tables;
     design.full = plan.full;
     arithmetic += planner.work_beside * static_cast<double>(plan.counts[0]);
-    const FigureTables tables = sampling_.tabulate(
-        design.level, sqp.control(),
-        Sampling::batch_of(plan, purpose_, 2 * run_.ledger().steps() + 1), goal_.figures);
 
     std::vector<Telescoped> found;
     for (std::size_t r = 0; r < goal_.rows.size(); ++r) {
@@ -310,6 +321,7 @@ class Round {
   Run& run_;
   const Goal& goal_;
   Sampling& sampling_;
+  Journal& journal_;
   SlopeMethod method_;
   bool random_;
   Purpose purpose_;

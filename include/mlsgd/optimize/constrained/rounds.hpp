@@ -15,10 +15,10 @@ class Rounds {
         goal_(goal),
         certain_(goal.for_certainty()),
         sampling_(run) {
-    const bool keeps = SlopeMethod(goal, run.estimator()).keeps;
+    const bool is_small = SlopeMethod(goal, run.estimator(), 0).is_small;
     // Each row's slopes stand at two controls, scaled and not, beside the secants and the pieces.
     run.start([this](Archive& archive) { visit(archive); },
-              keeps ? 0 : 5 * static_cast<int>(goal.rows.size()) + 100);
+              is_small ? 0 : 5 * static_cast<int>(goal.rows.size()) + 120);
     if (!goal.figures.empty()) run.reserve(3 * sampling_.most_bytes());
     run.move_to(run.x.level);
     design.level = run.x.level;
@@ -38,24 +38,41 @@ class Rounds {
       if (run_.purse().interrupted()) return Stop::signal;
       if (const std::optional<Stop> stop = reason_to_stop()) return *stop;
       const double seconds = ledger_.seconds();
-      const std::vector<LevelSummary> levels = sampling_.levels;
+      sampling_.may_save = ledger_.steps() > 0;
       sampling_.work = sampling_.core_seconds = 0;
       sampling_.deadline = ledger_.steps() > 0 ? seconds + ledger_.deadline() : unlimited;
       try {
         if (const std::optional<Stop> stop = step()) return *stop;
       } catch (const Sampling::Abandoned&) {
-        sampling_.levels = levels;
-        return run_.purse().interrupted() ? Stop::signal : Stop::time;
+        if (run_.purse().interrupted()) return Stop::signal;
+        drop_task();
+        return Stop::time;
       } catch (const ComputationFailed&) {
         if (ledger_.steps() > 0) run_.try_to_save();
         throw;
       }
-      if (!report(seconds, observe)) return Stop::observer;
+      if (!report(observe)) return Stop::observer;
     }
   }
 
  private:
   static constexpr double growth = 4;
+
+  /// The round that is under way.
+  struct Task {
+    int level = -1;
+    double started = 0;
+    double work = 0, most_work = 0;
+    bool is_last = false;
+
+    void visit(Archive& archive) {
+      archive("level", level);
+      archive("started", started);
+      archive("work", work);
+      archive("most_work", most_work);
+      archive("is_last", is_last);
+    }
+  };
 
   [[nodiscard]] int last_level() const { return run_.options().refinements.value_or(max_level); }
   [[nodiscard]] bool may_refine(int level) const {
@@ -124,26 +141,23 @@ class Rounds {
     return planned_ * std::pow(growth, std::min(rounds_of_full_growth / steps, 1.0));
   }
 
-  std::optional<Stop> step() {
+  /// Chooses the next round's level and work, or says why there is none.
+  std::optional<Stop> plan(const Round& round) {
     // Early rounds are cheap, and a far start needs many steps.
     constexpr double spare_share = 0.03;
-    if (ledger_.steps() == 0) random = looks_random();
-    Round round(run_, goal(), sampling_, random, Purpose::descent);
     const double left = work_left() - sampling_.work;
-    int level = design.level;
-    Allowance allowance{.work_per_second = work_per_second};
-    bool last = true;
+    Task task{.level = design.level, .started = ledger_.seconds()};
+    int& level = task.level;
     if (random) {
-      allowance.work = next_work(round);
-      last = left < (growth + 1) * allowance.work;
-      if (last) allowance.work = left;
+      task.work = next_work(round);
+      task.is_last = left < (growth + 1) * task.work;
+      if (task.is_last) task.work = left;
       if (ledger_.steps() > 0 && left < planned_) return ledger_.tightest();
-      allowance.most_work = std::max(allowance.work, spare_share * left);
+      task.most_work = std::max(task.work, spare_share * left);
       const bool wanted = run_.options().refinements || level < 2 ||
                           !(2 * design.mesh_error < design.sampling_error);
       const int most = run_.options().refinements ? max_level : level + (wanted ? 1 : 0);
-      while (level < most && may_refine(level) && round.least_work(level + 1) <= allowance.work)
-        ++level;
+      while (level < most && may_refine(level) && round.least_work(level + 1) <= task.work) ++level;
     } else {
       const bool finer =
           ledger_.steps() > 0 && may_refine(level) && 2 * round.least_work(level + 1) <= left;
@@ -151,12 +165,27 @@ class Rounds {
       if (!finer && ledger_.steps() > 0 &&
           (left < round.least_work(level) || (design.converged && may_refine(level))))
         return ledger_.tightest();
-      last = !may_refine(level) || 4 * round.least_work(level + 1) > left;
-      allowance.work = allowance.most_work = last ? left : left / 2;
+      task.is_last = !may_refine(level) || 4 * round.least_work(level + 1) > left;
+      task.work = task.most_work = task.is_last ? left : left / 2;
     }
     if (ledger_.steps() == 0 && ledger_.budget().work < round.least_work(0) / 2) return Stop::work;
-    allowance.until = ledger_.seconds() + (last ? 0.97 : 0.5) * ledger_.seconds_left();
+    task_ = task;
+    return std::nullopt;
+  }
 
+  std::optional<Stop> step() {
+    if (ledger_.steps() == 0) random = looks_random();
+    Round round(run_, goal(), sampling_, journal_, random, Purpose::descent);
+    const bool resumes = ledger_.steps() > 0 && task_.level >= 0 && task_.level <= last_level() &&
+                         task_.work <= ledger_.budget().work - ledger_.work();
+    if (!resumes) {
+      drop_task();
+      if (const std::optional<Stop> stop = plan(round)) return stop;
+    }
+    const int level = task_.level;
+    const Allowance allowance{
+        task_.work, task_.most_work,
+        ledger_.seconds() + (task_.is_last ? 0.97 : 0.5) * ledger_.seconds_left(), work_per_second};
     run_.estimator().make_room(level);
     Design found = round.improve(design, level, allowance);
     last_gain_ = design.objective - found.objective;
@@ -173,8 +202,13 @@ class Rounds {
     return std::nullopt;
   }
 
-  /// Books the round only now, so that one which is cut off leaves no trace in a checkpoint.
-  bool report(double started, Observe observe) {
+  void drop_task() {
+    task_ = {};
+    journal_ = {};
+  }
+
+  /// Books the round only now, since one that was cut off starts again.
+  bool report(Observe observe) {
     const Range part = run_.controls().part(design.level);
     run_.x.level = design.level;
     run_.x.control = dense::copy_of({design.control.data() + part.begin, part.size()});
@@ -188,7 +222,8 @@ class Rounds {
         .work = sampling_.work};
     ledger_.book_learning(estimate);
     ledger_.read_clock();
-    if (ledger_.timed()) work_per_second = last_work_ / (ledger_.seconds() - started);
+    if (ledger_.timed()) work_per_second = last_work_ / (ledger_.seconds() - task_.started);
+    drop_task();
     const StepRecord& record = run_.record(estimate, moved_);
     bool go_on = true;
     const Team team = run_.estimator().team();
@@ -209,6 +244,8 @@ class Rounds {
     archive("rounds.goal", stored);
     require(stored == own, "it belongs to a problem with other prices or limits");
     archive("rounds.design", design);
+    archive("rounds.task", task_);
+    archive("rounds.journal", journal_);
     archive("rounds.random", random);
     archive("rounds.work_per_second", work_per_second);
     archive("rounds.planned", planned_);
@@ -223,6 +260,8 @@ class Rounds {
   const Goal& goal_;
   Goal certain_;
   Sampling sampling_;
+  Task task_;
+  Journal journal_;
   double planned_ = 0;
   double arithmetic_ = 0;
   double last_gain_ = unknown;

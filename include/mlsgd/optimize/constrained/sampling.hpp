@@ -95,6 +95,13 @@ class Sampling {
   double core_seconds = 0;
   double deadline = unlimited;  ///< On the run's clock.
   std::vector<LevelSummary> levels;
+  bool may_save = false;
+
+  void offer_to_save() {
+    if (!may_save || !run_.options().checkpoints) return;
+    run_.ledger().read_clock();
+    run_.save_if_due();
+  }
 
   /// Of all samples that are kept at once for one purpose.
   [[nodiscard]] double most_bytes() const {
@@ -133,11 +140,16 @@ class Sampling {
     return found;
   }
 
+  static Batch asking_for(Batch batch, std::vector<Index> figures, Quantity quantity) {
+    batch.quantity = quantity;
+    batch.figures = std::move(figures);
+    return batch;
+  }
+
   FigureTables tabulate(int level, const Vector& z, Batch batch, std::vector<Index> figures,
                         Quantity quantity = Quantity::figures) {
-    batch.quantity = quantity;
-    batch.figures = figures;
-    return {std::move(figures), take(level, z, std::move(batch)).levels};
+    Estimate found = take(level, z, asking_for(std::move(batch), figures, quantity));
+    return {std::move(figures), std::move(found.levels)};
   }
 
  private:

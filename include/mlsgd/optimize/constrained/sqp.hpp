@@ -189,15 +189,16 @@ class Sqp {
 
   [[nodiscard]] double steepness_of(std::size_t row) const {
     const double found = norm(here_.slopes[row]);
-    return found > 0 ? found : std::max(std::abs(here_.values[row]), 1e-100) / length();
+    return found > 0 ? found : std::max(std::abs(here_.values[row]), 1e-100) / first_length_;
   }
 
   void choose_penalties() {
     constexpr double dearest = 1e6;  // A limit that costs more, in the rows' own scales, blocks.
     penalties_.resize(rows());
     // They stay as they are unless far too low, so that the merit means the same from step to step.
+    const double slope = steepness();
     for (std::size_t r = 1; r < rows(); ++r) {
-      const double due = dearest * programme_.priorities[r] * steepness() / steepness_of(r);
+      const double due = dearest * programme_.priorities[r] * slope / steepness_of(r);
       if (due > 100 * penalties_[r]) penalties_[r] = due;
     }
   }
