@@ -54,9 +54,9 @@ void shifted(const ml::Vector& y, int /*level*/, ml::In z, ml::Vector& u, Eigen:
   du.setIdentity(2, 2);
 }
 
-ml::ProblemOptions keeping(ml::Constraint constraint) {
+ml::ProblemOptions keeping(ml::Constraint constraint, Index entries = 2) {
   constraint.output = "u";
-  return {.outputs = {{"u", 2, true}}, .price = 1, .constraints = {constraint}};
+  return {.outputs = {{"u", entries, true}}, .price = 1, .constraints = {constraint}};
 }
 
 double cubic_gain(int level) { return 1 + std::exp2(-2 * level) / 4; }
@@ -179,6 +179,18 @@ TEST_CASE("a rare failure is met, or the budget is called too small") {
   CHECK(result.warnings.empty());
   CHECK(normal_share(result.control.values[0]) * normal_share(result.control.values[1]) ==
         Approx(0.999).margin(2e-4));
+}
+
+TEST_CASE("a skewed output's far tail is reached, though its spread grows on the way") {
+  const Law drawdown = [](const ml::Vector& y, int, ml::In z, ml::Vector& u, Eigen::MatrixXd& du) {
+    du = Eigen::RowVector2d(std::exp(y[0]), 0);
+    u = du.lazyProduct(z);
+  };
+  const ml::Result result = decided(
+      decision(drawdown, keeping({.lower = 1, .probability = 0.999}, 1), {.lower = 0, .upper = 40}),
+      2e7);
+  CHECK(result.stop == ml::Stop::work);
+  CHECK(normal_share(std::log(result.control.values[0])) == Approx(0.999).margin(2e-4));
 }
 
 TEST_CASE("a decision gives the same bits on any threads and ranks", "[mpi]") {

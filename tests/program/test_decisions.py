@@ -119,6 +119,7 @@ def test_a_table_of_wells_goes_in_and_out(mlsgd, text, encoding):
     ({"method.name": "bmlsgd"}, "", ["default"]),
     ({}, "name;x;upper\nA;0;1.500\n", ["line 2", "thousands"]),
     ({}, "name,x\nA,north\n", ["line 2", "north"]),
+    ({}, "name,x\nA,0.2\nTotal,0.2\n", ["Total", "sum of the others"]),
     ({}, "name,east\nA,1\n", ['"x"'])])
 def test_bad_decisions_are_refused_with_the_cause(mlsgd, settings, table, causes):
     (mlsgd.folder / "wells.csv").write_text(table)

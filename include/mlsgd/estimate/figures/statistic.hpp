@@ -5,7 +5,6 @@
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/core/estimate.hpp>
 #include <mlsgd/estimate/risk.hpp>
-#include <numbers>
 
 namespace mlsgd::detail {
 
@@ -27,15 +26,6 @@ inline double variance_of(const Vector& x) {
   double squares = 0;
   for (Index s = 0; s < x.size(); ++s) squares += (x[s] - mean) * (x[s] - mean);
   return squares / static_cast<double>(std::max<Index>(x.size() - 1, 1));
-}
-
-inline double normal_quantile(double probability) {
-  double low = -40, high = 40;
-  for (int halving = 0; halving < 60; ++halving) {
-    const double middle = (low + high) / 2;
-    (std::erfc(-middle / std::numbers::sqrt2) / 2 < probability ? low : high) = middle;
-  }
-  return low;
 }
 
 /// means × the mean + deviations × the standard deviation.
@@ -103,6 +93,14 @@ inline Statistic tail_mean(const Vector& x, double level) {
   const double start = level * static_cast<double>(x.size());
   return by_rank(x, {std::min(static_cast<Index>(start), x.size() - 1), x.size()},
                  [&](Index rank) { return std::min(static_cast<double>(rank) + 1 - start, 1.0); });
+}
+
+/// a × first + b × second
+inline Statistic mixture(double a, Statistic first, double b, const Statistic& second) {
+  first.value = a * first.value + b * second.value;
+  dense::combine(first.weights, a, first.weights, b, second.weights);
+  dense::combine(first.influence, a, first.influence, b, second.influence);
+  return first;
 }
 
 inline Statistic risk_statistic(const Vector& x, const AnyRisk& risk) {

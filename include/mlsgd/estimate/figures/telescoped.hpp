@@ -12,7 +12,7 @@ struct Summary {
   double level = 0.5;  ///< A quantile's probability, or where a tail begins.
   const AnyRisk* risk = nullptr;
 
-  /// With fewer beyond a quantile, ranks tell less than moments do.
+  /// With fewer beyond a quantile, ranks tell too little.
   static constexpr double least_in_tail = 10;
 
   [[nodiscard]] bool is_ranked() const { return kind == Kind::quantile || kind == Kind::tail; }
@@ -41,46 +41,76 @@ struct Telescoped {
   double squared_error = 0;
   std::vector<Term> terms;
 
-  [[nodiscard]] double error() const { return std::sqrt(squared_error); }
+  double guessed = 0;  ///< The part of the value that lies beyond what the samples show.
+  /// How many deviations from the mean the statistic lies. Levels with few samples go by that.
+  double score = 0;
 
-  /// A `sharp` one has next to no bias. The other kind is smooth enough to be optimised.
-  Telescoped(std::span<const LevelNumbers> levels, const Summary& summary, bool sharp) {
-    double score = summary.is_ranked() ? normal_score(summary) : 0;
+  [[nodiscard]] double error() const { return std::sqrt(squared_error + guessed * guessed / 4); }
+
+  /// A `sharp` one has next to no bias. The other kind is smooth enough to be optimised, as long as
+  /// its `given_score` stays the same.
+  Telescoped(std::span<const LevelNumbers> levels, const Summary& summary, bool sharp,
+             double given_score = unknown) {
     for (const LevelNumbers& level : levels) {
       const bool first = terms.empty();
-      Statistic fine = take(level.fine, summary, score, sharp && first);
-      Statistic coarse = first ? Statistic{} : take(level.coarse, summary, score, false);
+      Statistic fine =
+          first ? on_coarsest(level.fine, summary, sharp) : on_finer(level.fine, summary);
+      Statistic coarse = first ? Statistic{} : on_finer(level.coarse, summary);
       if (!first) dense::add(fine.influence, -1, coarse.influence);
       terms.push_back({fine.value - coarse.value, variance_of(fine.influence),
                        std::move(fine.weights), std::move(coarse.weights)});
       value += terms.back().value;
       squared_error += terms.back().variance / static_cast<double>(level.fine.size());
-      if (first && sharp && summary.is_ranked() && variance_of(level.fine) > 0)
-        score = (value - average_of(level.fine)) / std::sqrt(variance_of(level.fine));
+      if (!first || !summary.is_ranked()) continue;
+      const double deviation = std::sqrt(variance_of(level.fine));
+      score = !std::isnan(given_score) ? given_score
+              : deviation > 0          ? (value - average_of(level.fine)) / deviation
+                                       : 0;
     }
   }
 
  private:
-  /// The statistic of a standard normal.
-  static double normal_score(const Summary& summary) {
-    const double quantile = normal_quantile(summary.level);
-    if (summary.kind == Summary::Kind::quantile) return quantile;
-    return std::exp(-quantile * quantile / 2) / std::sqrt(2 * std::numbers::pi) /
-           (1 - summary.level);
+  static bool is_beyond(const Vector& x, const Summary& summary) {
+    return summary.is_ranked() && x.size() > 1 &&
+           summary.in_tail(x.size()) < Summary::least_in_tail;
   }
 
-  /// Where samples are few, the statistic is taken to lie `score` deviations from the mean.
-  static Statistic take(const Vector& x, const Summary& summary, double score, bool sharp) {
+  [[nodiscard]] Statistic on_finer(const Vector& x, const Summary& summary) const {
+    return is_beyond(x, summary) ? moments(x, 1, score) : plain(x, summary, false);
+  }
+
+  /// Where too few samples lie in the tail, a nearer one stands for it: moments would take a skewed
+  /// output to get worse as all its samples improve. A sharp one goes on by an exponential tail.
+  Statistic on_coarsest(const Vector& x, Summary summary, bool sharp) {
+    if (!is_beyond(x, summary)) return plain(x, summary, sharp);
+    const bool is_tail = summary.kind == Summary::Kind::tail;
+    const double side = is_tail || summary.level >= 0.5 ? 1 : -1;
+    const double asked = summary.in_tail(1);
+    const double shown =
+        std::max(asked, std::min(Summary::least_in_tail / static_cast<double>(x.size()), 0.5));
+    summary.level = side > 0 ? 1 - shown : shown;
+    Statistic nearer = plain(x, summary, sharp);
+    if (!sharp) return nearer;
+
+    const Vector outwards = dense::scaled(side, x);
+    Statistic scale = mixture(1, tail_mean(outwards, 1 - shown), -1,
+                              plain(outwards, {Summary::Kind::quantile, 1 - shown}, true));
+    dense::scale(scale.weights, side, scale.weights);
+    const double way = side * std::log(shown / asked);
+    guessed = way * scale.value;
+    return mixture(1, std::move(nearer), way, scale);
+  }
+
+  static Statistic plain(const Vector& x, const Summary& summary, bool sharp) {
     constexpr double widest = 2;
     constexpr double plenty_in_tail = 100;
     using Kind = Summary::Kind;
     if (summary.kind == Kind::deviation) return moments(x, 0, 1);
     if (summary.kind == Kind::mean || x.size() == 1) return moments(x, 1, 0);
     if (summary.kind == Kind::risk) return risk_statistic(x, *summary.risk);
-    const double in_tail = summary.in_tail(x.size());
-    if (in_tail < Summary::least_in_tail) return moments(x, 1, score);
     if (summary.kind == Kind::tail) return tail_mean(x, summary.level);
     // A sharp window spans the quantile's own error. The other shrinks at a kernel's best rate.
+    const double in_tail = summary.in_tail(x.size());
     const double narrowing =
         sharp ? 1.5 / std::sqrt(in_tail) : std::pow(plenty_in_tail / in_tail, 0.2);
     return smooth_quantile(x, summary.level, widest * std::min(narrowing, 1.0));

@@ -98,13 +98,17 @@ class DesignJudge {
       ConstraintResult& constraint = result_.constraints[goal_.rows[r].constraint];
       constraint.active = constraint.conflicts = constraint.conflicts || design_.missed[r] >= 0;
     }
+    constexpr double clearly = 3;
     std::string names, misses;
     for (Index c = 0; c < std::ssize(result_.constraints); ++c) {
       const ConstraintResult& constraint = result_.constraints[c];
       if (!constraint.conflicts) continue;
       names += (names.empty() ? "" : " together with ") + goal_.name_of(c);
+      const bool fails = constraint.excess.value > clearly * constraint.excess.standard_error;
+      if (fails && rounds_.random && result_.stop != Stop::observer)
+        result_.stop = Stop::infeasible;
       if (constraint.excess.value > 0)
-        misses += fmt::format("{}{} by {:.3g}", misses.empty() ? "" : " and ", goal_.name_of(c),
+        misses += fmt::format("{}constraints[{}] by {:.3g}", misses.empty() ? "" : " and ", c,
                               constraint.excess.value);
     }
     if (result_.stop != Stop::infeasible) {
@@ -159,9 +163,9 @@ class DesignJudge {
   SamplePlan plan_;
 };
 
-inline void advise(const Run& run, const Design& design, Result& result) {
+inline void advise(const Run& run, const Design& design, bool random, Result& result) {
   const std::optional<int>& refinements = run.options().refinements;
-  const bool by_mesh = design.mesh_error > design.gap;
+  const bool by_mesh = !random || std::abs(design.bias) > design.gap;
   result.limit = !design.converged ? Limit::steps : by_mesh ? Limit::mesh : Limit::samples;
   if (refinements && design.level < *refinements && result.stop != Stop::signal) {
     result.warnings.push_back(
@@ -171,17 +175,18 @@ inline void advise(const Run& run, const Design& design, Result& result) {
   }
   if (result.stop == Stop::infeasible || result.steps == 0) return;
   result.objective.gap = design.is_blocked() ? unknown : design.gap;
+  result.objective.bias = design.is_blocked() ? unknown : design.bias;
   result.advice =
       !design.converged
           ? "The steps had not settled, so a larger budget would find a better control."
-      : by_mesh ? fmt::format(
-                      "The mesh limits the answer: a finer one would change the least cost by "
-                      "about {:.2g}.",
-                      design.mesh_error)
       : result.stop == Stop::tolerance
           ? "The control is as good as this mesh and the tolerance allow."
+      : by_mesh
+          ? "The mesh limits the answer: more refinements, and the budget for them, would help."
       : design.full ? "The samples limit the answer, and no more of them fit in memory."
                     : "The samples limit the answer: four times the budget would halve its errors.";
+  if (std::isnan(design.bias))
+    result.advice += " The mesh's bias is not given, since that takes two meshes.";
 }
 
 /// `minimize` for a problem with prices or constraints.
@@ -204,7 +209,7 @@ inline Result decide(Run& run, Observe observe) {
   for (int level = 0; level <= design.level; ++level)
     result.levels[level].nodes = ledger.nodes(level);
   result.warnings = run.estimator().services()->warnings(design.level);
-  advise(run, design, result);
+  advise(run, design, rounds.random, result);
 
   if (run.options().judge && result.stop != Stop::signal) {
     try {

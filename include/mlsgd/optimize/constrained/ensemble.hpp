@@ -137,7 +137,9 @@ class Ensemble {
           {row.numbers(current_, side_of(current_, side), &pulls[side].worst),
            row.numbers(current_, side_of(current_, side + 1), &pulls[side + 1].worst)});
     }
-    Telescoped sum(numbers, row.summary, false);
+    double& score = scores_[&row - goal_.rows.data()];
+    Telescoped sum(numbers, row.summary, false, score);
+    score = sum.score;
     for (std::size_t side = 0; side < sides(); ++side)
       pulls[side].weights = std::move(side % 2 == 0 ? sum.terms[side / 2].fine_weights
                                                     : sum.terms[side / 2].coarse_weights);
@@ -196,6 +198,7 @@ class Ensemble {
   Batch batch_;
   const FigureTables& affine_;
   Vector origin_;
+  std::vector<double> scores_ = std::vector<double>(goal_.rows.size(), unknown);
   FigureTables moving_, current_;
 };
 

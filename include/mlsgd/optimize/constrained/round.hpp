@@ -11,7 +11,7 @@ struct Design {
   Secants secants{};
   double objective = unknown;
   double sampling_error = 0;  ///< Of the least cost, as are the next two.
-  double mesh_error = unknown;
+  double bias = unknown;
   double gap = unknown;
   std::vector<double> multipliers{};
   /// For each row, by how many of its errors it is missed if it blocks, and else -1.
@@ -31,7 +31,7 @@ struct Design {
     archive("secants", secants);
     archive("objective", objective);
     archive("sampling_error", sampling_error);
-    archive("mesh_error", mesh_error);
+    archive("bias", bias);
     archive("gap", gap);
     archive("multipliers", multipliers);
     archive("missed", missed);
@@ -114,25 +114,22 @@ class Round {
                       journal_.affine.tables, design.control);
     const Programme programme = programme_of(terms, ensemble);
     Sqp sqp(programme, design.control, design.secants);
-    const std::vector<double> before = sqp.values();
+    std::vector<double> gains = sqp.values();
     const double for_measuring = random_ ? (1 - design_share) * allowance.work : 0;
     const double halfway =
         run_.ledger().seconds() + design_share * (allowance.until - run_.ledger().seconds());
     design.converged = optimise(sqp, design, allowance.most_work - for_measuring,
                                 random_ ? halfway : allowance.until);
-    const std::vector<double> modelled = sqp.values();
+    for (std::size_t r = 0; r < gains.size(); ++r) gains[r] -= sqp.values()[r];
 
     const std::vector<double> errors = measure(sqp, design, allowance);
     design.full = design.full && plan.full;
     const bool settled = design.converged;
     design.converged = optimise(sqp, design, allowance.most_work, allowance.until) && settled;
     design.patience = std::clamp(design.patience * (settled ? 0.8 : 2), 1.0, most_patience);
-    conclude(sqp, errors, design);
     // The control of the last round had far fewer samples, so its loss bounds this one's.
-    double gain = before[0] - modelled[0];
-    for (std::size_t r = 1; r < before.size(); ++r)
-      gain += design.multipliers[r] * (before[r] - modelled[r]);
-    design.gap += random_ || !design.converged ? std::abs(gain) : 0;
+    if (!random_ && design.converged) gains.assign(gains.size(), 0);
+    conclude(sqp, errors, gains, design);
     return design;
   }
 
@@ -289,18 +286,20 @@ class Round {
       last_change += price * terms.back().value;
     }
     if (plan.counts.size() == 1) return;
-    design.mesh_error = std::abs(last_change) / 3;  // At second order.
+    design.bias = last_change / 3;  // At second order.
     const std::vector<double>& variances = by_cost[0] > 0 ? by_cost : alike;
     design.variances.resize(plan.finest() + 1, 1);
     for (std::size_t l = 1; l < variances.size() && variances[0] > 0; ++l)
       design.variances[plan.coarsest + l] = variances[l] / variances[0];
   }
 
-  void conclude(const Sqp& sqp, std::span<const double> errors, Design& design) const {
+  void conclude(const Sqp& sqp, std::span<const double> errors, std::span<const double> gains,
+                Design& design) const {
     design.control = sqp.control();
     design.objective = sqp.values()[0];
     design.multipliers = sqp.multipliers();
     design.missed.assign(errors.size(), -1);
+    double gain = gains[0];
     design.gap = 0;
     // The rows share their samples, so their errors are added as if they went together.
     design.sampling_error = errors[0];
@@ -310,12 +309,14 @@ class Round {
       const double miss =
           goal_.rows[r].equation ? std::abs(sqp.values()[r]) : sqp.values()[r] - margin;
       if (sqp.blocks(r))
-        design.missed[r] =
-            std::max(miss, 0.0) / std::max({errors[r], solver_noise * sqp.size_of(r), 1e-300});
+        design.missed[r] = std::max(miss, 0.0) / std::max({errors[r] + std::abs(gains[r]) / 2,
+                                                           solver_noise * sqp.size_of(r), 1e-300});
       if (sqp.blocked()) continue;
       design.sampling_error += std::abs(design.multipliers[r]) * errors[r];
       design.gap += std::abs(design.multipliers[r]) * (margin + 2 * errors[r]);
+      gain += design.multipliers[r] * gains[r];
     }
+    design.gap += std::abs(gain);
   }
 
   Run& run_;

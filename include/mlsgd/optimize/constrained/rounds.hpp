@@ -36,12 +36,13 @@ class Rounds {
   Stop descend(Observe observe) {
     while (true) {
       if (run_.purse().interrupted()) return Stop::signal;
-      if (const std::optional<Stop> stop = reason_to_stop()) return *stop;
       const double seconds = ledger_.seconds();
       sampling_.may_save = ledger_.steps() > 0;
       sampling_.work = sampling_.core_seconds = 0;
       sampling_.deadline = ledger_.steps() > 0 ? seconds + ledger_.deadline() : unlimited;
       try {
+        if (ledger_.steps() == 0) random = looks_random();
+        if (const std::optional<Stop> stop = reason_to_stop()) return *stop;
         if (const std::optional<Stop> stop = step()) return *stop;
       } catch (const Sampling::Abandoned&) {
         if (run_.purse().interrupted()) return Stop::signal;
@@ -100,7 +101,7 @@ class Rounds {
     const double tolerance =
         std::max(ledger_.budget().tolerance, resolution) * std::abs(design.objective);
     const bool mesh_serves =
-        finest || (!run_.options().refinements && design.mesh_error <= tolerance);
+        finest || (!run_.options().refinements && std::abs(design.bias) <= tolerance);
     if (!mesh_serves || design.is_blocked())
       return random || repeats_ < 2 ? std::nullopt : std::optional(Stop::stalled);
     const Stop done = design.level < last_level() && finest ? Stop::memory : Stop::tolerance;
@@ -155,7 +156,7 @@ class Rounds {
       if (ledger_.steps() > 0 && left < planned_) return ledger_.tightest();
       task.most_work = std::max(task.work, spare_share * left);
       const bool wanted = run_.options().refinements || level < 2 ||
-                          !(2 * design.mesh_error < design.sampling_error);
+                          !(2 * std::abs(design.bias) < design.sampling_error);
       const int most = run_.options().refinements ? max_level : level + (wanted ? 1 : 0);
       while (level < most && may_refine(level) && round.least_work(level + 1) <= task.work) ++level;
     } else {
@@ -174,7 +175,6 @@ class Rounds {
   }
 
   std::optional<Stop> step() {
-    if (ledger_.steps() == 0) random = looks_random();
     Round round(run_, goal(), sampling_, journal_, random, Purpose::descent);
     const bool resumes = ledger_.steps() > 0 && task_.level >= 0 && task_.level <= last_level() &&
                          task_.work <= ledger_.budget().work - ledger_.work();
@@ -190,8 +190,7 @@ class Rounds {
     Design found = round.improve(design, level, allowance);
     last_gain_ = design.objective - found.objective;
     repeats_ = ledger_.steps() > 0 && level == design.level ? repeats_ + 1 : 0;
-    if (!random && level > design.level)
-      found.mesh_error = std::abs(last_gain_) / 3;  // At second order.
+    if (!random && level > design.level) found.bias = -last_gain_ / 3;  // At second order.
     const AnyControls whole = run_.controls().whole();
     moved_ = whole.norm(
         level, dense::plus(found.control, -1, whole.transfer(design.control, design.level, level)));
@@ -222,7 +221,8 @@ class Rounds {
         .work = sampling_.work};
     ledger_.book_learning(estimate);
     ledger_.read_clock();
-    if (ledger_.timed()) work_per_second = last_work_ / (ledger_.seconds() - task_.started);
+    if (ledger_.timed() && last_work_ > 0)
+      work_per_second = last_work_ / (ledger_.seconds() - task_.started);
     drop_task();
     const StepRecord& record = run_.record(estimate, moved_);
     bool go_on = true;

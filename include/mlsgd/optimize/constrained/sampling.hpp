@@ -106,7 +106,7 @@ class Sampling {
   /// Of all samples that are kept at once for one purpose.
   [[nodiscard]] double most_bytes() const {
     constexpr double plenty = 256e6;
-    return std::min(plenty, run_.ledger().facts(0).memory / 16);
+    return std::min(plenty, run_.ledger().facts(0).memory / 10);
   }
 
   static Batch batch_of(const SamplePlan& plan, Purpose purpose, Index step) {
