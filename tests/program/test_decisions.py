@@ -2,10 +2,12 @@
 
 import csv
 import signal
+import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import ROOT, plot
+from conftest import PROGRAM, ROOT, plot
 from test_resume import finish, start
 
 # Water comes from the left alone, so a well at a draws the head at x down by ∫ exp(-y) up to the
@@ -163,6 +165,17 @@ def test_the_shipped_jobs_beat_the_design_for_the_mean(mlsgd, name, probability)
     assert other["value"] < probability - 0.04
     assert plot(run.out, "--dpi", "30").returncode == 0
     assert {"map", "constraints"} < {path.stem for path in (run.out / "figures").iterdir()}
+
+
+@pytest.mark.long
+def test_a_cpp_programs_report_is_drawn(tmp_path):
+    example = Path(PROGRAM).with_name("pit")
+    if not example.exists():
+        pytest.skip("built without the examples")
+    subprocess.run([example, tmp_path / "pit", "0.5"], check=True)
+    assert [row["name"] for row in rows(tmp_path / "pit/rates.csv")] == ["SW", "NW", "SE", "NE"]
+    drawn = plot(tmp_path / "pit", "--dpi", "30").stdout
+    assert "map.png" in drawn and "constraints.png" in drawn
 
 
 @pytest.mark.long

@@ -101,10 +101,13 @@ def draw_line(axes: Axes, run: Run, wells: Array) -> None:
     axes.set(title="mean of the state ± 2 standard deviations", xlabel="x")
 
 
-def zoom(axes: Axes, places: Array, whole: Array) -> None:
-    """To the places, with a margin and in the proportions of the whole."""
+def zoom(axes: Axes, places: Array, wells: Array, whole: Array) -> None:
+    """To the places and the wells near them, with a margin and in the proportions of the whole."""
     extents = np.ptp(whole, axis=0)
-    share = float(np.clip(2.2 * np.max(np.ptp(places, axis=0) / extents), 0.25, 1))
+    reach = max(1.3 * np.max(np.ptp(places, axis=0) / extents), 0.17)
+    near = np.max(np.abs(wells - places.mean(axis=0)) / extents, axis=1) < reach
+    places = np.r_[places, wells[near]]
+    share = float(np.clip(1.4 * np.max(np.ptp(places, axis=0) / extents), 0.25, 1))
     low = np.clip((places.min(axis=0) + places.max(axis=0) - share * extents) / 2,
                   whole.min(axis=0), whole.max(axis=0) - share * extents)
     axes.set(xlim=(low[0], low[0] + share * extents[0]), ylim=(low[1], low[1] + share * extents[1]))
@@ -154,8 +157,8 @@ def draw_plane(site: Axes, risk: Axes, run: Run, wells: Array) -> None:
             risk.tricontourf(mesh, np.clip(guessed, 0, 1), CHANCES, colors=CHANCE_COLOURS)
             risk.set(visible=True, title="chance that the state passes the limit, if it is normal")
         risk.tricontour(mesh, state[0].values, 24, colors="0.7", linewidths=0.4)
-        zoom(site, whole, whole)
-        zoom(risk, points[:, plane] if len(points) > 1 else whole, whole)
+        zoom(site, whole, wells[:, plane], whole)
+        zoom(risk, points[:, plane] if len(points) > 1 else whole, wells[:, plane], whole)
     for axes in (site, risk):
         draw_wells(axes, run.result.get("wells", []), wells[:, plane])
         axes.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]],

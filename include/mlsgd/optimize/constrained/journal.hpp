@@ -2,6 +2,7 @@
 
 #include <mlsgd/optimize/constrained/sampling.hpp>
 #include <mlsgd/optimize/constrained/sqp.hpp>
+#include <numeric>
 
 namespace mlsgd::detail {
 
@@ -10,28 +11,38 @@ class Tabulation {
  public:
   FigureTables tables;
 
-  /// Goes on with what was begun at the same control, and then by the plan of that time.
+  /// So many slices keep a batch's memory down, if each level has as many samples.
+  static constexpr Index least_samples = 16;
+
+  /// Goes on with what was begun at the same control, and then by the plan of that time. With
+  /// `rows`, the tables hold each row's number in place of the figures.
   const SamplePlan& fill(Sampling& sampling, int level, const Vector& z, const SamplePlan& plan,
-                         Batch batch) {
+                         Batch batch, std::span<const Row> rows = {}) {
     if (!std::equal(at_.begin(), at_.end(), z.data(), z.data() + z.size())) {
       *this = {};
       at_.assign(z.data(), z.data() + z.size());
       plan_ = plan;
+      slices_ = slices_of(
+          plan,
+          rows.empty() ? 0 : 8 * static_cast<double>(batch.figures.size()) / sampling.most_bytes());
       tables.levels.resize(plan.counts.size());
     }
     tables.figures = batch.figures;
     sampling.work += work_;
-    const Index slices = slices_of(plan_);
-    const Index stride = *std::max_element(plan_.counts.begin(), plan_.counts.end()) / slices + 1;
+    const Index stride = *std::max_element(plan_.counts.begin(), plan_.counts.end()) / slices_ + 1;
     batch.coarsest = plan_.coarsest;
     batch.counts = plan_.counts;
-    while (done_ < slices) {
+    while (done_ < slices_) {
       batch.first = done_ * stride;
       for (std::size_t l = 0; l < batch.counts.size(); ++l)
-        batch.counts[l] = plan_.counts[l] * (done_ + 1) / slices - plan_.counts[l] * done_ / slices;
+        batch.counts[l] =
+            plan_.counts[l] * (done_ + 1) / slices_ - plan_.counts[l] * done_ / slices_;
       Estimate slice = sampling.take(level, z, batch);
       for (std::size_t l = 0; l < batch.counts.size(); ++l) {
-        const Index first = plan_.counts[l] * done_ / slices;
+        const Index first = plan_.counts[l] * done_ / slices_;
+        for (SampleFigures* side : {&slice.levels[l].fine, &slice.levels[l].coarse}) {
+          if (!rows.empty()) *side = numbers_of(rows, *side);
+        }
         insert(slice.levels[l].fine, first, plan_.counts[l], tables.levels[l].fine);
         insert(slice.levels[l].coarse, first, plan_.counts[l], tables.levels[l].coarse);
       }
@@ -42,6 +53,18 @@ class Tabulation {
     return plan_;
   }
 
+  /// Of the row with this place among those given.
+  [[nodiscard]] std::vector<LevelNumbers> numbers(Index place) const {
+    const auto of = [&](const SampleFigures& side) {
+      return dense::copy_of({side.of(place).data(), side.samples});
+    };
+    std::vector<LevelNumbers> all;
+    all.reserve(tables.levels.size());
+    for (const LevelEstimate& level : tables.levels)
+      all.push_back({of(level.fine), of(level.coarse)});
+    return all;
+  }
+
   void visit(Archive& archive) {
     std::vector<double> counts(plan_.counts.begin(), plan_.counts.end());
     archive("at", at_);
@@ -49,6 +72,7 @@ class Tabulation {
     archive("coarsest", plan_.coarsest);
     archive("planned", plan_.work);
     archive("full", plan_.full);
+    archive("slices", slices_);
     archive("done", done_);
     archive("work", work_);
     plan_.counts.assign(counts.begin(), counts.end());
@@ -63,12 +87,25 @@ class Tabulation {
   }
 
  private:
-  static Index slices_of(const SamplePlan& plan) {
+  /// One side of a sample takes the `share` of the memory for tables.
+  static Index slices_of(const SamplePlan& plan, double share) {
     constexpr double least_work = 1e8, most_slices = 32;
-    constexpr Index least_samples = 16;
     const Index fewest = *std::min_element(plan.counts.begin(), plan.counts.end());
     const auto by_work = static_cast<Index>(std::min(plan.work / least_work, most_slices));
-    return std::max<Index>(std::min(by_work, fewest / least_samples), 1);
+    const Index sides =
+        2 * std::accumulate(plan.counts.begin(), plan.counts.end(), Index{0}) - plan.counts[0];
+    const auto by_memory = static_cast<Index>(share * static_cast<double>(sides)) + 1;
+    return std::max(std::min(by_work, fewest / least_samples), std::min(by_memory, fewest));
+  }
+
+  [[nodiscard]] SampleFigures numbers_of(std::span<const Row> rows,
+                                         const SampleFigures& side) const {
+    SampleFigures found{side.samples};
+    for (const Row& row : rows) {
+      const Vector x = row.numbers(tables, side);
+      found.values.insert(found.values.end(), x.data(), x.data() + x.size());
+    }
+    return found;
   }
 
   static void insert(SampleFigures& slice, Index first, Index samples, SampleFigures& whole) {
@@ -86,7 +123,7 @@ class Tabulation {
 
   std::vector<double> at_;
   SamplePlan plan_;
-  Index done_ = 0;
+  Index slices_ = 1, done_ = 0;
   double work_ = 0;
 };
 

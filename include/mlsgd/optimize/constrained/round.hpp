@@ -84,16 +84,20 @@ class Round {
                        share_of_least_batches;
   }
 
+  /// For tables of so many `figures` or, without, of the rows' numbers.
   [[nodiscard]] SamplePlanner measure_planner(std::span<const double> variances,
                                               Index figures = 0) const {
     constexpr double most_samples = 1 << 21;
     const auto numbers = static_cast<double>(std::max(std::ssize(goal_.figures), figures));
+    const double held = figures > 0 ? numbers
+                                    : std::max(static_cast<double>(goal_.rows.size()),
+                                               numbers / Tabulation::least_samples);
     return {run_.ledger(),
             variances,
             1,
             work_for_a_number * (numbers + 4),
-            16,
-            std::min(sampling_.most_bytes() / (8 * (numbers + 8)), most_samples)};
+            Tabulation::least_samples,
+            std::min(sampling_.most_bytes() / (8 * (held + 8)), most_samples)};
   }
 
   Design improve(Design design, int level, const Allowance& allowance) {
@@ -230,11 +234,13 @@ class Round {
     const SamplePlanner planner = measure_planner(design.variances);
     const SamplePlan wanted = random_ ? planner.plan(design.level, measuring_work(sqp, allowance))
                                       : SamplePlan{design.level, {1}};
+    std::vector<Row> sampled;
+    std::copy_if(goal_.rows.begin(), goal_.rows.end(), std::back_inserter(sampled),
+                 std::mem_fn(&Row::is_sampled));
+    const Batch batch = Sampling::batch_of(wanted, purpose_, 2 * run_.ledger().steps() + 1);
     const SamplePlan& plan = journal_.measured.fill(
         sampling_, design.level, sqp.control(), wanted,
-        Sampling::asking_for(Sampling::batch_of(wanted, purpose_, 2 * run_.ledger().steps() + 1),
-                             goal_.figures, Quantity::figures));
-    const FigureTables& tables = journal_.measured.tables;
+        Sampling::asking_for(batch, goal_.figures, Quantity::figures), sampled);
     design.full = plan.full;
     arithmetic += planner.work_beside * static_cast<double>(plan.counts[0]);
 
@@ -242,7 +248,7 @@ class Round {
     for (std::size_t r = 0; r < goal_.rows.size(); ++r) {
       const Row& row = goal_.rows[r];
       if (!row.is_sampled()) continue;
-      Telescoped seen = row.measured(tables);
+      Telescoped seen(journal_.measured.numbers(std::ssize(found)), row.summary, true);
       errors[r] = std::hypot(seen.error(), solver_noise * sqp.size_of(r));
       Vector slopes;
       const double beside = r == 0 ? ControlTerms(run_.controls(), goal_.options, design.level)

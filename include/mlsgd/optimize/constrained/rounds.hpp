@@ -19,7 +19,7 @@ class Rounds {
     // Each row's slopes stand at two controls, scaled and not, beside the secants and the pieces.
     run.start([this](Archive& archive) { visit(archive); },
               is_small ? 0 : 5 * static_cast<int>(goal.rows.size()) + 120);
-    if (!goal.figures.empty()) run.reserve(3 * sampling_.most_bytes());
+    if (!goal.figures.empty()) run.reserve(4 * sampling_.most_bytes());
     run.move_to(run.x.level);
     design.level = run.x.level;
     design.control = run.controls().gather(design.level, run.x.control);
