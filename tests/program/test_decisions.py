@@ -125,7 +125,8 @@ def test_a_table_of_wells_goes_in_and_out(mlsgd, text, encoding):
     ({}, "name,east\nA,1\n", ['"x"'])])
 def test_bad_decisions_are_refused_with_the_cause(mlsgd, settings, table, causes):
     (mlsgd.folder / "wells.csv").write_text(table)
-    mlsgd.refuses(causes, "solve", problem=STRIP, settings=settings or {"control.wells": "wells.csv"})
+    mlsgd.refuses(causes, "solve", problem=STRIP,
+                  settings=settings or {"control.wells": "wells.csv"})
 
 
 def test_a_sweep_shows_cost_against_reliability(mlsgd):
@@ -162,7 +163,7 @@ def test_the_shipped_jobs_beat_the_design_for_the_mean(mlsgd, name, probability)
                 settings={"budget": {"work": 5e7}, "domain.refinements": 1})
     found, other = run.result["constraints"][0], run.result["comparison"]["constraints"][0]
     assert abs(found["value"] - probability) < 5 * found["standard_error"]
-    assert other["value"] < probability - 0.04
+    assert other["value"] < probability - 5 * other["standard_error"]
     assert plot(run.out, "--dpi", "30").returncode == 0
     assert {"map", "constraints"} < {path.stem for path in (run.out / "figures").iterdir()}
 

@@ -32,7 +32,8 @@ CONTEXTS = {
     "outputs.left": {"outputs": {"left": {"average": 1}}},
     **{f"outputs.left.{kind}": {"outputs": {"left": {}}} for kind in ("at", "max", "min", "flow")},
     "objective": {"outputs": {"x": {"average": 1}}},
-    "constraints": {"outputs": {"x": {"average": 1}}, "constraints": {"output": "x", "upper": 9e99}},
+    "constraints": {"outputs": {"x": {"average": 1}},
+                    "constraints": {"output": "x", "upper": 9e99}},
     "constraints.sum": {"constraints": {"upper": 1}},
     "constraints.equals": {"constraints": {"output": "x"}},
     "risk.weight": {"risk": {"measure": "mean_variance", "weight": 1}},
@@ -47,8 +48,8 @@ VALUES = [LEFT_OUT, None, True, "", "x", -1, 0, 0.5, 1, 2.0, 2**62, [], [1], [2,
 # No schema knows files, formulas, the machine, the domain's axes and names, or how values compare.
 BEYOND_A_SCHEMA = re.compile(
     r"No such file|does not parse|region is empty|memory|rank\(s\)|axes|coordinate"
-    r"|unknown boundary name|needs a region|low below high|unknown output|nothing is to be optimised"
-    r"|outside the domain|only wells take a list|one number or")
+    r"|unknown boundary name|needs a region|low below high|unknown output"
+    r"|nothing is to be optimised|outside the domain|only wells take a list|one number or")
 
 
 def resolved(schema):

@@ -161,7 +161,7 @@ struct Result {
   /// In the problem's order, from fresh samples. Empty if the run was not judged.
   std::vector<ConstraintResult> constraints{};
   std::vector<OutputSummary> outputs{};
-  /// For a random problem whose objective or constraints have outputs.
+  /// For a random problem with prices or constraints.
   std::optional<Comparison> comparison{};
 };
 

@@ -25,8 +25,6 @@ class DesignJudge {
     const double work =
         std::fmin(result_.stop == Stop::time ? unlimited : share_of_work * ledger.work(),
                   share_of_time * run_.purse().seconds_left() * rounds_.work_per_second);
-    const bool compares =
-        rounds_.random && std::ssize(goal_.figures) > (goal_.options.has_loss ? 1 : 0);
     sampling_.work = 0;
     sampling_.may_save = false;
     sampling_.deadline = unlimited;
@@ -34,7 +32,7 @@ class DesignJudge {
     const Goal certain = goal_.for_certainty();
     Journal journal;
     Round at_means(run_, certain, sampling_, journal, false, Purpose::centre);
-    const double each = (1 - for_the_state - for_the_other_design) * work / (compares ? 2 : 1);
+    const double each = (1 - for_the_state - for_the_other_design) * work / 2;
     plan_ = rounds_.random
                 ? at_means.measure_planner(design_.variances, std::ssize(goal_.all_figures()))
                       .plan(design_.level, each)
@@ -52,7 +50,7 @@ class DesignJudge {
       doubt(c);
 
     if (run_.estimator().shows_state()) find_state(for_the_state * work);
-    if (compares) compare(at_means, for_the_other_design * work);
+    if (rounds_.random) compare(at_means, for_the_other_design * work);
   }
 
  private:
