@@ -85,6 +85,19 @@ def test_sparsity_switches_a_field_off_just_above_the_first_gradient(mlsgd):
     assert used(1.02) == 0 < used(0.9) < 0.2
 
 
+def test_a_cheap_field_with_a_trace_of_sparsity_does_as_well_as_one_without(mlsgd):
+    plain = {"domain": {"box": [[0, 1], [0, 1]], "cells": 8, "refinements": 2},
+             "field": {"variance": 1, "smoothness": 1, "correlation_length": 0.2},
+             "target": "sin(2*pi*x) * sin(2*pi*y)", "control": {"cost": 1e-6},
+             "budget": {"work": 2e7}}
+    best = mlsgd("solve", problem=plain).result["objective"]
+    for seed in range(2):
+        found = mlsgd("solve", problem=plain,
+                      settings={"control.sparsity": 1e-12, "seed": seed}).result["objective"]
+        error = np.hypot(found["standard_error"], best["standard_error"])
+        assert abs(found["value"] - best["value"]) < found["gap"] + 4 * error < best["value"]
+
+
 def test_a_field_keeps_a_limit_on_its_integral(mlsgd):
     """The least norm with ∫ x z = 1 is that of z = 3 x."""
     run = mlsgd("solve", problem=STRIP, settings={

@@ -103,13 +103,8 @@ inline Result finish(Run& run, Method& method, Stop stop) {
   result.threshold = run.x.threshold;
   result.levels = summarize_levels(ledger, level);
   result.rates = fit_rates(ledger, run.history().rows());
-  result.history = std::move(run.history().rows());
-  result.work = ledger.work();
   result.judging_work = run.purse().judging_work();
-  result.sample_seconds = ledger.sample_seconds();
-  result.peak_memory_bytes = run.estimator().team().sum(peak_memory());
-  ledger.read_clock();
-  result.seconds = ledger.seconds();
+  run.close_books(result);
   return result;
 }
 

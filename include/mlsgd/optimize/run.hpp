@@ -195,6 +195,16 @@ class Run {
     });
   }
 
+  /// Hands the history over, with what the run has taken. Collective.
+  void close_books(Result& result) {
+    result.history = std::move(history_.rows());
+    result.work = ledger().work();
+    result.sample_seconds = ledger().sample_seconds();
+    result.peak_memory_bytes = estimator().team().sum(peak_memory());
+    ledger().read_clock();
+    result.seconds = ledger().seconds();
+  }
+
   /// Adds a warning for each kind of failure that the run survived.
   void own_up(std::vector<std::string>& warnings) const {
     if (failures_ > 0) {

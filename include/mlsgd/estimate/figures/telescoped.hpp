@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/decision.hpp>
 #include <mlsgd/estimate/figures/statistic.hpp>
 
 namespace mlsgd::detail {

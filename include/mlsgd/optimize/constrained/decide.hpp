@@ -220,13 +220,8 @@ inline Result decide(Run& run, Observe observe) {
   run.own_up(result.warnings);
   run.estimator().release();
   result.control = {design.level, design.control};
-  result.history = std::move(run.history().rows());
+  run.close_books(result);
   for (StepRecord& record : result.history) record.gradient_norm = record.gradient_error = unknown;
-  result.work = ledger.work();
-  result.sample_seconds = ledger.sample_seconds();
-  result.peak_memory_bytes = run.estimator().team().sum(peak_memory());
-  ledger.read_clock();
-  result.seconds = ledger.seconds();
   return result;
 }
 

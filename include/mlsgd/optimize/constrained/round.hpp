@@ -166,7 +166,9 @@ class Round {
             std::min(sampling_.most_bytes() / (8 * method_.numbers), most_samples)};
   }
 
-  /// The slopes of a few controls may come from coarser meshes than the values.
+  /// The slopes of a few controls may come from coarser meshes than the values. Those of a field
+  /// come from one mesh: among its many directions are some in which a telescoping sum of few
+  /// samples falls without end.
   [[nodiscard]] SamplePlan design_plan(const Design& design, double work) const {
     constexpr double share_of_least_batch = 0.4;
     if (!random_) return {design.level, {1}};
@@ -175,8 +177,9 @@ class Round {
     while (method_.is_small && finest > 0 &&
            planner.least_work(finest) > share_of_least_batch * work)
       --finest;
-    return planner.plan(
-        finest, std::max(work - expected_steps() * step_arithmetic(design.level), work / 2));
+    return planner.plan(finest,
+                        std::max(work - expected_steps() * step_arithmetic(design.level), work / 2),
+                        method_.is_small ? 0 : finest);
   }
 
   Programme programme_of(const ControlTerms& terms, Ensemble& ensemble) const {

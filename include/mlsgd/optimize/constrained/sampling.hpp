@@ -31,10 +31,10 @@ struct SamplePlanner {
 
   [[nodiscard]] double least_work(int finest) const { return with(0, finest, 0).work; }
 
-  [[nodiscard]] SamplePlan plan(int finest, double work) const {
+  [[nodiscard]] SamplePlan plan(int finest, double work, int from = 0) const {
     SamplePlan best;
     double least_variance = unlimited;
-    for (int coarsest = 0; coarsest <= finest; ++coarsest) {
+    for (int coarsest = from; coarsest <= finest; ++coarsest) {
       double low = -100, high = 100;
       for (int halving = 0; halving < 30; ++halving) {
         const double middle = (low + high) / 2;
@@ -47,7 +47,7 @@ struct SamplePlanner {
       for (int level = coarsest; level <= finest; ++level)
         variance += (level > coarsest ? variance_of(level) : 1) /
                     static_cast<double>(found.counts[level - coarsest]);
-      if (variance < least_variance && (coarsest == 0 || found.work <= work)) {
+      if (variance < least_variance && (coarsest == from || found.work <= work)) {
         best = std::move(found);
         least_variance = variance;
       }
