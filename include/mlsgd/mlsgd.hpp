@@ -6,6 +6,7 @@
 #include <mlsgd/core/requirements.hpp>
 // Its messages come first.
 #include <mlsgd/controls/boundary_control.hpp>
+#include <mlsgd/controls/components.hpp>
 #include <mlsgd/controls/distributed.hpp>
 #include <mlsgd/controls/euclidean.hpp>
 #include <mlsgd/controls/wells.hpp>

@@ -20,6 +20,7 @@ class Table {
     require(!bytes.starts_with("PK\x03\x04") && !bytes.starts_with("\xD0\xCF\x11\xE0"),
             "it is a workbook; save the sheet as CSV");
     const std::string text = decode_text(bytes);
+    require(text.find('\0') == std::string::npos, "it holds a zero byte, so it is no text");
     std::string_view rest;
     for (const char separator : {',', ';', '\t', '|', ' '}) {
       if (separator == ' ' && !names_.empty()) break;
@@ -139,7 +140,8 @@ class Table {
         name = words::lower_case(words::trimmed(plain.substr(0, plain.find_first_of("(["))));
       }
       if (std::count(names.begin(), names.end(), key) == 0) continue;
-      if (names.size() <= names_.size()) return;
+      const bool cuts_a_cell = words::joined(names).find('"') != std::string::npos;
+      if (names.size() <= names_.size() || (cuts_a_cell && !names_.empty())) return;
       names_ = std::move(names);
       separator_ = separator;
       line_ = line;

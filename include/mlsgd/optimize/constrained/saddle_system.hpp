@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/estimate.hpp>
 #include <mlsgd/optimize/constrained/secants.hpp>
 
 namespace mlsgd::detail {

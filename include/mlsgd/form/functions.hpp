@@ -1,0 +1,210 @@
+#pragma once
+
+#include <mlsgd/form/symbols.hpp>
+
+// What a form can do with its values. A call with any of them finds these without a namespace.
+
+namespace mlsgd::form {
+
+auto exp(const Symbol auto& a) { return function_of(detail::forms::Op::exp, a); }
+auto log(const Symbol auto& a) { return function_of(detail::forms::Op::log, a); }
+auto sqrt(const Symbol auto& a) { return function_of(detail::forms::Op::sqrt, a); }
+auto sin(const Symbol auto& a) { return function_of(detail::forms::Op::sin, a); }
+auto cos(const Symbol auto& a) { return function_of(detail::forms::Op::cos, a); }
+auto atan(const Symbol auto& a) { return function_of(detail::forms::Op::atan, a); }
+auto tanh(const Symbol auto& a) { return function_of(detail::forms::Op::tanh, a); }
+auto erf(const Symbol auto& a) { return function_of(detail::forms::Op::erf, a); }
+auto square(const Operand auto& a) { return a * a; }
+
+/// A small whole exponent multiplies, so the base may be negative.
+template <class A, class B>
+requires Operands<A, B>
+auto pow(const A& base, const B& exponent) {
+  constexpr double most_factors = 16;
+  auto found = function_of(detail::forms::Op::power, base, exponent);
+  if constexpr (!Symbol<B> && std::same_as<A, decltype(found)>) {
+    const double factors = std::abs(static_cast<double>(exponent));
+    if (factors > most_factors || factors != std::floor(factors)) return found;
+    found = 1.0;
+    for (int k = 0; k < factors; ++k) found *= base;
+    if (exponent < 0) found = 1 / found;
+  }
+  return found;
+}
+
+// A condition is 1 where it holds, and else 0.
+
+template <class A, class B>
+requires Operands<A, B>
+auto operator<(const A& a, const B& b) { return function_of(detail::forms::Op::less, a, b); }
+template <class A, class B>
+requires Operands<A, B>
+auto operator>(const A& a, const B& b) { return b < a; }
+template <class A, class B>
+requires Operands<A, B>
+auto operator<=(const A& a, const B& b) { return 1 - (b < a); }
+template <class A, class B>
+requires Operands<A, B>
+auto operator>=(const A& a, const B& b) { return 1 - (a < b); }
+auto operator!(const Symbol auto& a) { return function_of(detail::forms::Op::choose, a, 0, 1); }
+auto operator&&(const Symbol auto& a, const Symbol auto& b) { return !(!a + !b); }
+auto operator||(const Symbol auto& a, const Symbol auto& b) { return !(!a * !b); }
+
+/// a where the condition is not 0, and else b.
+template <int Dim, Operand A, Operand B>
+auto where(const Scalar<Dim>& condition, const A& a, const B& b) {
+  using namespace detail::forms;
+  if constexpr (!are_alike<A, B>()) {
+    return a;
+  } else if constexpr (Shape<A>::rank > 0) {
+    return tensor_of<Shape<A>::size>([&](int i) { return where(condition, a[i], b[i]); });
+  } else {
+    static_assert(Shape<A>::tests == Shape<B>::tests,
+                  "mlsgd: both sides of `where` need the test function, or none does");
+    return record<std::max(Shape<A>::tests, Shape<B>::tests)>(Op::choose, condition, a, b);
+  }
+}
+
+template <class A, class B>
+requires Operands<A, B>
+auto min(const A& a, const B& b) { return where(b < a, b, a); }
+template <class A, class B>
+requires Operands<A, B>
+auto max(const A& a, const B& b) { return where(a < b, b, a); }
+auto abs(const Symbol auto& a) { return where(a < 0, -a, a); }
+
+/// A vector of numbers, or a matrix of its rows.
+template <Operand... Entries>
+auto vec(const Entries&... entries) {
+  using Common = decltype((... + (1.0 * entries)));
+  const auto common = [](const auto& entry) -> Common {
+    if constexpr (std::same_as<Common, std::decay_t<decltype(entry)>>) {
+      return entry;
+    } else {
+      return Common{} + entry;
+    }
+  };
+  return Tensor<Common, sizeof...(Entries)>{{common(entries)...}};
+}
+
+template <int Size>
+auto identity() {
+  using detail::forms::tensor_of;
+  return tensor_of<Size>(
+      [](int i) { return tensor_of<Size>([&](int j) { return i == j ? 1.0 : 0.0; }); });
+}
+
+/// The sum of the products of all entries: a · b for vectors, A : B for matrices.
+template <Operand A, Operand B>
+auto inner(const A& a, const B& b) {
+  using namespace detail::forms;
+  if constexpr (!are_alike<A, B>()) {
+    return Scalar<dimension_of<A, B>, std::max(Shape<A>::tests, Shape<B>::tests)>();
+  } else if constexpr (Shape<A>::rank == 0) {
+    return a * b;
+  } else {
+    auto sum = inner(a[0], b[0]);
+    for (int i = 1; i < Shape<A>::size; ++i) sum += inner(a[i], b[i]);
+    return sum;
+  }
+}
+
+/// Of two vectors, a matrix and a vector, or two matrices.
+template <Operand A, Operand B>
+auto dot(const A& a, const B& b) {
+  using namespace detail::forms;
+  if constexpr (Shape<A>::rank > 1) {
+    return tensor_of<Shape<A>::size>([&](int i) { return dot(a[i], b); });
+  } else if constexpr (Shape<B>::rank < 2 || Shape<A>::size != Shape<B>::size) {
+    return inner(a, b);
+  } else {
+    auto sum = a[0] * b[0];
+    for (int i = 1; i < Shape<A>::size; ++i) sum += a[i] * b[i];
+    return sum;
+  }
+}
+
+template <Operand Entry, int Size>
+auto outer(const Tensor<Entry, Size>& a, const Operand auto& b) {
+  return detail::forms::tensor_of<Size>([&](int i) { return a[i] * b; });
+}
+
+auto norm(const Symbol auto& a) { return sqrt(inner(a, a)); }
+
+template <Operand Entry, int Rows, int Columns>
+auto transpose(const Tensor<Tensor<Entry, Columns>, Rows>& a) {
+  using detail::forms::tensor_of;
+  return tensor_of<Columns>([&](int j) { return tensor_of<Rows>([&](int i) { return a[i][j]; }); });
+}
+
+auto sym(const Symbol auto& a) { return (a + transpose(a)) / 2; }
+
+template <Operand Entry, int Size>
+auto trace(const Tensor<Tensor<Entry, Size>, Size>& a) {
+  return inner(a, identity<Size>());
+}
+
+/// Of any expression. Row i of a vector's gradient is that of its entry i.
+template <Symbol A>
+auto grad(const A& a) {
+  using namespace detail::forms;
+  if constexpr (Shape<A>::rank > 0) {
+    return tensor_of<Shape<A>::size>([&](int i) { return grad(a[i]); });
+  } else {
+    Statement* const statement = a.statement();
+    return tensor_of<Shape<A>::dimension>([&](int axis) {
+      return statement ? A(statement, statement->slope(a.in(*statement), axis)) : A();
+    });
+  }
+}
+
+/// Of a matrix, row by row.
+template <Symbol A>
+auto div(const A& a) {
+  using namespace detail::forms;
+  if constexpr (Shape<A>::rank > 1) {
+    return tensor_of<Shape<A>::size>([&](int i) { return div(a[i]); });
+  } else {
+    return inner(grad(a), identity<Shape<A>::dimension>());
+  }
+}
+
+/// The linear function that agrees with an expression at a cell's corners. Around a whole term, it
+/// lumps that term.
+template <Symbol A>
+A nodal(const A& a) {
+  using namespace detail::forms;
+  if constexpr (Shape<A>::rank > 0) {
+    return tensor_of<Shape<A>::size>([&](int i) { return nodal(a[i]); });
+  } else {
+    return A::of(Op::nodal, a);
+  }
+}
+
+/// An expression's value at the centre of the cell or facet.
+template <Symbol A>
+A centred(const A& a) {
+  using namespace detail::forms;
+  if constexpr (Shape<A>::rank > 0) {
+    return tensor_of<Shape<A>::size>([&](int i) { return centred(a[i]); });
+  } else {
+    return A::of(Op::centred, a);
+  }
+}
+
+/// Smooths an expression over a radius that is the same on every level, and keeps its integral.
+template <int Dim>
+Scalar<Dim> filtered(const Scalar<Dim>& a, double radius) {
+  detail::forms::Statement* const statement = a.statement();
+  return statement ? Scalar<Dim>(statement, statement->filtered(a.in(*statement), radius)) : a;
+}
+
+/// The time τ of streamline upwinding in a cell of size h. Add τ × residual × dot(velocity,
+/// grad(v)) to an equation in which advection outweighs diffusion.
+auto upwind_time(const Symbol auto& velocity, const Operand auto& diffusivity,
+                 const Symbol auto& h) {
+  return centred(
+      1 / sqrt(4 * inner(velocity, velocity) / square(h) + square(12 * diffusivity / square(h))));
+}
+
+}  // namespace mlsgd::form

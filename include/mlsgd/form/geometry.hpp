@@ -1,0 +1,209 @@
+#pragma once
+
+#include <mlsgd/fem/domain.hpp>
+#include <mlsgd/form/statement.hpp>
+
+namespace mlsgd::detail::forms {
+
+using unstructured::Id;
+
+/// A cell, or a facet or a point with the cell that holds it. Its nodes are in ascending order.
+struct Entity {
+  std::array<Id, 4> nodes{};
+  std::array<Point<3>, 4> points{}, slopes{};
+  PerCorner centre{};  ///< The hats there.
+  Point<3> normal{};
+  double measure = 0, diameter = 0;
+};
+
+struct Entities {
+  Index count = 0;
+  std::function<Entity(Index)> at;
+};
+
+/// A mesh hierarchy of any dimension, as forms need it.
+class Geometry {
+ public:
+  virtual ~Geometry() = default;
+  [[nodiscard]] virtual Index nodes(int level) const = 0;
+  [[nodiscard]] virtual Index cells(int level) const = 0;
+  [[nodiscard]] virtual Point<3> point(int level, Index node) const = 0;
+  /// Of each node. A box goes on below level 0 while it can be halved; then there are none.
+  [[nodiscard]] virtual std::vector<std::array<Id, 2>> parents(int level) const = 0;
+  /// Some may come twice.
+  [[nodiscard]] virtual std::vector<Index> nodes_on(int level, const std::string& part) const = 0;
+  [[nodiscard]] virtual Entities entities(int level, const Place& place) const = 0;
+};
+
+template <MeshHierarchy M>
+class GeometryOf final : public Geometry {
+  static constexpr int dim = M::dimension;
+
+ public:
+  explicit GeometryOf(const M& mesh) : mesh_(mesh), domain_(mesh) {}
+
+  [[nodiscard]] Index nodes(int level) const override { return mesh_.nodes(level); }
+  [[nodiscard]] Index cells(int level) const override { return mesh_.simplices(level); }
+  [[nodiscard]] Point<3> point(int level, Index node) const override {
+    return widened(mesh_.point(level, node));
+  }
+
+  [[nodiscard]] std::vector<std::array<Id, 2>> parents(int level) const override {
+    if (level > 0) return parents_in(mesh_, level);
+    if constexpr (std::same_as<M, Box<dim>>) {
+      BoxOptions<dim> halved;
+      for (int axis = 0; axis < dim; ++axis) {
+        if (mesh_.cells(0, axis) % (Index{2} << -level) != 0) return {};
+        halved.cells[axis] = mesh_.cells(0, axis) >> (1 - level);
+      }
+      return parents_in(Box<dim>(halved), 1);
+    }
+    return {};
+  }
+
+  [[nodiscard]] std::vector<Index> nodes_on(int level, const std::string& part) const override {
+    std::vector<Index> found;
+    for (const Element<dim>& facet : facets(level, part))
+      found.insert(found.end(), facet.nodes.begin(), facet.nodes.begin() + facet.corners);
+    return found;
+  }
+
+  [[nodiscard]] Entities entities(int level, const Place& place) const override {
+    if (place == Place())
+      return {cells(level), [this, level](Index k) { return of_cell(domain_.cell(level, k)); }};
+    const auto listed = std::make_shared<const std::vector<Entity>>(
+        place.kind == Place::Kind::cells    ? in_group(level, place.name)
+        : place.kind == Place::Kind::facets ? on_part(level, place.name)
+                                            : at_points(level, place));
+    return {std::ssize(*listed), [listed](Index k) { return (*listed)[k]; }};
+  }
+
+ private:
+  static Point<3> widened(const Point<dim>& x) {
+    Point<3> wide{};
+    std::copy(x.begin(), x.end(), wide.begin());
+    return wide;
+  }
+
+  static std::vector<std::array<Id, 2>> parents_in(const M& mesh, int level) {
+    std::vector<std::array<Id, 2>> found(mesh.nodes(level));
+    for (Index node = 0; node < std::ssize(found); ++node) {
+      const auto [a, b] = mesh.parents(level, node);
+      found[node] = {static_cast<Id>(a), static_cast<Id>(b)};
+    }
+    return found;
+  }
+
+  static Entity of_cell(Element<dim> cell) {
+    constexpr double rounding = 1e-11;
+    for (int k = 1; k <= dim; ++k) {
+      for (int m = k; m > 0 && cell.nodes[m] < cell.nodes[m - 1]; --m) {
+        std::swap(cell.nodes[m], cell.nodes[m - 1]);
+        std::swap(cell.points[m], cell.points[m - 1]);
+      }
+    }
+    Entity entity{.measure = cell.measure};
+    const auto slopes = cell.gradients();
+    for (int k = 0; k <= dim; ++k) {
+      entity.nodes[k] = static_cast<Id>(cell.nodes[k]);
+      entity.points[k] = widened(cell.points[k]);
+      entity.centre[k] = 1.0 / (dim + 1);
+      for (int m = 0; m < k; ++m) {
+        const Point<dim> side = difference(cell.points[k], cell.points[m]);
+        entity.diameter = std::max(entity.diameter, scalar_product(side, side));
+      }
+    }
+    entity.diameter = std::sqrt(entity.diameter);
+    // Exact zeros take a box's diagonal edges out of the matrix.
+    for (int k = 0; k <= dim; ++k) {
+      for (int axis = 0; axis < dim; ++axis)
+        entity.slopes[k][axis] =
+            std::abs(slopes[k][axis]) * entity.diameter < rounding ? 0 : slopes[k][axis];
+    }
+    return entity;
+  }
+
+  [[nodiscard]] std::vector<Element<dim>> facets(int level, const std::string& part) const {
+    std::vector<Element<dim>> found;
+    for (const Index piece : domain_.pieces(part, "weak form"))
+      domain_.for_each_facet(level, piece,
+                             [&](const Element<dim>& facet) { found.push_back(facet); });
+    return found;
+  }
+
+  [[nodiscard]] std::vector<Entity> in_group(int level, const std::string& name) const {
+    std::vector<bool> belongs(cells(0));
+    for (const Index cell : domain_.group(name, "weak form")) belongs[cell] = true;
+    std::vector<Entity> found;
+    for (Index number = 0; number < cells(level); ++number) {
+      const Element<dim> cell = domain_.cell(level, number);
+      if (belongs[cell.origin]) found.push_back(of_cell(cell));
+    }
+    return found;
+  }
+
+  /// A facet inside the mesh goes with the first of its two cells.
+  [[nodiscard]] std::vector<Entity> on_part(int level, const std::string& part) const {
+    std::map<std::array<Id, dim>, double> measures;
+    std::vector<std::uint8_t> touched(nodes(level));
+    for (const Element<dim>& facet : facets(level, part)) {
+      require(facet.corners == dim, "weak form: \"{}\" is a point; a term there needs at_points",
+              part);
+      std::array<Id, dim> key{};
+      for (int k = 0; k < dim; ++k) touched[key[k] = static_cast<Id>(facet.nodes[k])] = 1;
+      std::sort(key.begin(), key.end());
+      measures[key] = facet.measure;
+    }
+    std::vector<Entity> found;
+    for (Index number = 0; number < cells(level); ++number) {
+      const Element<dim> cell = domain_.cell(level, number);
+      int count = 0;
+      for (int k = 0; k <= dim; ++k) count += touched[cell.nodes[k]];
+      for (int apart = 0; apart <= dim && count >= dim; ++apart) {
+        Entity entity = of_cell(cell);
+        std::array<Id, dim> key{};
+        for (int k = 0; k < dim; ++k) key[k] = entity.nodes[k < apart ? k : k + 1];
+        if (!measures.contains(key)) continue;
+        entity.measure = measures.extract(key).mapped();
+        const Point<3>& inwards = entity.slopes[apart];
+        for (int axis = 0; axis < dim; ++axis)
+          entity.normal[axis] = -inwards[axis] / std::sqrt(scalar_product(inwards, inwards));
+        for (int k = 0; k <= dim; ++k) entity.centre[k] = k == apart ? 0 : 1.0 / dim;
+        found.push_back(entity);
+      }
+    }
+    return found;
+  }
+
+  [[nodiscard]] std::vector<Entity> at_points(int level, const Place& place) const {
+    constexpr double rounding = 1e-9;
+    require(!place.points.empty(), "weak form: at_points needs at least one");
+    std::vector<Point<dim>> points;
+    for (const std::vector<double>& given : place.points) {
+      require(given.size() == dim, "weak form: a point needs {} coordinates, got {}", dim,
+              given.size());
+      std::copy(given.begin(), given.end(), points.emplace_back().begin());
+      require(std::isfinite(scalar_product(points.back(), points.back())),
+              "weak form: a point is not finite");
+    }
+    std::vector<Entity> found;
+    for (const Location<dim>& at : domain_.locate(level, points)) {
+      require(at.distance <= rounding * std::pow(mesh_.measure(), 1.0 / dim),
+              "weak form: the point at {} lies {:.3g} outside the domain",
+              domain_.describe(points[found.size()]), at.distance);
+      Element<dim> cell{.measure = 1};
+      for (int k = 0; k <= dim; ++k)
+        cell.points[k] = mesh_.point(level, cell.nodes[k] = at.nodes[k]);
+      Entity& entity = found.emplace_back(of_cell(cell));
+      for (int k = 0; k <= dim; ++k)
+        entity.centre[std::find(entity.nodes.begin(), entity.nodes.end(), at.nodes[k]) -
+                      entity.nodes.begin()] = at.weights[k];
+    }
+    return found;
+  }
+
+  M mesh_;
+  DomainOf<M> domain_;
+};
+
+}  // namespace mlsgd::detail::forms

@@ -1,0 +1,163 @@
+#pragma once
+
+#include <mlsgd/form/tables.hpp>
+#include <mlsgd/linalg/blocks/linear_solver.hpp>
+
+namespace mlsgd::detail::forms {
+
+/// A group on one level.
+struct System {
+  blocks::SystemShape shape;
+  /// The first guess with the prescribed values, node by node. Empty if it is 0.
+  std::vector<double> start;
+  /// How many times the first guess's error may exceed the solution, in the norm of a solve.
+  double roughness = 1;
+};
+
+/// What all samples of a level share, in one precision.
+template <Number V>
+class Level {
+  using Real = blocks::Real<V>;
+
+ public:
+  static constexpr Index most_cells = 200'000'000;
+
+  Level(const Plan& plan, const Geometry& geometry, int level)
+      : nodes(geometry.nodes(level)), tables(plan.kernels.size()) {
+    require<MemoryExceeded>(geometry.cells(level) <= most_cells,
+                            "weak form: level {} exceeds the limit of {} cells", level, most_cells);
+    Kernels unused;
+    for (const Group& group : plan.groups) {
+      System& system = systems.emplace_back();
+      prescribe(plan.statement, group, geometry, level, system);
+      for (const Kernels* list : {&group.residual, &group.residual_at_zero}) {
+        if (list != &residual(group, system))
+          unused.insert(unused.end(), list->begin(), list->end());
+      }
+    }
+    for (int place = 0; place < std::ssize(plan.places); ++place) {
+      Kernels here;
+      for (int k = 0; k < std::ssize(plan.kernels); ++k) {
+        if (plan.kernels[k].place == place && std::count(unused.begin(), unused.end(), k) == 0)
+          here.push_back(k);
+      }
+      corners.push_back(
+          Tabulator(plan, here).fill(geometry.entities(level, plan.places[place]), tables));
+    }
+    for (std::size_t g = 0; g < systems.size(); ++g) {
+      blocks::SystemShape& shape = systems[g].shape;
+      connect(plan, plan.groups[g], shape.pattern);
+      shape.most_entries = blocks::SystemShape::most_factor_bytes /
+                           (2.0 * shape.components * shape.components * sizeof(V) + 12);
+      shape.hierarchy = blocks::Hierarchy::of(
+          shape.pattern, [&](int depth) { return geometry.parents(level - depth); },
+          shape.most_entries);
+      require<MemoryExceeded>(
+          shape.hierarchy.has_value(),
+          "weak form: the coarsest mesh, with {} nodes, is too large to factorise; "
+          "start from a coarser one, and refine it",
+          geometry.nodes(0));
+    }
+  }
+
+  Index nodes;
+  std::vector<Addresses> corners;  ///< For each place.
+  std::vector<KernelTable<Real>> tables;
+  std::vector<System> systems;
+
+  static const Kernels& residual(const Group& group, const System& system) {
+    return group.linear && system.start.empty() ? group.residual_at_zero : group.residual;
+  }
+
+ private:
+  /// Without a first guess, free nodes start at the mean of the prescribed values.
+  void prescribe(const Statement& statement, const Group& group, const Geometry& geometry,
+                 int level, System& system) const {
+    const auto size = static_cast<int>(group.components.size());
+    system.shape.components = size;
+    system.shape.kinds = group.unknown_of;
+    system.shape.symmetric = group.symmetric;
+    std::vector<blocks::Held>& held = system.shape.pattern.held;
+    held.resize(nodes);
+    std::vector<double>& start = system.start;
+    start.resize(nodes * size);
+    for (const Prescribed& fixed : statement.fixed) {
+      if ((fixed.components & group.mask) == 0) continue;
+      for (const Index node : nodes_of(fixed, geometry, level)) {
+        for (int c = 0; c < size; ++c) {
+          if ((fixed.components >> group.components[c] & 1) == 0) continue;
+          held[node] |= 1U << c;
+          start[node * size + c] = fixed.value(geometry.point(level, node));
+        }
+      }
+    }
+    for (int c = 0; c < size; ++c) {
+      const int component = group.components[c];
+      double mean = 0, count = 0;
+      for (Index node = 0; node < nodes; ++node) {
+        if ((held[node] >> c & 1) != 0) mean += (start[node * size + c] - mean) / ++count;
+      }
+      require(count > 0 || (group.anchored >> component & 1) != 0,
+              "weak form: any constant could be added to component {} of the unknowns; fix it "
+              "somewhere",
+              component);
+      const bool is_guessed = component < statement.own_components && statement.starts[component];
+      for (Index node = 0; node < nodes; ++node) {
+        double& value = start[node * size + c];
+        if ((held[node] >> c & 1) == 0)
+          value = is_guessed ? statement.starts[component](geometry.point(level, node)) : mean;
+        if (value != mean)
+          system.roughness = std::pow(static_cast<double>(nodes), 0.5 / statement.dimension);
+      }
+    }
+    if (std::count(start.begin(), start.end(), 0.0) == std::ssize(start)) start = {};
+  }
+
+  [[nodiscard]] std::vector<Index> nodes_of(const Prescribed& fixed, const Geometry& geometry,
+                                            int level) const {
+    if (!fixed.region) return geometry.nodes_on(level, fixed.part);
+    std::vector<Index> found;
+    for (Index node = 0; node < nodes; ++node) {
+      if (fixed.region(geometry.point(level, node)) != 0) found.push_back(node);
+    }
+    require(!found.empty(), "weak form: the region of fix_where holds no node of level {}", level);
+    return found;
+  }
+
+  /// The matrix has an edge where any cell couples its ends.
+  void connect(const Plan& plan, const Group& group, blocks::Pattern& pattern) {
+    const auto for_each_edge = [&](int number, const auto& visit) {
+      const Kernel& kernel = plan.kernels[number];
+      const KernelTable<Real>& table = tables[number];
+      const Addresses& at = corners[kernel.place];
+      for (Index b = 0, slot = 0; b < at.bundles(); ++b) {
+        for (int high = 1; high < at.width; ++high) {
+          for (int low = 0; low < high; ++low) {
+            for (int k = 0; k < bundle; ++k, ++slot) {
+              const std::vector<int>& columns =
+                  kernel.couplings[address::edge(high, low) - address::first_edge];
+              if (std::any_of(columns.begin(), columns.end(), [&](int column) {
+                    return table.values[table.starts[b] + column * bundle + k] != 0;
+                  }))
+                visit(slot, at.at(b * bundle + k, high), at.at(b * bundle + k, low));
+            }
+          }
+        }
+      }
+    };
+    pattern.graph = blocks::EdgeGraph::from_pairs(static_cast<Id>(nodes), [&](const auto& join) {
+      for (const int number : group.jacobian)
+        for_each_edge(number, [&](Index, Id a, Id b) { join(a, b); });
+    });
+    for (const int number : group.jacobian) {
+      const Addresses& at = corners[plan.kernels[number].place];
+      Addresses& edges = tables[number].edges;
+      edges.width = at.width * (at.width - 1) / 2;
+      edges.numbers.assign(at.bundles() * edges.width * bundle, pattern.graph.edges());
+      for_each_edge(
+          number, [&](Index slot, Id a, Id b) { edges.numbers[slot] = pattern.graph.edge(a, b); });
+    }
+  }
+};
+
+}  // namespace mlsgd::detail::forms

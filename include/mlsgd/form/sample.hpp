@@ -1,0 +1,208 @@
+#pragma once
+
+#include <mlsgd/form/level.hpp>
+#include <mlsgd/form/machine.hpp>
+#include <mlsgd/form/newton.hpp>
+#include <span>
+
+namespace mlsgd::detail::forms {
+
+template <Number V>
+using MakeLinearSolver = std::unique_ptr<blocks::LinearSolver<V>> (*)(const blocks::SystemShape&);
+
+/// Solves a form and its adjoint, for samples in lanes or for one in double.
+template <Number V>
+class Sample {
+  using Mask = blocks::Mask<V>;
+  static constexpr int lanes = blocks::lanes_of<V>;
+
+ public:
+  /// It refers to the plan and to the level.
+  Sample(const Plan& plan, const Level<V>& level, int control_components, double tolerance,
+         MakeLinearSolver<V> make)
+      : input(plan.fields * level.nodes + plan.parameters),
+        control(control_components * level.nodes + plan.rates),
+        slopes(control_components * level.nodes),
+        plan_(plan),
+        level_(level),
+        tolerance_(tolerance),
+        states_(plan.statement.components()) {
+    const Index nodes = level.nodes;
+    Index most_entries = 1;
+    for (const Figure& figure : plan.figures)
+      most_entries = std::max(most_entries, figure.output.entries);
+    by_entry_ = Buffer<V>(round_up(most_entries, bundle));
+    machine_.bind(Array::field, plan.fields, input.data(), nodes, 1);
+    machine_.bind(Array::parameter, plan.parameters, input.data() + plan.fields * nodes, 1, 0);
+    machine_.bind(Array::control, control_components, control.data(), nodes, 1);
+    machine_.bind(Array::rate, plan.rates, control.data(), 1, 0);
+    machine_.bind(Array::slopes, control_components, slopes.data(), nodes, 1);
+    for (const Array array : {Array::weight, Array::point_weight, Array::point_value})
+      machine_.bind(array, 1, by_entry_.data(), 0, 1);
+    for (std::size_t g = 0; g < plan.groups.size(); ++g) {
+      const Group& group = plan.groups[g];
+      const blocks::SystemShape& shape = level.systems[g].shape;
+      const Index size = shape.components * nodes;
+      Work& work = works_.emplace_back(Work{group, level.systems[g], make(shape), Buffer<V>(size),
+                                            Buffer<V>(size), Buffer<V>(size)});
+      if (!group.linear) work.newton = std::make_unique<Newton<V>>(shape, *work.linear);
+      for (int c = 0; c < shape.components; ++c) {
+        machine_.bind_part(Array::state, group.components[c], &work.state[c], shape.components);
+        machine_.bind_part(Array::adjoint, group.components[c], &work.adjoint[c], shape.components);
+        machine_.bind_part(Array::load, group.components[c], &work.load[c], shape.components);
+        states_[group.components[c]] = {&work.state[c], shape.components};
+      }
+    }
+  }
+
+  Buffer<V> input;    ///< The fields, and then the parameters.
+  Buffer<V> control;  ///< At the nodes, one component after the other; or the rates.
+  Buffer<V> slopes;   ///< By those nodal values.
+  const char* cause = "";
+
+  [[nodiscard]] V state(int component, Index node) const {
+    return states_[component].first[node * states_[component].second];
+  }
+  [[nodiscard]] double rate_slope(Index rate, int lane) const {
+    return machine_.totals[rate * lanes + lane];
+  }
+
+  /// Returns the lanes that failed.
+  Mask solve(bool is_new_input) {
+    failed_ = Mask{};
+    for (Work& work : works_) {
+      work.has_jacobian = work.has_jacobian && !is_new_input && !work.group.follows_control;
+      const std::vector<double>& start = work.system.start;
+      for (Index k = 0; k < work.state.size(); ++k)
+        work.state[k] = start.empty() ? V{} : blocks::all<V>(start[k]);
+      if (work.newton) {
+        iterate(work);
+      } else {
+        solve_linear(work);
+      }
+      check(work);
+    }
+    return failed_;
+  }
+
+  /// A figure's entries, with the lanes interleaved.
+  void measure(int figure, double* values) {
+    const Index entries = plan_.figures[figure].output.entries;
+    machine_.totals.assign(lanes, 0);
+    clear(by_entry_);
+    run(plan_.figures[figure].value);
+    for (Index k = 0; k < entries * lanes; ++k)
+      values[k] = machine_.totals[k % lanes] +
+                  blocks::lane_of(by_entry_[k / lanes], static_cast<int>(k % lanes));
+  }
+
+  /// Finds the slopes of the loss or, with weights, of weights · outputs. Returns the lanes that
+  /// failed, here or before.
+  Mask find_slopes(std::span<const double> weights) {
+    for (Work& work : works_) clear(work.load);
+    clear(slopes);
+    machine_.totals.assign(plan_.rates * lanes, 0);
+    by_entry_[0] = blocks::all<V>(1);
+    if (weights.empty()) run(plan_.figures[0].slopes);
+    for (std::size_t figure = 1; !weights.empty(); ++figure) {
+      const std::span<const double> own =
+          weights.first(plan_.figures[figure].output.entries * lanes);
+      weights = weights.subspan(own.size());
+      for (Index k = 0; k < std::ssize(own); ++k)
+        blocks::set_lane(by_entry_[k / lanes], static_cast<int>(k % lanes), own[k]);
+      if (std::count(own.begin(), own.end(), 0.0) < std::ssize(own))
+        run(plan_.figures[figure].slopes);
+    }
+
+    const Mask failed_before = failed_;
+    for (auto work = works_.rbegin(); work != works_.rend(); ++work) {
+      if (work->group.pull.empty()) continue;
+      if (!work->has_jacobian) find_jacobian(*work);
+      fail(work->linear->solve(work->load.data(), work->adjoint.data(), true,
+                               blocks::all<V>(tolerance_), !failed_),
+           "the adjoint's matrix is singular, or a derivative is not finite");
+      run(work->group.pull);
+    }
+    return std::exchange(failed_, failed_before);
+  }
+
+ private:
+  struct Work {
+    const Group& group;
+    const System& system;
+    std::unique_ptr<blocks::LinearSolver<V>> linear;
+    Buffer<V> state, adjoint, load;
+    std::unique_ptr<Newton<V>> newton{};
+    bool has_jacobian = false;
+  };
+
+  static void clear(Buffer<V>& values) { std::fill_n(values.data(), values.size(), V{}); }
+
+  void run(const Kernels& kernels) {
+    for (const int k : kernels)
+      machine_.run(plan_.kernels[k], level_.tables[k], level_.corners[plan_.kernels[k].place]);
+  }
+
+  void fail(Mask lanes_that_failed, const char* why) {
+    if (blocks::any(lanes_that_failed && !failed_)) cause = why;
+    failed_ = failed_ || lanes_that_failed;
+  }
+
+  void find_residual(Work& work) {
+    clear(work.load);
+    run(Level<V>::residual(work.group, work.system));
+  }
+
+  void find_jacobian(Work& work) {
+    const Index parts = work.system.shape.components * work.system.shape.components;
+    const auto [below, mirrored, sums] = work.linear->clear();
+    machine_.bind(Array::below, parts, below, 1, parts);
+    if (mirrored != nullptr) machine_.bind(Array::mirrored, parts, mirrored, 1, parts);
+    machine_.bind(Array::sums, parts, sums, 1, parts);
+    run(work.group.jacobian);
+    work.linear->set_up();
+    work.has_jacobian = true;
+  }
+
+  void solve_linear(Work& work) {
+    if (!work.has_jacobian) find_jacobian(work);
+    find_residual(work);
+    fail(work.linear->solve(work.load.data(), work.adjoint.data(), false,
+                            blocks::all<V>(tolerance_ / work.system.roughness), !failed_),
+         "the equation's matrix is singular, or one of its terms is not finite");
+    for (Index k = 0; k < work.state.size(); ++k) work.state[k] -= work.adjoint[k];
+  }
+
+  void iterate(Work& work) {
+    const Mask missed = work.newton->solve(
+        work.state.data(), work.load.data(), [&] { find_residual(work); },
+        [&] { find_jacobian(work); }, tolerance_, plan_.statement.options.max_newton_steps,
+        !failed_);
+    fail(missed, work.newton->cause);
+    work.has_jacobian = false;
+  }
+
+  /// Float holds neither a small variation on a large value, nor products of extreme ones.
+  void check(const Work& work) {
+    constexpr double widest = 1e12;
+    const Extremes<V> found(work.system.shape, work.state.data());
+    fail(!found.finite, "the state is not finite");
+    for (int c = 0; lanes > 1 && c < work.system.shape.components; ++c) {
+      const V size = found.size[c];
+      const bool is_filter = work.group.components[c] >= plan_.statement.own_components;
+      fail(size > blocks::all<V>(widest) || (size > 0 && size < blocks::all<V>(1 / widest)), "");
+      if (!is_filter) fail(found.spread[c] < size * blocks::all<V>(Newton<V>::least_spread), "");
+    }
+  }
+
+  const Plan& plan_;
+  const Level<V>& level_;
+  double tolerance_;
+  Machine<V> machine_;
+  std::vector<Work> works_;
+  std::vector<std::pair<const V*, Index>> states_;  ///< Each component's first value, and stride.
+  Buffer<V> by_entry_;
+  Mask failed_{};
+};
+
+}  // namespace mlsgd::detail::forms

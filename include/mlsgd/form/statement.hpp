@@ -1,0 +1,123 @@
+#pragma once
+
+#include <mlsgd/form/graph.hpp>
+#include <optional>
+#include <string>
+
+namespace mlsgd {
+
+struct FormOptions {
+  /// Of each solve, relative to its solution. Below 1e-5, samples are solved one by one in double.
+  double tolerance = 1e-4;
+  int max_newton_steps = 50;
+};
+
+namespace form {
+
+/// Where a term is integrated. See `in`, `on` and `at_points`.
+struct Place {
+  enum class Kind : std::uint8_t { cells, facets, points };
+
+  Kind kind = Kind::cells;
+  std::string name{};  ///< Empty for the whole domain, or its whole boundary.
+  std::vector<std::vector<double>> points{};
+
+  bool operator==(const Place&) const = default;
+};
+
+/// A named group of a mesh's cells.
+inline Place in(std::string group) { return {Place::Kind::cells, std::move(group)}; }
+/// A named part of the boundary; without a name, all of it.
+inline Place on(std::string part = "") { return {Place::Kind::facets, std::move(part)}; }
+/// Terms there are added up. An output has an entry for each.
+inline Place at_points(std::vector<std::vector<double>> points) {
+  return {Place::Kind::points, "", std::move(points)};
+}
+
+}  // namespace form
+
+namespace detail::forms {
+
+using form::Place;
+using Data = std::function<double(const Point<3>&)>;
+
+struct Integral {
+  Place place;
+  Ref integrand;
+};
+
+/// The loss, or an output.
+struct Functional {
+  std::string name;
+  std::vector<Integral> integrals{};
+};
+
+struct Prescribed {
+  std::string part;
+  Data region;  ///< In place of the part: the nodes at which it is not 0.
+  Data value;
+  std::uint32_t components;
+};
+
+/// All that a user has stated. Its unknowns' components are numbered one after the other.
+struct Statement {
+  int dimension = 0;
+  std::vector<int> sizes;  ///< Of the user's unknowns, and then of one for each filter.
+  int own_components = 0;
+  Graph graph{};
+  std::vector<Integral> equation{};
+  std::vector<Functional> functionals{{"loss"}};
+  std::vector<Data> data{};
+  std::vector<Prescribed> fixed{};
+  std::vector<Data> starts = std::vector<Data>(own_components);
+  std::vector<std::pair<Ref, double>> filters{};
+  FormOptions options{};
+
+  [[nodiscard]] int components() const { return own_components + static_cast<int>(filters.size()); }
+
+  Ref tabulated(Data function) {
+    data.push_back(std::move(function));
+    return graph.leaf({Source::data, static_cast<int>(data.size()) - 1});
+  }
+
+  /// Within a cell, where piecewise linear functions have no second derivative.
+  Ref slope(Ref of, int axis) {
+    return Transform::derivative(graph, [&](const Node& node) {
+      if (node.op == Op::nodal)
+        return graph.make(Op::nodal_slope, node.arguments[0], graph.constant(axis));
+      if (node.op != Op::leaf) return Graph::zero;
+      const Leaf& leaf = node.leaf;
+      require(leaf.source != Source::data,
+              "weak form: at(function) has no gradient; write grad(nodal(at(function)))");
+      if (leaf.is_nodal() && leaf.axis < 0)
+        return graph.leaf({leaf.source, leaf.index, leaf.site, axis});
+      return leaf.source == Source::coordinate && leaf.index == axis ? Graph::one : Graph::zero;
+    })(of);
+  }
+
+  /// Adds the unknown ρ of ρ - r² Δρ = source, which smooths as a cone of this radius does.
+  Ref filtered(Ref source, double radius) {
+    constexpr int most = 32;
+    require(std::isfinite(radius) && radius > 0,
+            "weak form: a filter's radius must be finite and positive, got {}", radius);
+    const auto place = std::find(filters.begin(), filters.end(), std::pair(source, radius));
+    const int component = own_components + static_cast<int>(place - filters.begin());
+    require(component < most, "weak form: it has more than the limit of {} unknowns and filters",
+            most);
+    const Ref smooth = graph.leaf({Source::unknown, component});
+    if (place != filters.end()) return smooth;
+    filters.emplace_back(source, radius);
+    sizes.push_back(1);
+    const Ref test = graph.leaf({Source::test, component});
+    // With a lumped mass, it stays between the source's least and largest value.
+    Ref sum = graph.make(Op::nodal, graph.times(graph.subtract(smooth, source), test));
+    for (int axis = 0; axis < dimension; ++axis)
+      sum = graph.add(sum, graph.scaled(radius * radius / 12,
+                                        graph.times(slope(smooth, axis), slope(test, axis))));
+    equation.push_back({{}, sum});
+    return smooth;
+  }
+};
+
+}  // namespace detail::forms
+}  // namespace mlsgd

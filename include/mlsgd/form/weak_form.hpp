@@ -1,0 +1,360 @@
+#pragma once
+
+#include <mlsgd/form/functions.hpp>
+#include <mlsgd/form/solver.hpp>
+#include <tuple>
+
+#if MLSGD_DEFINES_ENTRIES
+#include <mlsgd/form/derived.hpp>
+#endif
+
+namespace mlsgd {
+namespace detail::forms {
+
+template <int Dim>
+Data data_of(Function<Dim> function, const char* name) {
+  return [function = std::move(function), name](const Point<3>& wide) {
+    Point<Dim> x{};
+    std::copy_n(wide.begin(), Dim, x.begin());
+    return function.finite_at(x, name);
+  };
+}
+
+}  // namespace detail::forms
+
+namespace form {
+
+/// The point at which a form is taken.
+template <int Dim>
+class At {
+  using Source = detail::forms::Source;
+  detail::forms::Statement* statement_;
+
+  [[nodiscard]] Scalar<Dim> leaf(Source source, int index) const {
+    require(index >= 0, "weak form: fields and parameters are counted from 0, got {}", index);
+    return {statement_, statement_->graph.leaf({source, index})};
+  }
+  [[nodiscard]] Tensor<Scalar<Dim>, Dim> vector(Source source) const {
+    return detail::forms::tensor_of<Dim>([&](int axis) { return leaf(source, axis); });
+  }
+
+ public:
+  explicit At(detail::forms::Statement& statement) : statement_(&statement) {}
+
+  Tensor<Scalar<Dim>, Dim> x = vector(Source::coordinate);
+  Tensor<Scalar<Dim>, Dim> normal = vector(Source::normal);  ///< Outwards, on the boundary.
+  Scalar<Dim> h = leaf(Source::diameter, 0);                 ///< The cell's longest edge.
+  Scalar<Dim> y = field(0);
+
+  /// Of the sampler's nodal fields, as its mean over the cell.
+  [[nodiscard]] Scalar<Dim> field(int k) const { return leaf(Source::field, k); }
+  /// Of the sampler's numbers after those fields.
+  [[nodiscard]] Scalar<Dim> parameter(int k) const { return leaf(Source::parameter, k); }
+
+  /// A plain function of the position. It is called once for each level.
+  Scalar<Dim> operator()(const Function<Dim>& function) const {
+    if (const auto value = function.constant()) return *value;
+    return {statement_,
+            statement_->tabulated(detail::forms::data_of(function, "weak form: a function"))};
+  }
+};
+
+/// A control that is a few numbers.
+template <int Dim>
+class Entries {
+ public:
+  Entries(detail::forms::Statement& statement, Index size) : statement_(&statement), size_(size) {}
+
+  [[nodiscard]] Index size() const { return size_; }
+
+  Scalar<Dim> operator[](Index k) const {
+    require(k >= 0 && k < size_, "weak form: a control of {} has no entry {}", size_, k);
+    return {statement_, statement_->graph.leaf({detail::forms::Source::rate, static_cast<int>(k)})};
+  }
+
+ private:
+  detail::forms::Statement* statement_;
+  Index size_;
+};
+
+}  // namespace form
+
+/// Makes the solvers of an equation that is given by its weak form (docs/forms.md). Each method
+/// that states something returns a new form. `Controls` is the number of the control's values at a
+/// node, or 0 for a few numbers, and `Sizes` are the unknowns' numbers of components.
+template <int Dim, int Controls, int... Sizes>
+class WeakForm {
+  using Statement = detail::forms::Statement;
+  using Source = detail::forms::Source;
+  static constexpr int components = (Sizes + ...);
+  static_assert(((Sizes >= 1) && ...) && components <= detail::blocks::most_components,
+                "mlsgd: a form's unknowns have between 1 and 8 components in all");
+
+ public:
+  static constexpr int all_components = -1;
+
+  /// See `weak_form`. The control acts where the region is not 0.
+  WeakForm(std::shared_ptr<const detail::forms::Geometry> geometry,
+           detail::forms::ControlMap controls, const Function<Dim>& region,
+           const FormOptions& options)
+      : definition_{{.dimension = Dim,
+                     .sizes = {Sizes...},
+                     .own_components = components,
+                     .options = options},
+                    std::move(geometry),
+                    std::move(controls),
+                    &detail::blocks::make_linear_solver<simd::Floats, components>,
+                    &detail::blocks::make_linear_solver<double, components>} {
+    *this = with_options(options);
+    if (region.constant()) return;
+    Statement& s = definition_.statement;
+    inside_ = s.graph.make(detail::forms::Op::choose,
+                           s.tabulated(detail::forms::data_of(region, "control: the region")),
+                           s.graph.one, s.graph.zero);
+  }
+
+  /// Adds ∫ integrand(at, u, v, z) to the residual, which is 0 for all test functions v.
+  template <std::copy_constructible Integrand>
+  [[nodiscard]] WeakForm term(const form::Place& place, const Integrand& integrand) const {
+    WeakForm next = changed(place);
+    Statement& s = next.definition_.statement;
+    const auto call = [&](const auto&... arguments) {
+      constexpr bool fits = std::invocable<const Integrand&, decltype(arguments)...>;
+      static_assert(fits, "mlsgd: a term of an equation takes (auto at, auto u, auto v, auto z)");
+      if constexpr (fits) {
+        constexpr bool is_right =
+            std::same_as<decltype(integrand(arguments...)), form::Scalar<Dim, 1>>;
+        static_assert(is_right,
+                      "mlsgd: a term of an equation returns one number that is linear in the test "
+                      "function v");
+        if constexpr (is_right) s.equation.push_back({place, integrand(arguments...).in(s)});
+      }
+    };
+    call(form::At<Dim>(s), unknowns<0>(s), unknowns<1>(s), next.control());
+    return next;
+  }
+
+  /// Adds ∫ integrand(at, u) or ∫ integrand(at, u, z) to the loss.
+  template <std::copy_constructible Integrand>
+  [[nodiscard]] WeakForm loss(const form::Place& place, const Integrand& integrand) const {
+    WeakForm next = changed(place);
+    next.record(0, place, integrand);
+    return next;
+  }
+  template <std::copy_constructible Integrand>
+  [[nodiscard]] WeakForm loss(const Integrand& integrand) const {
+    return loss({}, integrand);
+  }
+
+  /// The same for an output, which constraints and the objective can name.
+  template <std::copy_constructible Integrand>
+  [[nodiscard]] WeakForm output(const std::string& name, const form::Place& place,
+                                const Integrand& integrand) const {
+    WeakForm next = changed(place);
+    auto& all = next.definition_.statement.functionals;
+    std::size_t number = 1;
+    while (number < all.size() && all[number].name != name) ++number;
+    if (number == all.size()) all.push_back({name});
+    next.record(number, place, integrand);
+    return next;
+  }
+  template <std::copy_constructible Integrand>
+  [[nodiscard]] WeakForm output(const std::string& name, const Integrand& integrand) const {
+    return output(name, {}, integrand);
+  }
+
+  /// Prescribes a value on a named part; on the whole boundary for the empty name. The components
+  /// of all unknowns are counted together. A later call overrules an earlier one.
+  [[nodiscard]] WeakForm fix(const std::string& part = "", const Function<Dim>& value = 0.0,
+                             int component = all_components) const {
+    [[maybe_unused]] const auto checked = definition_.geometry->nodes_on(0, part);
+    return fixed({part, nullptr, detail::forms::data_of(value, "weak form: a fixed value"),
+                  mask_of(component)});
+  }
+
+  /// The same at the nodes where a function is not 0.
+  [[nodiscard]] WeakForm fix_where(const Function<Dim>& region, const Function<Dim>& value = 0.0,
+                                   int component = all_components) const {
+    return fixed({"", detail::forms::data_of(region, "weak form: the region of fix_where"),
+                  detail::forms::data_of(value, "weak form: a fixed value"), mask_of(component)});
+  }
+
+  /// The first guess of Newton's method.
+  [[nodiscard]] WeakForm start(const Function<Dim>& value, int component = all_components) const {
+    WeakForm next = changed();
+    for (int c = 0; c < components; ++c) {
+      if ((mask_of(component) >> c & 1) != 0)
+        next.definition_.statement.starts[c] =
+            detail::forms::data_of(value, "weak form: the first guess");
+    }
+    return next;
+  }
+
+  [[nodiscard]] WeakForm with_options(const FormOptions& options) const {
+    require(options.tolerance >= 1e-13 && options.tolerance < 1,
+            "weak form: the tolerance must be at least 1e-13 and below 1, got {}",
+            options.tolerance);
+    require(options.max_newton_steps >= 1, "weak form: max_newton_steps must be positive, got {}",
+            options.max_newton_steps);
+    WeakForm next = changed();
+    next.definition_.statement.options = options;
+    return next;
+  }
+
+  // See Factory.
+  [[nodiscard]] FormSolver make(const Placement& placement) const { return {derived(), placement}; }
+  [[nodiscard]] Index nodes(int level) const { return definition_.geometry->nodes(level); }
+  [[nodiscard]] int lanes(int /*level*/, Index samples = simd::width) const {
+    return samples > 1 && !definition_.needs_double() ? simd::width : 1;
+  }
+  [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const {
+    return derived()->footprint(level, lanes);
+  }
+  void prepare(int level, const Team& /*team*/) const { derived()->prepare(level); }
+  [[nodiscard]] std::vector<Output> outputs() const { return derived()->outputs(); }
+  [[nodiscard]] bool has_loss() const {
+    return !definition_.statement.functionals[0].integrals.empty();
+  }
+
+ private:
+  using Cache = detail::LazyLevels<std::shared_ptr<const detail::forms::Derived>>;
+
+  [[nodiscard]] const std::shared_ptr<const detail::forms::Derived>& derived() const {
+    return derived_->get(0, [&] { return detail::forms::derive(definition_); });
+  }
+
+  /// A copy, after a place has been looked for.
+  [[nodiscard]] WeakForm changed(const form::Place& place = {}) const {
+    [[maybe_unused]] const auto checked = definition_.geometry->entities(0, place);
+    WeakForm next = *this;
+    next.derived_ = std::make_shared<Cache>();
+    return next;
+  }
+
+  [[nodiscard]] WeakForm fixed(detail::forms::Prescribed prescribed) const {
+    WeakForm next = changed();
+    next.definition_.statement.fixed.push_back(std::move(prescribed));
+    return next;
+  }
+
+  static std::uint32_t mask_of(int component) {
+    require(component >= all_components && component < components,
+            "weak form: its unknowns have {} component(s), so there is no component {}", components,
+            component);
+    return component == all_components ? (1U << components) - 1 : 1U << component;
+  }
+
+  template <int Size, int Tests>
+  static auto function(Statement& s, Source source, int first) {
+    const auto entry = [&](int c) {
+      return form::Scalar<Dim, Tests>(&s, s.graph.leaf({source, first + c}));
+    };
+    if constexpr (Size == 1) {
+      return entry(0);
+    } else {
+      return detail::forms::tensor_of<Size>(entry);
+    }
+  }
+
+  template <int Tests>
+  static auto unknowns(Statement& s) {
+    int next = 0;
+    const std::tuple all{function<Sizes, Tests>(s, Tests == 0 ? Source::unknown : Source::test,
+                                                (next += Sizes) - Sizes)...};
+    if constexpr (sizeof...(Sizes) == 1) {
+      return std::get<0>(all);
+    } else {
+      return all;
+    }
+  }
+
+  auto control() {
+    Statement& s = definition_.statement;
+    if constexpr (Controls == 0) {
+      return form::Entries<Dim>(s, std::ssize(definition_.controls.weights(0)));
+    } else {
+      return form::Scalar<Dim>(&s, inside_) * function<Controls, 0>(s, Source::control, 0);
+    }
+  }
+
+  template <std::copy_constructible Integrand>
+  void record(std::size_t functional, const form::Place& place, const Integrand& integrand) {
+    Statement& s = definition_.statement;
+    const auto add = [&]<class Value>(const Value& value) {
+      constexpr bool is_right =
+          std::same_as<Value, form::Scalar<Dim>> || std::is_arithmetic_v<Value>;
+      static_assert(is_right, "mlsgd: a loss or an output returns one number");
+      if constexpr (is_right)
+        s.functionals[functional].integrals.push_back({place, form::Scalar<Dim>(value).in(s)});
+    };
+    const form::At<Dim> at(s);
+    const auto u = unknowns<0>(s);
+    const auto z = control();
+    if constexpr (std::invocable<const Integrand&, decltype(at), decltype(u), decltype(z)>) {
+      add(integrand(at, u, z));
+    } else if constexpr (std::invocable<const Integrand&, decltype(at), decltype(u)>) {
+      add(integrand(at, u));
+    } else {
+      static_assert(sizeof(Integrand) == 0,
+                    "mlsgd: a loss or an output takes (auto at, auto u), and perhaps auto z");
+    }
+  }
+
+  detail::forms::Definition definition_;
+  detail::forms::Ref inside_ = detail::forms::Graph::one;
+  std::shared_ptr<Cache> derived_ = std::make_shared<Cache>();
+};
+
+/// A control space whose inner product is diagonal.
+template <class Z>
+concept WeightedControls = requires(const Z controls) {
+  { controls.weights(0) } -> std::convertible_to<std::span<const double>>;
+};
+
+namespace detail::forms {
+
+template <int Controls, int... Sizes, MeshHierarchy M, WeightedControls Z>
+auto empty_form(const M& mesh, const Z& controls, const FormOptions& options) {
+  ControlMap map{Controls, [kept = std::make_shared<const Z>(controls)](int level) {
+                   return kept->weights(level);
+                 }};
+  Function<M::dimension> region = 1.0;
+  if constexpr (Controls > 0 && std::derived_from<Z, Wells<M>>) {
+    map.well_loads = [controls](int level, Callback<Index, Index, double> visit) {
+      visit_well_loads<M>(controls, level, visit);
+    };
+  } else if constexpr (requires { controls.action(); }) {
+    if (const auto* in = std::get_if<InRegion<M::dimension>>(&controls.action()))
+      region = in->region;
+  }
+  const auto geometry = std::make_shared<const GeometryOf<M>>(mesh);
+  if constexpr (sizeof...(Sizes) == 0) {
+    return WeakForm<M::dimension, Controls, 1>(geometry, std::move(map), region, options);
+  } else {
+    return WeakForm<M::dimension, Controls, Sizes...>(geometry, std::move(map), region, options);
+  }
+}
+
+}  // namespace detail::forms
+
+/// The equation ∫ equation(at, u, v, z) = 0 for all v. The control z is the source of wells, or has
+/// values at the nodes of `controls.mesh()`: one, or `Z::components` fields one after the other.
+/// `Sizes` are the unknowns': none for one number, `<2>` for a vector, `<1, 1>` for two numbers.
+template <int... Sizes, WeightedControls Z, std::copy_constructible Equation>
+auto weak_form(const Z& controls, const Equation& equation, const FormOptions& options = {}) {
+  constexpr int at_a_node = [] {
+    if constexpr (requires { Z::components; }) return Z::components;
+    return 1;
+  }();
+  return detail::forms::empty_form<at_a_node, Sizes...>(controls.mesh(), controls, options)
+      .term({}, equation);
+}
+
+/// The same for a control that is a few numbers z[0], z[1] and so on.
+template <int... Sizes, MeshHierarchy M, WeightedControls Z, std::copy_constructible Equation>
+auto weak_form(const M& mesh, const Z& controls, const Equation& equation,
+               const FormOptions& options = {}) {
+  return detail::forms::empty_form<0, Sizes...>(mesh, controls, options).term({}, equation);
+}
+
+}  // namespace mlsgd

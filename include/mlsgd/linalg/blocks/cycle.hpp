@@ -1,0 +1,157 @@
+#pragma once
+
+#include <mlsgd/linalg/blocks/factors.hpp>
+
+namespace mlsgd::detail::blocks {
+
+/// A V-cycle with Galerkin matrices, and a block Gauss-Seidel sweep forwards before each correction
+/// and backwards after it. Its result is 0 in the held components.
+template <Number V, int C>
+class Cycle {
+  using Square = Block<V, C, C>;
+  using Node = Block<V, C>;
+
+ public:
+  /// It refers to both.
+  Cycle(const Hierarchy& hierarchy, const Matrix<V, C>& a)
+      : steps_(hierarchy.steps), finest_(a), bottom_(hierarchy.bottom, a.symmetric) {
+    for (std::size_t depth = 0; depth <= steps_.size(); ++depth) {
+      const Pattern& pattern = depth == 0 ? *a.pattern : steps_[depth - 1].coarse;
+      Level& level = levels_.emplace_back();
+      if (depth > 0 || (!a.symmetric && !steps_.empty()))
+        level.own = std::make_unique<Matrix<V, C>>(pattern, a.symmetric);
+      if (depth > 0)
+        level.b = Buffer<Node>(pattern.nodes()), level.x = Buffer<Node>(pattern.nodes());
+      if (depth == steps_.size()) break;
+      level.inverses = Buffer<Square>(pattern.nodes());
+      level.rest = Buffer<Node>(pattern.nodes());
+    }
+  }
+
+  /// The largest ratio of two neighbours' diagonals. A cycle can miss a mode by about that much.
+  V contrast = all<V>(1);
+
+  void set_up() {
+    if (levels_[0].own) levels_[0].own->copy_from(finest_);
+    for (std::size_t depth = 0;; ++depth) {
+      Level& level = levels_[depth];
+      if (level.own && !finest_.symmetric) level.own->upwind();
+      const Matrix<V, C>& a = matrix(depth);
+      if (depth == steps_.size()) return bottom_.factor(a);
+      a.find_diagonal(level.inverses.data());
+      levels_[depth + 1].own->coarsen(a, level.inverses.data(), steps_[depth]);
+      if (depth == 0) find_contrast(level.inverses.data());
+      for (Id i = 0, nodes = a.pattern->nodes(); i < nodes; ++i)
+        level.inverses[i] = free_inverse(level.inverses[i], a.pattern->held[i]);
+    }
+  }
+
+  /// For a matrix that is not symmetric. Twice gives the same bits again.
+  void transpose() {
+    for (Level& level : levels_) {
+      if (level.own) std::swap(level.own->below, level.own->mirrored);
+      for (Index i = 0; C > 1 && i < level.inverses.size(); ++i)
+        level.inverses[i] = level.inverses[i].transposed();
+    }
+    bottom_.transpose();
+  }
+
+  /// x ≈ A⁻¹ b. Returns b · x.
+  V apply(const Node* b, Node* x, std::size_t depth = 0) {
+    if (depth == steps_.size()) {
+      bottom_.solve(b, x);
+      LongSum<V> energy;
+      for (Id i = 0; depth == 0 && i < finest_.pattern->nodes(); ++i) energy.add(i, b[i].dot(x[i]));
+      return energy.total();
+    }
+    Level &level = levels_[depth], &next = levels_[depth + 1];
+    const std::array<Id, 2>* const parents = steps_[depth].parents.data();
+    const Id nodes = matrix(depth).pattern->nodes();
+    Node *const rest = level.rest.data(), *const coarse_b = next.b.data();
+    const Node* const coarse_x = next.x.data();
+    const V half = all<V>(0.5);
+
+    sweep_forwards(depth, b, x);
+    std::memset(coarse_b, 0, next.b.size() * sizeof(Node));
+    for (Id i = 0; i < nodes; ++i) {
+      const Node share = rest[i] * half;
+      coarse_b[parents[i][0]] += share;
+      coarse_b[parents[i][1]] += share;
+    }
+    apply(coarse_b, next.x.data(), depth + 1);
+    for (Id i = 0; i < nodes; ++i) {
+      x[i] += (coarse_x[parents[i][0]] + coarse_x[parents[i][1]]) * half;
+      rest[i] = b[i];
+    }
+    return sweep_backwards(depth, b, x);
+  }
+
+ private:
+  struct Level {
+    std::unique_ptr<Matrix<V, C>> own;
+    Buffer<Square> inverses;  ///< Of the diagonal.
+    Buffer<Node> b, x, rest;
+  };
+
+  [[nodiscard]] const Matrix<V, C>& matrix(std::size_t depth) const {
+    return levels_[depth].own ? *levels_[depth].own : finest_;
+  }
+
+  void find_contrast(const Square* diagonal) {
+    const Id* const lower = finest_.pattern->graph.lower.data();
+    V most = all<V>(1);
+    finest_.for_each_row([&](Id i, Id first, Id last) {
+      const V own = magnitude(diagonal[i].at[0]);
+      V high = own, low = own;
+      for (Id e = first; e < last; ++e) {
+        const V other = magnitude(diagonal[lower[e]].at[0]);
+        high = larger(high, other), low = smaller(low, other);
+      }
+      most = larger(high / low, most);
+    });
+    contrast = most;
+  }
+
+  /// From x = 0. It leaves the residual in `rest`.
+  void sweep_forwards(std::size_t depth, const Node* b, Node* x) {
+    const Matrix<V, C>& a = matrix(depth);
+    const Id* const lower = a.pattern->graph.lower.data();
+    const Square *const down = a.below.data(), *const up = a.above();
+    const Square* const inverses = levels_[depth].inverses.data();
+    Node* const rest = levels_[depth].rest.data();
+    a.for_each_row([&](Id i, Id first, Id last) {
+      Node sum = b[i];
+      for (Id e = first; e < last; ++e) sum -= down[e] * x[lower[e]];
+      const Node own = x[i] = inverses[i] * sum;
+      rest[i] = Node{};
+      for (Id e = first; e < last; ++e) rest[lower[e]] -= up[e].transposed() * own;
+    });
+  }
+
+  /// `rest` starts as b.
+  V sweep_backwards(std::size_t depth, const Node* b, Node* x) {
+    const Matrix<V, C>& a = matrix(depth);
+    const Id *const start = a.pattern->graph.start.data(), *const lower =
+                                                               a.pattern->graph.lower.data();
+    const Square *const down = a.below.data(), *const up = a.above();
+    const Square* const inverses = levels_[depth].inverses.data();
+    Node* const rest = levels_[depth].rest.data();
+    LongSum<V> energy;
+    for (Id i = a.pattern->nodes() - 1; i >= 0; --i) {
+      const Id first = start[i], last = start[i + 1];
+      Node sum{};
+      for (Id e = first; e < last; ++e) sum += down[e] * x[lower[e]];
+      const Node own = x[i] = inverses[i] * (rest[i] - sum);
+      for (Id e = first; e < last; ++e) rest[lower[e]] -= up[e].transposed() * own;
+      energy.add(i, own.dot(b[i]));
+    }
+    return energy.total();
+  }
+
+  const std::vector<Coarsening>& steps_;
+  const Matrix<V, C>& finest_;
+  std::vector<Level> levels_;
+  Factors<V, C> bottom_;
+};
+
+}  // namespace mlsgd::detail::blocks

@@ -1,0 +1,159 @@
+#pragma once
+
+#include <mlsgd/linalg/blocks/cycle.hpp>
+
+namespace mlsgd::detail::blocks {
+
+/// Which unknown each component belongs to. Each must converge, whatever its units.
+using Kinds = std::array<std::uint8_t, most_components>;
+
+/// Conjugate gradients and BiCGStab. A lane stops on its own, so it depends on no other.
+template <Number V, int C>
+class Krylov {
+  using Node = Block<V, C>;
+
+ public:
+  /// It refers to the matrix.
+  Krylov(const Matrix<V, C>& a, const Kinds& kinds)
+      : a_(a), kinds_(kinds), nodes_(a.pattern->nodes()) {}
+
+  /// Writes the `wanted` lanes of x, and returns those of them that missed the tolerance.
+  Mask<V> solve(Cycle<V, C>& cycle, const Node* b, Node* x, V tolerance, Mask<V> wanted,
+                int most_iterations) {
+    const bool conjugate = a_.symmetric && kinds_[C - 1] == kinds_[0];
+    while (std::ssize(vectors_) < (conjugate ? 4 : 7)) vectors_.emplace_back(nodes_);
+    Node *const found = vectors_[0].data(), *const r = vectors_[1].data();
+    const Held* const held = a_.pattern->held.data();
+    V size{}, check{};
+    for (Id i = 0; i < nodes_; ++i) {
+      r[i] = Node::of([&](int c) { return (held[i] >> c & 1) != 0 ? V{} : b[i].at[c]; });
+      for (const V entry : r[i].at) size = larger(size, magnitude(entry)), check += 0 * entry;
+    }
+    // Squares of a user's units may lie outside float's range.
+    const V scale = size > 0 ? 1 / size : V{};
+    for (Id i = 0; i < nodes_; ++i) r[i] = r[i] * scale, found[i] = Node{};
+
+    constexpr double usual_contrast = 100;
+    const V aim =
+        tolerance * tolerance / larger(cycle.contrast / all<V>(usual_contrast), all<V>(1));
+    const Mask<V> active = wanted && size > 0;
+    const Mask<V> missed = !any(active) ? active
+                           : conjugate  ? conjugate_gradients(cycle, aim, active, most_iterations)
+                                        : bicgstab(cycle, aim, active, most_iterations / 2);
+    for (Id i = 0; i < nodes_; ++i) {
+      x[i] = Node::of(
+          [&](int c) { return wanted ? (active ? found[i].at[c] * size : V{}) : x[i].at[c]; });
+    }
+    return missed || (wanted && !is_finite(check));
+  }
+
+ private:
+  /// The energy of the error is that of all later steps, which fall as the last ones did.
+  Mask<V> conjugate_gradients(Cycle<V, C>& cycle, V aim, Mask<V> active, int most_iterations) {
+    Node *const x = vectors_[0].data(), *const r = vectors_[1].data();
+    Node *const p = vectors_[2].data(), *const q = vectors_[3].data();
+    Mask<V> failed{};
+    V rz = cycle.apply(r, p), energy{}, last_step{}, last_rate{};
+    const V first_rz = magnitude(rz);
+    for (int iteration = 1; iteration <= most_iterations; ++iteration) {
+      V length = rz / a_.apply(p, q);
+      failed = failed || (active && !(length > 0 && is_finite(length)));
+      active = active && !failed;
+      length = active ? length : V{};
+      for (Id i = 0; i < nodes_; ++i) x[i] += p[i] * length, r[i] -= q[i] * length;
+
+      const V step = magnitude(length * rz);
+      energy += step;
+      const V rate = step / last_step, slower = larger(rate, last_rate);
+      // A singular matrix shows in a residual that stays while one huge step dwarfs the rest.
+      active = active && !(step * slower <= aim * energy * (1 - slower) &&
+                           rz * rz <= aim * first_rz * first_rz);
+      if (!any(active)) break;
+      last_step = step;
+      last_rate = iteration > 1 ? rate : V{};
+
+      const V next_rz = cycle.apply(r, q);
+      active = active && !(magnitude(next_rz) <= all<V>(negligible) * aim * first_rz);
+      if (!any(active)) break;
+      const V keep = active ? next_rz / rz : V{};
+      for (Id i = 0; i < nodes_; ++i) p[i] = q[i] + p[i] * keep;
+      rz = next_rz;
+    }
+    return failed || active;
+  }
+
+  /// Preconditioned from the left, so that its residual is about the error.
+  Mask<V> bicgstab(Cycle<V, C>& cycle, V aim, Mask<V> active, int most_iterations) {
+    Node *const x = vectors_[0].data(), *const product = vectors_[1].data();
+    Node *const r = vectors_[2].data(), *const shadow = vectors_[3].data();
+    Node *const p = vectors_[4].data(), *const v = vectors_[5].data(),
+                *const t = vectors_[6].data();
+    const auto times = [&](const Node* from, Node* to) {
+      a_.apply(from, product);
+      cycle.apply(product, to);
+    };
+    Mask<V> failed{};
+    // The more steps a cycle needs, the more of the error it hides.
+    const auto advance = [&](V length, const Node* along, const Node* change, int steps) {
+      failed = failed || (active && !is_finite(length));
+      active = active && !failed;
+      length = active ? length : V{};
+      Node errors{}, sizes{};
+      for (Id i = 0; i < nodes_; ++i) {
+        const Node moved = x[i] = Node::of(
+            [&](int c) { return active ? x[i].at[c] + length * along[i].at[c] : x[i].at[c]; });
+        const Node left = r[i] = r[i] - change[i] * length;
+        errors += Node::of([&](int c) { return left.at[c] * left.at[c]; });
+        sizes += Node::of([&](int c) { return moved.at[c] * moved.at[c]; });
+      }
+      active = active && !is_small(errors * all<V>(1 + steps * steps / 4.0), sizes * aim);
+      return any(active);
+    };
+
+    cycle.apply(product, r);
+    std::copy_n(r, nodes_, shadow);
+    std::copy_n(r, nodes_, p);
+    V rho = dot(r, r);
+    for (int iteration = 0; iteration < most_iterations; ++iteration) {
+      times(p, v);
+      const V alpha = rho / dot(shadow, v);
+      if (!advance(alpha, p, v, 2 * iteration + 1)) break;
+      times(r, t);
+      const V omega = dot(t, r) / dot(t, t);
+      if (!advance(omega, r, t, 2 * iteration + 2)) break;
+      const V next_rho = dot(shadow, r);
+      const V keep = active ? next_rho / rho * (alpha / omega) : V{};
+      for (Id i = 0; i < nodes_; ++i) p[i] = r[i] + (p[i] - v[i] * omega) * keep;
+      rho = next_rho;
+    }
+    return failed || active;
+  }
+
+  [[nodiscard]] Mask<V> is_small(const Node& errors, const Node& allowed) const {
+    Mask<V> holds = everywhere<V>();
+    V excess{};
+    for (int c = 0; c < C; ++c) {
+      excess += errors.at[c] - allowed.at[c];
+      if (c + 1 < C && kinds_[c + 1] == kinds_[c]) continue;
+      holds = holds && excess <= 0 && is_finite(excess);
+      excess = V{};
+    }
+    return holds;
+  }
+
+  [[nodiscard]] V dot(const Node* a, const Node* b) const {
+    LongSum<V> sum;
+    for (Id i = 0; i < nodes_; ++i) sum.add(i, a[i].dot(b[i]));
+    return sum.total();
+  }
+
+  /// As a share of the aim: a residual that even a poor cycle does not understate so far.
+  static constexpr double negligible = 0.01;
+
+  const Matrix<V, C>& a_;
+  Kinds kinds_;
+  Id nodes_;
+  std::vector<Buffer<Node>> vectors_;
+};
+
+}  // namespace mlsgd::detail::blocks

@@ -1,0 +1,166 @@
+#pragma once
+
+#include <mlsgd/core/lazy_levels.hpp>
+#include <mlsgd/linalg/blocks/krylov.hpp>
+
+namespace mlsgd::detail::blocks {
+
+/// What the solvers of one linear system share.
+struct SystemShape {
+  /// Of the factors of one solver.
+  static constexpr double most_factor_bytes = 2e9;
+
+  Pattern pattern;
+  int components = 1;
+  Kinds kinds{};
+  bool symmetric = false;
+  double most_entries = 0;
+  std::optional<Hierarchy> hierarchy{};
+
+  /// The factorisation of the whole matrix, unless it is too large. It is found on first use.
+  [[nodiscard]] const std::optional<Hierarchy>& direct() const {
+    return direct_->get(0, [&] {
+      return Hierarchy::of(
+          pattern, [](int) { return Parents(); }, most_entries);
+    });
+  }
+
+ private:
+  std::shared_ptr<LazyLevels<std::optional<Hierarchy>>> direct_ =
+      std::make_shared<LazyLevels<std::optional<Hierarchy>>>();
+};
+
+/// Solves with a matrix of any size of block, and with its transpose. A lane that multigrid does
+/// not solve gets a factorisation.
+template <Number V>
+class LinearSolver {
+ public:
+  /// Where to add up the blocks: see Matrix.
+  struct Entries {
+    V *below, *mirrored, *sums;
+  };
+
+  virtual ~LinearSolver() = default;
+  virtual Entries clear() = 0;
+  virtual void set_up() = 0;
+  /// Writes the `wanted` lanes of x, and returns those of them that failed.
+  virtual Mask<V> solve(const V* b, V* x, bool transposed, V tolerance, Mask<V> wanted) = 0;
+  /// x ≈ A⁻¹ b, by a fixed linear map.
+  virtual void approximate(const V* b, V* x) = 0;
+};
+
+template <Number V, int C>
+class LinearSolverOf final : public LinearSolver<V> {
+  using Square = Block<V, C, C>;
+  using Node = Block<V, C>;
+
+ public:
+  /// It refers to the shape, which must have a hierarchy.
+  explicit LinearSolverOf(const SystemShape& shape)
+      : shape_(shape),
+        a_(shape.pattern, shape.symmetric),
+        other_sums_(shape.symmetric ? 0 : shape.pattern.nodes()),
+        cycle_(shape.hierarchy.value(), a_),
+        krylov_(a_, shape.kinds) {}
+
+  typename LinearSolver<V>::Entries clear() override {
+    a_.clear();
+    return {a_.below[0].at, a_.symmetric ? nullptr : a_.mirrored[0].at, a_.sums[0].at};
+  }
+
+  void set_up() override {
+    transposed_ = has_other_sums_ = is_factorised_ = false;
+    needs_factors_ = Mask<V>{};
+    cycle_.set_up();
+  }
+
+  Mask<V> solve(const V* b, V* x, bool transposed, V tolerance, Mask<V> wanted) override {
+    constexpr int patience = 150, last_patience = 3000;
+    constexpr double beyond_float = 1e6;
+    turn(transposed);
+    const auto solve_with = [&](Cycle<V, C>& cycle, Mask<V> lanes, int most_iterations) {
+      return krylov_.solve(cycle, reinterpret_cast<const Node*>(b), reinterpret_cast<Node*>(x),
+                           tolerance, lanes, most_iterations);
+    };
+    const Mask<V> too_sharp = wanted && cycle_.contrast > all<V>(beyond_float);
+    const Mask<V> missed = solve_with(cycle_, wanted && !too_sharp, patience);
+    constexpr bool is_last_resort = std::same_as<V, double>;
+    const Mask<V> left = is_last_resort ? missed || too_sharp : missed;
+    if (!any(left) || shape_.hierarchy->steps.empty()) return missed || too_sharp;
+    if (!shape_.direct())
+      return is_last_resort ? solve_with(cycle_, left, last_patience) : missed || too_sharp;
+    if (!transposed) needs_factors_ = left;
+    return solve_with(factorised(), left, patience) || (too_sharp && !left);
+  }
+
+  void approximate(const V* b, V* x) override {
+    turn(false);
+    cycle_.apply(reinterpret_cast<const Node*>(b), reinterpret_cast<Node*>(x));
+    if (!any(needs_factors_)) return;
+    Buffer<Node> exact(a_.pattern->nodes());
+    V* const values = exact[0].at;
+    factorised().apply(reinterpret_cast<const Node*>(b), exact.data());
+    for (Index k = 0; k < C * exact.size(); ++k) x[k] = needs_factors_ ? values[k] : x[k];
+  }
+
+ private:
+  void turn(bool transposed) {
+    if (a_.symmetric || transposed == transposed_) return;
+    if (!std::exchange(has_other_sums_, true)) a_.find_column_sums(other_sums_.data());
+    transposed_ = transposed;
+    std::swap(a_.below, a_.mirrored);
+    std::swap(a_.sums, other_sums_);
+    cycle_.transpose();
+    if (is_factorised_) direct_->transpose();
+  }
+
+  /// Always of the matrix itself, so that its bits do not depend on which solve asked first.
+  Cycle<V, C>& factorised() {
+    if (!direct_) direct_ = std::make_unique<Cycle<V, C>>(shape_.direct().value(), a_);
+    if (is_factorised_) return *direct_;
+    const bool transposed = transposed_;
+    turn(false);
+    direct_->set_up();
+    is_factorised_ = true;
+    turn(transposed);
+    return *direct_;
+  }
+
+  const SystemShape& shape_;
+  Matrix<V, C> a_;
+  Buffer<Square> other_sums_;  ///< Of the transpose.
+  Cycle<V, C> cycle_;
+  Krylov<V, C> krylov_;
+  std::unique_ptr<Cycle<V, C>> direct_;
+  Mask<V> needs_factors_{};
+  bool transposed_ = false, has_other_sums_ = false, is_factorised_ = false;
+};
+
+template <Number V, int C>
+std::unique_ptr<LinearSolver<V>> make_linear_solver_of(const SystemShape& shape) {
+  return std::make_unique<LinearSolverOf<V, C>>(shape);
+}
+
+#if defined(MLSGD_COMPILED)
+#define MLSGD_LINEAR_SOLVER(prefix, V, C) \
+  prefix std::unique_ptr<LinearSolver<V>> make_linear_solver_of<V, C>(const SystemShape&);
+#define MLSGD_LINEAR_SOLVERS(prefix)           \
+  MLSGD_LINEAR_SOLVER(prefix, simd::Floats, 1) \
+  MLSGD_LINEAR_SOLVER(prefix, simd::Floats, 2) \
+  MLSGD_LINEAR_SOLVER(prefix, simd::Floats, 3) \
+  MLSGD_LINEAR_SOLVER(prefix, double, 1)       \
+  MLSGD_LINEAR_SOLVER(prefix, double, 2)       \
+  MLSGD_LINEAR_SOLVER(prefix, double, 3)
+MLSGD_LINEAR_SOLVERS(extern template)
+#endif
+
+/// For blocks of up to `Most` components.
+template <Number V, int Most>
+std::unique_ptr<LinearSolver<V>> make_linear_solver(const SystemShape& shape) {
+  if constexpr (Most > 1) {
+    if (shape.components < Most) return make_linear_solver<V, Most - 1>(shape);
+  }
+  return make_linear_solver_of<V, Most>(shape);
+}
+
+}  // namespace mlsgd::detail::blocks

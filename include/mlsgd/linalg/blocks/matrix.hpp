@@ -1,0 +1,134 @@
+#pragma once
+
+#include <mlsgd/core/buffer.hpp>
+#include <mlsgd/linalg/blocks/pattern.hpp>
+
+namespace mlsgd::detail::blocks {
+
+/// A matrix of C × C blocks on a graph. It keeps each row's sum in place of its diagonal, so that
+/// float loses nothing to cancellation where a vector is smooth.
+template <Number V, int C>
+struct Matrix {
+  using Square = Block<V, C, C>;
+  using Node = Block<V, C>;
+
+  /// It refers to the pattern. An edge more takes what belongs nowhere.
+  Matrix(const Pattern& shape, bool is_symmetric)
+      : pattern(&shape),
+        symmetric(is_symmetric),
+        below(shape.graph.edges() + 1),
+        mirrored(is_symmetric ? 0 : below.size()),
+        sums(shape.nodes()) {}
+
+  const Pattern* pattern;
+  bool symmetric;
+  Buffer<Square> below;     ///< A(i, j) for the edge with i > j.
+  Buffer<Square> mirrored;  ///< A(j, i)ᵀ, unless that is the same.
+  Buffer<Square> sums;
+
+  [[nodiscard]] const Square* above() const { return symmetric ? below.data() : mirrored.data(); }
+
+  void clear() {
+    for (Buffer<Square>* part : {&below, &mirrored, &sums})
+      std::memset(part->data(), 0, part->size() * sizeof(Square));
+  }
+
+  void copy_from(const Matrix& other) {
+    for (const auto part : {&Matrix::below, &Matrix::mirrored, &Matrix::sums})
+      std::copy_n((other.*part).data(), (other.*part).size(), (this->*part).data());
+  }
+
+  /// Calls `visit(i, first, last)` for each node, with its edges to lower ones.
+  template <std::invocable<Id, Id, Id> Visit>
+  MLSGD_INLINE void for_each_row(const Visit& visit) const {
+    const Id* const start = pattern->graph.start.data();
+    for (Id i = 0, nodes = pattern->nodes(); i < nodes; ++i) visit(i, start[i], start[i + 1]);
+  }
+
+  /// y = A x. Returns x · y.
+  V apply(const Node* x, Node* y) const {
+    const Id* const lower = pattern->graph.lower.data();
+    const Square *const down = below.data(), *const up = above(), *const row_sums = sums.data();
+    LongSum<V> energy;
+    for_each_row([&](Id i, Id first, Id last) {
+      const Node own = x[i];
+      Node sum = row_sums[i] * own;
+      V part{};
+      for (Id e = first; e < last; ++e) {
+        const Node other = x[lower[e]], rise = other - own;
+        const Node back = up[e].transposed() * rise;
+        sum += down[e] * rise;
+        y[lower[e]] -= back;
+        part -= back.dot(other);
+      }
+      y[i] = sum;
+      energy.add(i, part + sum.dot(own));
+    });
+    return energy.total();
+  }
+
+  void find_diagonal(Square* diagonal) const {
+    const Id* const lower = pattern->graph.lower.data();
+    const Square *const down = below.data(), *const up = above();
+    for_each_row([&](Id i, Id first, Id last) {
+      Square sum = sums[i];
+      for (Id e = first; e < last; ++e) {
+        sum -= down[e];
+        diagonal[lower[e]] -= up[e].transposed();
+      }
+      diagonal[i] = sum;
+    });
+  }
+
+  /// The row sums of Aᵀ, from differences that are exact where A is nearly symmetric.
+  void find_column_sums(Square* columns) const {
+    const Id* const lower = pattern->graph.lower.data();
+    const Square *const down = below.data(), *const up = above();
+    for_each_row([&](Id i, Id first, Id last) {
+      Square sum = sums[i].transposed();
+      for (Id e = first; e < last; ++e) {
+        sum += up[e] - down[e].transposed();
+        columns[lower[e]] += down[e].transposed() - up[e];
+      }
+      columns[i] = sum;
+    });
+  }
+
+  /// Adds the least diffusion with which advection cannot make Gauss-Seidel diverge.
+  void upwind() {
+    const Id edges = pattern->graph.edges();
+    for (int c = 0; c < C; ++c) {
+      LongSum<V> couplings;
+      for (Id e = 0; e < edges; ++e) couplings.add(e, below[e](c, c) + mirrored[e](c, c));
+      const V sign = couplings.total() > 0 ? all<V>(-1) : all<V>(1);
+      for (Id e = 0; e < edges; ++e) {
+        V &a = below[e](c, c), &b = mirrored[e](c, c);
+        const V added = sign * larger(magnitude(a - b) + smaller(sign * (a + b), V{}), V{}) / 2;
+        a -= added;
+        b -= added;
+      }
+    }
+  }
+
+  /// Becomes Pᵀ A P.
+  void coarsen(const Matrix& fine, const Square* diagonal, const Coarsening& step) {
+    clear();
+    Square *const down = below.data(), *const up = mirrored.data(), *const row_sums = sums.data();
+    const Square *const fine_down = fine.below.data(), *const fine_up = fine.above();
+    const auto add = [&](Id edge, const Square& lower, const Square& upper, float weight) {
+      down[edge] += lower * all<V>(weight);
+      if (!symmetric) up[edge] += upper * all<V>(weight);
+    };
+    for (const Coarsening::Share share : step.straight)
+      add(share.coarse, fine_down[share.fine], fine_up[share.fine], share.weight);
+    for (const Coarsening::Share share : step.flipped)
+      add(share.coarse, fine_up[share.fine].transposed(), fine_down[share.fine].transposed(),
+          share.weight);
+    for (Id i = 0, nodes = fine.pattern->nodes(); i < nodes; ++i) {
+      if (step.halved[i] >= 0) add(step.halved[i], diagonal[i], diagonal[i].transposed(), 0.25F);
+      for (const Id parent : step.parents[i]) row_sums[parent] += fine.sums[i] * all<V>(0.5);
+    }
+  }
+};
+
+}  // namespace mlsgd::detail::blocks

@@ -1,0 +1,174 @@
+#pragma once
+
+#include <Eigen/OrderingMethods>
+#include <memory>
+#include <mlsgd/core/compiled.hpp>
+#include <mlsgd/core/edge_graph.hpp>
+#include <mlsgd/linalg/blocks/block.hpp>
+#include <optional>
+
+// What all samples' matrices on a level have in common.
+
+namespace mlsgd::detail::blocks {
+
+using unstructured::EdgeGraph;
+using unstructured::Id;
+
+/// For each node, the two nodes of the next coarser mesh between which it lies.
+using Parents = std::vector<std::array<Id, 2>>;
+
+struct Pattern {
+  EdgeGraph graph;
+  std::vector<Held> held;
+
+  [[nodiscard]] Id nodes() const { return graph.nodes(); }
+};
+
+/// The nodes in the order of approximate minimum degree.
+inline std::vector<Id> elimination_order(const EdgeGraph& graph) {
+  const unstructured::Neighbours neighbours(graph);
+  Eigen::SparseMatrix<float, Eigen::ColMajor, Id> matrix(graph.nodes(), graph.nodes());
+  for (Id i = 0; i < graph.nodes(); ++i) {
+    matrix.startVec(i);
+    matrix.insertBackByOuterInnerUnordered(i, i) = 1;
+    for (const auto link : neighbours.of(i))
+      matrix.insertBackByOuterInnerUnordered(i, link.node) = 1;
+  }
+  matrix.finalize();
+  Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, Id> order;
+  Eigen::AMDOrdering<Id>()(matrix, order);
+  return {order.indices().data(), order.indices().data() + graph.nodes()};
+}
+
+/// The pattern of a sparse LU factorisation, with the nodes numbered in the order of elimination.
+struct Fill {
+  /// Where an edge of the matrix goes.
+  struct Seat {
+    Id entry;
+    bool flipped;
+  };
+
+  std::vector<Id> order;
+  EdgeGraph rows;
+  std::vector<Id> column_start, column_rows;
+  std::vector<Id> entries;  ///< Of each edge of `rows`, among the columns.
+  std::vector<Seat> seats;
+
+  /// Nothing if it would take more than so many products of blocks, or hold more blocks.
+  static std::optional<Fill> within(const EdgeGraph& graph, double most_products,
+                                    double most_entries) {
+    const Id nodes = graph.nodes();
+    Fill fill;
+    fill.order = elimination_order(graph);
+    std::vector<Id> place(nodes), parent(nodes, -1), seen(nodes, -1), count(nodes + 1);
+    for (Id k = 0; k < nodes; ++k) place[fill.order[k]] = k;
+    const unstructured::Neighbours neighbours(graph);
+    std::vector<Id>& lower = fill.rows.lower;
+    double products = 0;
+    for (Id i = 0; i < nodes; ++i) {
+      // A row holds the paths up the elimination tree from the matrix's own entries.
+      for (const auto link : neighbours.of(fill.order[i])) {
+        for (Id j = place[link.node]; j < i && seen[j] != i; j = parent[j]) {
+          seen[j] = i;
+          if (parent[j] < 0) parent[j] = i;
+          lower.push_back(j);
+          products += ++count[j + 1];
+        }
+      }
+      if (products > most_products || static_cast<double>(lower.size()) > most_entries)
+        return std::nullopt;
+      std::sort(lower.begin() + fill.rows.start.back(), lower.end());
+      fill.rows.start.push_back(static_cast<Id>(lower.size()));
+    }
+
+    std::partial_sum(count.begin(), count.end(), count.begin());
+    fill.column_start = count;
+    fill.column_rows.resize(lower.size());
+    fill.rows.for_each_edge([&](Id, Id i, Id j) {
+      fill.column_rows[count[j]] = i;
+      fill.entries.push_back(count[j]++);
+    });
+    graph.for_each_edge([&](Id, Id i, Id j) {
+      fill.seats.push_back({fill.entries[fill.rows.edge(place[i], place[j])], place[i] < place[j]});
+    });
+    return fill;
+  }
+};
+
+/// How a matrix becomes Pᵀ A P, where P interpolates linearly.
+struct Coarsening {
+  /// Of a fine edge in a coarse one.
+  struct Share {
+    Id fine, coarse;
+    float weight;
+  };
+
+  /// A coarse component is held if any fine one that it reaches is, so P needs no mask.
+  Coarsening(const Pattern& fine, Parents of_nodes) : parents(std::move(of_nodes)) {
+    Id nodes = 0;
+    for (const auto& [a, b] : parents) nodes = std::max({nodes, a + 1, b + 1});
+    coarse.held.resize(nodes);
+    for (Id i = 0; i < fine.nodes(); ++i) {
+      for (const Id parent : parents[i]) coarse.held[parent] |= fine.held[i];
+    }
+    const auto for_each_pair = [&](const auto& visit) {
+      fine.graph.for_each_edge([&](Id edge, Id i, Id j) {
+        const int of_i = parents[i][0] == parents[i][1] ? 1 : 2;
+        const int of_j = parents[j][0] == parents[j][1] ? 1 : 2;
+        for (int k = 0; k < of_i * of_j; ++k) {
+          const Id a = parents[i][k % of_i], b = parents[j][k / of_i];
+          if (a != b) visit(edge, a, b, 1.F / static_cast<float>(of_i * of_j));
+        }
+      });
+    };
+    coarse.graph = EdgeGraph::from_pairs(nodes, [&](const auto& join) {
+      for_each_pair([&](Id, Id a, Id b, float) { join(a, b); });
+      for (const auto& [a, b] : parents) {
+        if (a != b) join(a, b);
+      }
+    });
+    for_each_pair([&](Id edge, Id a, Id b, float weight) {
+      (a > b ? straight : flipped).push_back({edge, coarse.graph.edge(a, b), weight});
+    });
+    for (const auto& [a, b] : parents) halved.push_back(a == b ? -1 : coarse.graph.edge(a, b));
+  }
+
+  Parents parents;
+  Pattern coarse;
+  std::vector<Share> straight, flipped;
+  std::vector<Id> halved;  ///< For each fine node, the coarse edge that it lies on, or -1.
+};
+
+/// The levels of a multigrid cycle, down to one that is factorised.
+struct Hierarchy {
+  std::vector<Coarsening> steps;
+  Fill bottom;
+
+  /// `parents_of(depth)` is empty where no coarser mesh is left. Gives nothing if the factors of
+  /// the last would hold more than `most_entries` blocks.
+  template <std::invocable<int> ParentsOf>
+  static std::optional<Hierarchy> of(const Pattern& finest, const ParentsOf& parents_of,
+                                     double most_entries) {
+    // For each node of the level. Below it, a factorisation costs less than the cycles.
+    constexpr double cheap_products = 120;
+    constexpr Id never_cheap = 5000;
+    Hierarchy found;
+    for (int depth = 0;; ++depth) {
+      const Pattern& last = depth == 0 ? finest : found.steps.back().coarse;
+      Parents parents = parents_of(depth);
+      std::optional<Fill> fill;
+      if (parents.empty() || last.nodes() < never_cheap || last.graph.edges() < last.nodes())
+        fill = Fill::within(last.graph, parents.empty() ? HUGE_VAL : cheap_products * last.nodes(),
+                            most_entries);
+      if (fill) {
+        found.bottom = std::move(*fill);
+        return found;
+      }
+      if (parents.empty()) return std::nullopt;
+      Coarsening step(last, std::move(parents));
+      found.steps.push_back(std::move(step));
+    }
+  }
+};
+
+}  // namespace mlsgd::detail::blocks
