@@ -6,20 +6,20 @@
 
 namespace mlsgd::form {
 
-auto exp(const Symbol auto& a) { return function_of(detail::forms::Op::exp, a); }
-auto log(const Symbol auto& a) { return function_of(detail::forms::Op::log, a); }
-auto sqrt(const Symbol auto& a) { return function_of(detail::forms::Op::sqrt, a); }
-auto sin(const Symbol auto& a) { return function_of(detail::forms::Op::sin, a); }
-auto cos(const Symbol auto& a) { return function_of(detail::forms::Op::cos, a); }
-auto atan(const Symbol auto& a) { return function_of(detail::forms::Op::atan, a); }
-auto tanh(const Symbol auto& a) { return function_of(detail::forms::Op::tanh, a); }
-auto erf(const Symbol auto& a) { return function_of(detail::forms::Op::erf, a); }
-auto square(const Operand auto& a) { return a * a; }
+auto exp(Symbol auto a) { return function_of(detail::forms::Op::exp, a); }
+auto log(Symbol auto a) { return function_of(detail::forms::Op::log, a); }
+auto sqrt(Symbol auto a) { return function_of(detail::forms::Op::sqrt, a); }
+auto sin(Symbol auto a) { return function_of(detail::forms::Op::sin, a); }
+auto cos(Symbol auto a) { return function_of(detail::forms::Op::cos, a); }
+auto atan(Symbol auto a) { return function_of(detail::forms::Op::atan, a); }
+auto tanh(Symbol auto a) { return function_of(detail::forms::Op::tanh, a); }
+auto erf(Symbol auto a) { return function_of(detail::forms::Op::erf, a); }
+auto square(Operand auto a) { return a * a; }
 
 /// A small whole exponent multiplies, so the base may be negative.
 template <class A, class B>
 requires Operands<A, B>
-auto pow(const A& base, const B& exponent) {
+auto pow(A base, B exponent) {
   constexpr double most_factors = 16;
   auto found = function_of(detail::forms::Op::power, base, exponent);
   if constexpr (!Symbol<B> && std::same_as<A, decltype(found)>) {
@@ -36,23 +36,23 @@ auto pow(const A& base, const B& exponent) {
 
 template <class A, class B>
 requires Operands<A, B>
-auto operator<(const A& a, const B& b) { return function_of(detail::forms::Op::less, a, b); }
+auto operator<(A a, B b) { return function_of(detail::forms::Op::less, a, b); }
 template <class A, class B>
 requires Operands<A, B>
-auto operator>(const A& a, const B& b) { return b < a; }
+auto operator>(A a, B b) { return b < a; }
 template <class A, class B>
 requires Operands<A, B>
-auto operator<=(const A& a, const B& b) { return 1 - (b < a); }
+auto operator<=(A a, B b) { return 1 - (b < a); }
 template <class A, class B>
 requires Operands<A, B>
-auto operator>=(const A& a, const B& b) { return 1 - (a < b); }
-auto operator!(const Symbol auto& a) { return function_of(detail::forms::Op::choose, a, 0, 1); }
-auto operator&&(const Symbol auto& a, const Symbol auto& b) { return !(!a + !b); }
-auto operator||(const Symbol auto& a, const Symbol auto& b) { return !(!a * !b); }
+auto operator>=(A a, B b) { return 1 - (a < b); }
+auto operator!(Symbol auto a) { return function_of(detail::forms::Op::choose, a, 0, 1); }
+auto operator&&(Symbol auto a, Symbol auto b) { return !(!a + !b); }
+auto operator||(Symbol auto a, Symbol auto b) { return !(!a * !b); }
 
 /// a where the condition is not 0, and else b.
 template <int Dim, Operand A, Operand B>
-auto where(const Scalar<Dim>& condition, const A& a, const B& b) {
+auto where(const Scalar<Dim>& condition, A a, B b) {
   using namespace detail::forms;
   if constexpr (!are_alike<A, B>()) {
     return a;
@@ -67,15 +67,15 @@ auto where(const Scalar<Dim>& condition, const A& a, const B& b) {
 
 template <class A, class B>
 requires Operands<A, B>
-auto min(const A& a, const B& b) { return where(b < a, b, a); }
+auto min(A a, B b) { return where(b < a, b, a); }
 template <class A, class B>
 requires Operands<A, B>
-auto max(const A& a, const B& b) { return where(a < b, b, a); }
-auto abs(const Symbol auto& a) { return where(a < 0, -a, a); }
+auto max(A a, B b) { return where(a < b, b, a); }
+auto abs(Symbol auto a) { return where(a < 0, -a, a); }
 
 /// A vector of numbers, or a matrix of its rows.
 template <Operand... Entries>
-auto vec(const Entries&... entries) {
+auto vec(Entries... entries) {
   using Common = decltype((... + (1.0 * entries)));
   const auto common = [](const auto& entry) -> Common {
     if constexpr (std::same_as<Common, std::decay_t<decltype(entry)>>) {
@@ -96,7 +96,7 @@ auto identity() {
 
 /// The sum of the products of all entries: a · b for vectors, A : B for matrices.
 template <Operand A, Operand B>
-auto inner(const A& a, const B& b) {
+auto inner(A a, B b) {
   using namespace detail::forms;
   if constexpr (!are_alike<A, B>()) {
     return Scalar<dimension_of<A, B>, std::max(Shape<A>::tests, Shape<B>::tests)>();
@@ -111,7 +111,7 @@ auto inner(const A& a, const B& b) {
 
 /// Of two vectors, a matrix and a vector, or two matrices.
 template <Operand A, Operand B>
-auto dot(const A& a, const B& b) {
+auto dot(A a, B b) {
   using namespace detail::forms;
   if constexpr (Shape<A>::rank > 1) {
     return tensor_of<Shape<A>::size>([&](int i) { return dot(a[i], b); });
@@ -125,11 +125,11 @@ auto dot(const A& a, const B& b) {
 }
 
 template <Operand Entry, int Size>
-auto outer(const Tensor<Entry, Size>& a, const Operand auto& b) {
+auto outer(const Tensor<Entry, Size>& a, Operand auto b) {
   return detail::forms::tensor_of<Size>([&](int i) { return a[i] * b; });
 }
 
-auto norm(const Symbol auto& a) { return sqrt(inner(a, a)); }
+auto norm(Symbol auto a) { return sqrt(inner(a, a)); }
 
 template <Operand Entry, int Rows, int Columns>
 auto transpose(const Tensor<Tensor<Entry, Columns>, Rows>& a) {
@@ -137,7 +137,7 @@ auto transpose(const Tensor<Tensor<Entry, Columns>, Rows>& a) {
   return tensor_of<Columns>([&](int j) { return tensor_of<Rows>([&](int i) { return a[i][j]; }); });
 }
 
-auto sym(const Symbol auto& a) { return (a + transpose(a)) / 2; }
+auto sym(Symbol auto a) { return (a + transpose(a)) / 2; }
 
 template <Operand Entry, int Size>
 auto trace(const Tensor<Tensor<Entry, Size>, Size>& a) {
@@ -146,7 +146,7 @@ auto trace(const Tensor<Tensor<Entry, Size>, Size>& a) {
 
 /// Of any expression. Row i of a vector's gradient is that of its entry i.
 template <Symbol A>
-auto grad(const A& a) {
+auto grad(A a) {
   using namespace detail::forms;
   if constexpr (Shape<A>::rank > 0) {
     return tensor_of<Shape<A>::size>([&](int i) { return grad(a[i]); });
@@ -160,7 +160,7 @@ auto grad(const A& a) {
 
 /// Of a matrix, row by row.
 template <Symbol A>
-auto div(const A& a) {
+auto div(A a) {
   using namespace detail::forms;
   if constexpr (Shape<A>::rank > 1) {
     return tensor_of<Shape<A>::size>([&](int i) { return div(a[i]); });
@@ -172,7 +172,7 @@ auto div(const A& a) {
 /// The linear function that agrees with an expression at a cell's corners. Around a whole term, it
 /// lumps that term.
 template <Symbol A>
-A nodal(const A& a) {
+A nodal(A a) {
   using namespace detail::forms;
   if constexpr (Shape<A>::rank > 0) {
     return tensor_of<Shape<A>::size>([&](int i) { return nodal(a[i]); });
@@ -183,7 +183,7 @@ A nodal(const A& a) {
 
 /// An expression's value at the centre of the cell or facet.
 template <Symbol A>
-A centred(const A& a) {
+A centred(A a) {
   using namespace detail::forms;
   if constexpr (Shape<A>::rank > 0) {
     return tensor_of<Shape<A>::size>([&](int i) { return centred(a[i]); });
@@ -201,8 +201,7 @@ Scalar<Dim> filtered(const Scalar<Dim>& a, double radius) {
 
 /// The time τ of streamline upwinding in a cell of size h. Add τ × residual × dot(velocity,
 /// grad(v)) to an equation in which advection outweighs diffusion.
-auto upwind_time(const Symbol auto& velocity, const Operand auto& diffusivity,
-                 const Symbol auto& h) {
+auto upwind_time(Symbol auto velocity, Operand auto diffusivity, Symbol auto h) {
   return centred(
       1 / sqrt(4 * inner(velocity, velocity) / square(h) + square(12 * diffusivity / square(h))));
 }

@@ -179,17 +179,19 @@ using detail::forms::Operand;
 using detail::forms::Operands;
 using detail::forms::Symbol;
 
-template <class A, class B>
-requires Operands<A, B>
-auto operator+(const A& a, const B& b) { return sum_of(detail::forms::Op::add, a, b); }
+// Operands go by value, so that a lambda need not capture a constant.
 
 template <class A, class B>
 requires Operands<A, B>
-auto operator-(const A& a, const B& b) { return sum_of(detail::forms::Op::subtract, a, b); }
+auto operator+(A a, B b) { return sum_of(detail::forms::Op::add, a, b); }
 
 template <class A, class B>
 requires Operands<A, B>
-auto operator*(const A& a, const B& b) {
+auto operator-(A a, B b) { return sum_of(detail::forms::Op::subtract, a, b); }
+
+template <class A, class B>
+requires Operands<A, B>
+auto operator*(A a, B b) {
   using namespace detail::forms;
   static_assert(Shape<A>::rank == 0 || Shape<B>::rank == 0,
                 "mlsgd: a form multiplies vectors and matrices with dot, inner or outer");
@@ -208,7 +210,7 @@ auto operator*(const A& a, const B& b) {
 
 template <class A, class B>
 requires Operands<A, B>
-auto operator/(const A& a, const B& b) {
+auto operator/(A a, B b) {
   if constexpr (Symbol<B>) {
     return a * function_of(detail::forms::Op::divide, 1, b);
   } else {
@@ -216,11 +218,11 @@ auto operator/(const A& a, const B& b) {
   }
 }
 
-auto operator-(const Symbol auto& a) { return -1 * a; }
-auto operator+(const Symbol auto& a) { return a; }
-auto& operator+=(Symbol auto& a, const Operand auto& b) { return a = a + b; }
-auto& operator-=(Symbol auto& a, const Operand auto& b) { return a = a - b; }
-auto& operator*=(Symbol auto& a, const Operand auto& b) { return a = a * b; }
-auto& operator/=(Symbol auto& a, const Operand auto& b) { return a = a / b; }
+auto operator-(Symbol auto a) { return -1 * a; }
+auto operator+(Symbol auto a) { return a; }
+auto& operator+=(Symbol auto& a, Operand auto b) { return a = a + b; }
+auto& operator-=(Symbol auto& a, Operand auto b) { return a = a - b; }
+auto& operator*=(Symbol auto& a, Operand auto b) { return a = a * b; }
+auto& operator/=(Symbol auto& a, Operand auto b) { return a = a / b; }
 
 }  // namespace mlsgd::form

@@ -259,8 +259,9 @@ class WeakForm {
   template <int Tests>
   static auto unknowns(Statement& s) {
     int next = 0;
-    const std::tuple all{function<Sizes, Tests>(s, Tests == 0 ? Source::unknown : Source::test,
-                                                (next += Sizes) - Sizes)...};
+    const auto take = [&](int size) { return std::exchange(next, next + size); };
+    const std::tuple all{
+        function<Sizes, Tests>(s, Tests == 0 ? Source::unknown : Source::test, take(Sizes))...};
     if constexpr (sizeof...(Sizes) == 1) {
       return std::get<0>(all);
     } else {

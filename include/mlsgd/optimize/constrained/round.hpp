@@ -19,7 +19,8 @@ struct Design {
   std::vector<double> variances{};  ///< See SamplePlanner.
   double patience = 1;              ///< The next round plans for so many times the usual steps.
   bool converged = false;
-  bool full = false;  ///< No more samples fit in memory.
+  bool full = false;    ///< No more samples fit in memory.
+  bool misled = false;  ///< By a telescoping sum, so that a field's steps now use one mesh.
 
   [[nodiscard]] bool is_blocked() const { return misses_by(0); }
   [[nodiscard]] bool misses_by(double errors) const {
@@ -39,6 +40,7 @@ struct Design {
     archive("patience", patience);
     archive("converged", converged);
     archive("full", full);
+    archive("misled", misled);
   }
 };
 
@@ -107,9 +109,25 @@ class Round {
     if (!method_.is_small) design.secants.forget_pairs();
     if (design.is_blocked()) design.secants = {};
     start_ = spent();
-
-    const ControlTerms terms(whole, goal_.options, level);
     const SamplePlan plan = design_plan(design, design_share * allowance.work);
+    if (!must_be_checked(plan)) return improve_on(plan, std::move(design), allowance);
+
+    // Among a field's many directions may be some in which a telescoping sum of few samples falls
+    // although the objective rises. Fresh samples show that, and the round is then taken back.
+    try {
+      Design found = improve_on(plan, design, allowance);
+      if (found.objective <= design.objective + 3 * design.sampling_error) return found;
+    } catch (const Sqp::Endless&) {
+    }
+    design.misled = true;
+    design.secants = {};
+    return design;
+  }
+
+ private:
+  Design improve_on(const SamplePlan& plan, Design design, const Allowance& allowance) {
+    const int level = design.level;
+    const ControlTerms terms(run_.controls().whole(), goal_.options, level);
     const Batch batch = Sampling::batch_of(plan, purpose_, 2 * run_.ledger().steps());
     if (!method_.affine.empty())
       journal_.affine.fill(sampling_, level, design.control, plan,
@@ -119,9 +137,10 @@ class Round {
     const Programme programme = programme_of(terms, ensemble);
     Sqp sqp(programme, design.control, design.secants);
     std::vector<double> gains = sqp.values();
-    const double for_measuring = random_ ? (1 - design_share) * allowance.work : 0;
+    const double share = must_be_checked(plan) ? 1 - without_limits : design_share;
+    const double for_measuring = random_ ? (1 - share) * allowance.work : 0;
     const double halfway =
-        run_.ledger().seconds() + design_share * (allowance.until - run_.ledger().seconds());
+        run_.ledger().seconds() + share * (allowance.until - run_.ledger().seconds());
     design.converged = optimise(sqp, design, allowance.most_work - for_measuring,
                                 random_ ? halfway : allowance.until);
     for (std::size_t r = 0; r < gains.size(); ++r) gains[r] -= sqp.values()[r];
@@ -129,7 +148,8 @@ class Round {
     const std::vector<double> errors = measure(sqp, design, allowance);
     design.full = design.full && plan.full;
     const bool settled = design.converged;
-    design.converged = optimise(sqp, design, allowance.most_work, allowance.until) && settled;
+    if (!must_be_checked(plan))
+      design.converged = optimise(sqp, design, allowance.most_work, allowance.until) && settled;
     design.patience = std::clamp(design.patience * (settled ? 0.8 : 2), 1.0, most_patience);
     // The control of the last round had far fewer samples, so its loss bounds this one's.
     if (!random_ && design.converged) gains.assign(gains.size(), 0);
@@ -137,8 +157,8 @@ class Round {
     return design;
   }
 
- private:
   static constexpr double design_share = 0.5;
+  static constexpr double without_limits = 0.1;  ///< The share of measuring, if none is calibrated.
   static constexpr double most_patience = 8;
   /// A pass over one stored number, in nodes solved.
   static constexpr double work_for_a_number = 2;
@@ -147,6 +167,12 @@ class Round {
   /// No row is known better than to this share of its size.
   static constexpr double solver_noise = 1e-5;
 
+  [[nodiscard]] bool must_be_checked(const SamplePlan& plan) const {
+    return !method_.is_small && plan.counts.size() > 1;
+  }
+  [[nodiscard]] bool has_limits_to_calibrate() const {
+    return std::any_of(goal_.rows.begin() + 1, goal_.rows.end(), std::mem_fn(&Row::is_sampled));
+  }
   [[nodiscard]] double spent() const { return sampling_.work + arithmetic; }
   [[nodiscard]] double expected_steps() const { return method_.keeps ? 8 : 20; }
   [[nodiscard]] double step_arithmetic(int level) const {
@@ -166,9 +192,8 @@ class Round {
             std::min(sampling_.most_bytes() / (8 * method_.numbers), most_samples)};
   }
 
-  /// The slopes of a few controls may come from coarser meshes than the values. Those of a field
-  /// come from one mesh: among its many directions are some in which a telescoping sum of few
-  /// samples falls without end.
+  /// The slopes of a few controls may come from coarser meshes than the values. A field uses
+  /// several only where its outcome can be held against the last, with no step after that.
   [[nodiscard]] SamplePlan design_plan(const Design& design, double work) const {
     constexpr double share_of_least_batch = 0.4;
     if (!random_) return {design.level, {1}};
@@ -177,9 +202,12 @@ class Round {
     while (method_.is_small && finest > 0 &&
            planner.least_work(finest) > share_of_least_batch * work)
       --finest;
+    const bool one_mesh =
+        !method_.is_small && (design.misled || has_limits_to_calibrate() ||
+                              std::isnan(design.objective) || design.is_blocked());
     return planner.plan(finest,
                         std::max(work - expected_steps() * step_arithmetic(design.level), work / 2),
-                        method_.is_small ? 0 : finest);
+                        one_mesh ? finest : 0);
   }
 
   Programme programme_of(const ControlTerms& terms, Ensemble& ensemble) const {
@@ -267,16 +295,14 @@ class Round {
   }
 
   [[nodiscard]] double measuring_work(const Sqp& sqp, const Allowance& allowance) const {
-    constexpr double without_limits = 0.1;  // Then nothing is calibrated.
     constexpr double share_of_time = 0.85;
-    const bool limits =
-        std::any_of(goal_.rows.begin() + 1, goal_.rows.end(), std::mem_fn(&Row::is_sampled));
     const double kept_back = method_.moving.empty() && !sqp.blocked() ? 0 : 0.15 * allowance.work;
     const double work =
         std::max(allowance.work - (spent() - start_) - kept_back, allowance.work / 4);
     const double by_the_clock =
         share_of_time * (allowance.until - run_.ledger().seconds()) * allowance.work_per_second;
-    return std::fmin(limits ? work : without_limits * allowance.work, by_the_clock);
+    return std::fmin(has_limits_to_calibrate() ? work : without_limits * allowance.work,
+                     by_the_clock);
   }
 
   /// Each row counts as much as it costs or, where none does, alike.

@@ -20,7 +20,12 @@ class Rounds {
     run.start([this](Archive& archive) { visit(archive); },
               is_small ? 0 : 5 * static_cast<int>(goal.rows.size()) + 120);
     if (!goal.figures.empty()) run.reserve(4 * sampling_.most_bytes());
-    run.move_to(run.x.level);
+    // A field that is given as the start would lose its detail on a coarser level.
+    const std::optional<Control>& start = run.options().start;
+    int first =
+        !is_small && start && ledger_.steps() == 0 ? std::min(start->level, last_level()) : 0;
+    while (first > 0 && !ledger_.facts(first).fits()) --first;
+    run.move_to(std::max(run.x.level, first));
     design.level = run.x.level;
     design.control = run.controls().gather(design.level, run.x.control);
   }

@@ -32,6 +32,10 @@ class Sqp {
  public:
   enum class End : std::uint8_t { converged, cut_short };
 
+  struct Endless : InvalidInput {
+    using InvalidInput::InvalidInput;
+  };
+
   /// It refers to the programme and to the secants.
   Sqp(const Programme& programme, const Vector& z, Secants& secants)
       : programme_(programme), secants_(secants), cuts_(programme.most_cuts), roots_(z.size()) {
@@ -309,9 +313,10 @@ class Sqp {
       return false;
     }
     caution.accept();
-    require(norm(here_.x) < endless * first_length_,
-            "the objective falls without end. Give the control bounds, a cost or a constraint that "
-            "stops it");
+    require<Endless>(
+        norm(here_.x) < endless * first_length_,
+        "the objective falls without end. Give the control bounds, a cost or a constraint that "
+        "stops it");
     return true;
   }
 
