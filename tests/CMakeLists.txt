@@ -44,4 +44,12 @@ function(mlsgd_add_tests name)
   endif()
 endfunction()
 
+# Checks the compiler's messages for the area's misuse.cpp, with further flags.
+function(mlsgd_add_misuse_test area)
+  add_test(NAME ${area}_misuse COMMAND ${CMAKE_COMMAND} -DCOMPILER=${CMAKE_CXX_COMPILER}
+    "-DFLAGS=${CMAKE_CXX_FLAGS} ${ARGN}" -DSOURCE=${CMAKE_CURRENT_SOURCE_DIR}/misuse.cpp
+    "-DINCLUDES=$<TARGET_PROPERTY:test_${area},INCLUDE_DIRECTORIES>"
+    -P ${PROJECT_SOURCE_DIR}/tests/support/misuse.cmake)
+endfunction()
+
 mlsgd_add_subfolders()

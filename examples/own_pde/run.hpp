@@ -2,12 +2,13 @@
 
 #include <mlsgd/diagnose/diagnose.hpp>
 
-#include "elasticity.hpp"
+#include "forms/elasticity.hpp"
+#include "forms/pollutant.hpp"
+#include "forms/wells.hpp"
 #include "heat.hpp"
-#include "pollutant.hpp"
+#include "jobs.hpp"
 #include "reaction.hpp"
 #include "rod.hpp"
-#include "wells.hpp"
 
 namespace own_pde {
 namespace ml = mlsgd;
@@ -38,16 +39,21 @@ inline int solve_reaction() {
 }
 
 /// Solves one of the example PDEs, and gives the exit status.
-inline int run(std::string_view name) {
+inline int run(std::string_view name, const std::filesystem::path& folder = {}) {
   if (name == "rod") return check_and_solve(ml::Multilevel(rod::problem()));
   if (name == "reaction") return solve_reaction();
   if (name == "pollutant")
-    return check_and_solve(ml::Multilevel(pollutant::problem(), {}, ml::CVaR(0.9)));
-  if (name == "wells") return check_and_solve(ml::Multilevel(wells::problem(), {}, ml::CVaR(0.95)));
+    return check_and_solve(ml::Multilevel(forms::pollutant(), {}, ml::CVaR(0.9)));
+  if (name == "wells") return check_and_solve(ml::Multilevel(forms::wells(), {}, ml::CVaR(0.95)));
   if (name == "heat")
     return check_and_solve(ml::Multilevel(heat::problem(), {}, ml::Entropic(0.1)));
-  if (name == "elasticity") return check_and_solve(ml::Multilevel(elasticity::problem()));
-  fmt::print(stderr, "usage: own_pde rod|reaction|pollutant|wells|heat|elasticity\n");
+  if (name == "elasticity") return check_and_solve(ml::Multilevel(forms::elasticity()));
+  if (name == "heat_sink") return design(forms::heat_sink, heat_sink_job, folder);
+  if (name == "beam") return design(forms::beam, beam_job, folder);
+  if (name == "transport") return capture(folder);
+  fmt::print(stderr,
+             "usage: own_pde rod|reaction|pollutant|wells|heat|elasticity\n"
+             "       own_pde heat_sink|beam|transport [NEW_FOLDER]\n");
   return 2;
 }
 

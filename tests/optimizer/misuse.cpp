@@ -39,3 +39,9 @@ int main() {
   ml::Optimizer(estimator, ml::Fixed({1}), 0.5).run({});
   ml::Optimizer(no_estimator, ml::Fixed({1}), [](const ml::Step&, ml::In) { return 1.0; }).run({});
 }
+
+// Expected: a Sampler needs `draw
+// Expected: a PDESolver needs `void gradient
+// Expected: a StepRule needs
+// Expected: a GradientEstimator needs
+// Expected: a PDESolver shows its state

@@ -2,7 +2,10 @@
 #include <set>
 
 #include "any_problem.hpp"
+#include "own_pde/elasticity.hpp"
+#include "own_pde/pollutant.hpp"
 #include "own_pde/run.hpp"
+#include "own_pde/wells.hpp"
 #include "support/catch.hpp"
 
 using namespace mlsgd;

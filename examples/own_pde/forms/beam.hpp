@@ -14,8 +14,8 @@ constexpr double beam_radius = 2.4, beam_share = 0.5;
 /// Level 1 has 60 × 20 squares.
 inline auto beam(double variance) {
   namespace ml = mlsgd;
-  constexpr double poisson = 0.3;
   const auto equation = [](auto, auto u, auto v, auto z) {
+    constexpr double poisson = 0.3;
     const auto modulus = 1e-6 + pow(centred(filtered(z, beam_radius)), 3);
     const auto stress = (1 - poisson) * sym(grad(u)) + poisson * div(u) * ml::form::identity<2>();
     return modulus * inner(stress / (1 - poisson * poisson), grad(v));

@@ -9,9 +9,9 @@ namespace forms {
 
 inline auto elasticity(mlsgd::Index cells = 6) {
   namespace ml = mlsgd;
-  constexpr double poisson = 0.3, shear = 1 / (2 + 2 * poisson);
-  constexpr double lame = 2 * shear * poisson / (1 - 2 * poisson);
   const auto equation = [](auto at, auto u, auto v, auto z) {
+    constexpr double poisson = 0.3, shear = 1 / (2 + 2 * poisson);
+    constexpr double lame = 2 * shear * poisson / (1 - 2 * poisson);
     const auto stress = 2 * shear * sym(grad(u)) + lame * div(u) * ml::form::identity<2>();
     const auto force = z + ml::form::vec(0, -1);
     return exp(at.y) * inner(stress, grad(v)) - nodal(dot(force, v));

@@ -12,6 +12,7 @@ struct System {
   std::vector<double> start;
   /// How many times the first guess's error may exceed the solution, in the norm of a solve.
   double roughness = 1;
+  double leniency = 1;  ///< See FormOptions::follow_level.
 };
 
 /// What all samples of a level share, in one precision.
@@ -77,6 +78,11 @@ class Level {
     system.shape.components = size;
     system.shape.kinds = group.unknown_of;
     system.shape.symmetric = group.symmetric;
+    constexpr double usual_cells = 512, most_leniency = 10;
+    const double along = std::pow(static_cast<double>(nodes), 1.0 / statement.dimension);
+    if (statement.options.follow_level && system.shape.kinds[0] == system.shape.kinds[size - 1] &&
+        group.symmetric)
+      system.leniency = std::clamp(usual_cells / along, 1.0, most_leniency);
     std::vector<blocks::Held>& held = system.shape.pattern.held;
     held.resize(nodes);
     std::vector<double>& start = system.start;
@@ -106,8 +112,7 @@ class Level {
         double& value = start[node * size + c];
         if ((held[node] >> c & 1) == 0)
           value = is_guessed ? statement.starts[component](geometry.point(level, node)) : mean;
-        if (value != mean)
-          system.roughness = std::pow(static_cast<double>(nodes), 0.5 / statement.dimension);
+        if (value != mean) system.roughness = std::sqrt(along);
       }
     }
     if (std::count(start.begin(), start.end(), 0.0) == std::ssize(start)) start = {};

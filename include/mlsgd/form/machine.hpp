@@ -28,23 +28,22 @@ class Machine {
   }
 
   void run(const Kernel& kernel, const KernelTable<Real>& table, const Addresses& corners) {
-    if (registers_.size() < (kernel.registers + 1) * bundle)
-      registers_ = Buffer<V>((kernel.registers + 1) * bundle);
-    const std::array<Id, bundle> nowhere{};
-    for (const Instruction& step : kernel.once) execute(step, nullptr, nowhere.data());
+    if (registers_.size() < kernel.registers * bundle)
+      registers_ = Buffer<V>(kernel.registers * bundle);
     std::array<Id, bundle> own{};
+    Cells cells{.numbers = {own.data(), own.data(), own.data()}};
+    for (const Instruction& instruction : kernel.once) {
+      const Step step = decoded(instruction);
+      step.run(step, cells);
+    }
+    steps_.clear();
+    for (const Instruction& instruction : table.each) steps_.push_back(decoded(instruction));
     for (Index b = 0, bundles = corners.bundles(); b < bundles; ++b) {
-      const Real* const columns = &table.values[table.starts[b]];
-      const Id* const nodes = &corners.numbers[b * corners.width * bundle];
-      const Id* const edges = table.edges.numbers.data() + b * table.edges.width * bundle;
-      for (const Instruction& step : table.each) {
-        const int at = step.access.address;
-        if (at == address::own) std::iota(own.begin(), own.end(), static_cast<Id>(b * bundle));
-        execute(step, columns,
-                at > address::own    ? edges + (at - address::first_edge) * bundle
-                : at == address::own ? own.data()
-                                     : nodes + std::max(at, 0) * bundle);
-      }
+      std::iota(own.begin(), own.end(), static_cast<Id>(b * bundle));
+      cells = {&table.values[table.starts[b]],
+               {&corners.numbers[b * corners.width * bundle], own.data(),
+                table.edges.numbers.data() + b * table.edges.width * bundle}};
+      for (const Step& step : steps_) step.run(step, cells);
     }
   }
 
@@ -54,47 +53,125 @@ class Machine {
     Index stride = 0;
   };
 
+  /// One bundle's columns, and the numbers of its corners, its cells and its edges.
+  struct Cells {
+    const Real* columns = nullptr;
+    std::array<const Id*, 3> numbers{};
+  };
+
+  /// An instruction with its addresses.
+  struct Step {
+    void (*run)(const Step&, const Cells&) = nullptr;
+    V* out = nullptr;
+    std::array<const V*, 3> from{};
+    Index column = 0, list = 0, offset = 0;
+    View view{};
+    double value = 0;
+    double* total = nullptr;
+  };
+
   template <std::invocable<int> Body>
   MLSGD_INLINE static void for_cells(const Body& body) {
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int k = 0; k < bundle; ++k) body(k);
   }
 
-  MLSGD_INLINE void execute(const Instruction& step, const Real* columns, const Id* at) {
-    // Register -1 stands for a missing argument.
-    V* const first = registers_.data() + bundle;
-    V* const out = first + step.to * bundle * (step.code != Code::scatter);
-    const V *const a = first + step.from[0] * bundle, *const b = first + step.from[1] * bundle;
-    if (step.code == Code::compute)
-      return compute<bundle>(step.op, out, a, b, first + step.from[2] * bundle);
-    if (step.code == Code::constant)
-      return for_cells([&](int k) { out[k] = blocks::all<V>(step.value); });
-    if (step.code == Code::gather) {
-      const View from = view_of(step.access);
-      return for_cells([&](int k) { out[k] = from.first[at[k] * from.stride]; });
-    }
-    const Real* const column = columns + step.column * bundle;
-    if (step.code == Code::column) return for_cells([&](int k) { out[k] = column[k] - V{}; });
-    const auto with_values = [&](const auto& use) {
-      if (step.from[1] < 0) return for_cells([&](int k) { use(k, column[k] * a[k]); });
-      for_cells([&](int k) { use(k, column[k] * a[k] + b[k]); });
-    };
-    if (step.code == Code::scale) return with_values([&](int k, V value) { out[k] = value; });
-    if (step.access.array != Array::total) {
-      const View to = view_of(step.access);
-      return with_values([&](int k, V value) { to.first[at[k] * to.stride] += value; });
-    }
-    std::array<V, 2> sums{};
-    with_values([&](int k, V value) { sums[k % 2] += value; });
-    const V sum = sums[0] + sums[1];
-    for (int lane = 0; lane < lanes; ++lane)
-      totals[step.access.part * lanes + lane] += blocks::lane_of(sum, lane);
+  template <Op Operation>
+  static void arithmetic(const Step& step, const Cells& /*cells*/) {
+    compute<bundle>(Operation, step.out, step.from[0], step.from[1], step.from[2]);
   }
 
-  [[nodiscard]] View view_of(const Access& access) const {
-    return views_[static_cast<int>(access.array)][access.part];
+  static void constant(const Step& step, const Cells& /*cells*/) {
+    std::fill_n(step.out, bundle, blocks::all<V>(step.value));
   }
 
+  static void gather(const Step& step, const Cells& cells) {
+    const Id* const at = cells.numbers[step.list] + step.offset;
+    for_cells([at, out = step.out, from = step.view](int k) {
+      out[k] = from.first[at[k] * from.stride];
+    });
+  }
+
+  static void broadcast(const Step& step, const Cells& cells) {
+    for_cells([out = step.out, column = cells.columns + step.column](int k) {
+      out[k] = column[k] - V{};
+    });
+  }
+
+  enum class Target : std::uint8_t { out, array, total };
+
+  template <Target To, bool Adds>
+  static void scale(const Step& step, const Cells& cells) {
+    const Real* const column = cells.columns + step.column;
+    const V *const a = step.from[0], *const b = step.from[1];
+    const Id* const at = cells.numbers[step.list] + step.offset;
+    V* const out = step.out;
+    const View to = step.view;
+    std::array<V, 4> sums{};
+    for_cells([&](int k) {
+      const V value = Adds ? column[k] * a[k] + b[k] : column[k] * a[k];
+      if constexpr (To == Target::out) out[k] = value;
+      if constexpr (To == Target::array) to.first[at[k] * to.stride] += value;
+      if constexpr (To == Target::total) sums[k % 4] += value;
+    });
+    const V sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    for (int lane = 0; To == Target::total && lane < lanes; ++lane)
+      step.total[lane] += blocks::lane_of(sum, lane);
+  }
+
+  template <Target To>
+  static auto scaling(const Instruction& instruction) {
+    return instruction.from[1] >= 0 ? &scale<To, true> : &scale<To, false>;
+  }
+
+  Step decoded(const Instruction& instruction) {
+    constexpr int first_op = static_cast<int>(Op::add),
+                  ops = static_cast<int>(Op::erf) + 1 - first_op;
+    constexpr auto by_op = []<int... K>(std::integer_sequence<int, K...>) {
+      return std::array{&arithmetic<static_cast<Op>(first_op + K)>...};
+    }
+    (std::make_integer_sequence<int, ops>());
+    const auto seat = [&](int number) { return registers_.data() + std::max(number, 0) * bundle; };
+    const auto [array, part, at] = instruction.access;
+    Step step{
+        .out = seat(instruction.code == Code::scatter ? 0 : instruction.to),
+        .from = {seat(instruction.from[0]), seat(instruction.from[1]), seat(instruction.from[2])},
+        .column = Index{instruction.column} * bundle,
+        .list = at < address::own    ? 0
+                : at == address::own ? 1
+                                     : 2,
+        .offset = Index{bundle} *
+                  (at < address::own ? std::max(at, 0) : std::max(at - address::first_edge, 0)),
+        .value = instruction.value};
+    const bool is_scatter = instruction.code == Code::scatter,
+               is_total = is_scatter && array == Array::total;
+    if (is_total) step.total = &totals[part * lanes];
+    if (instruction.code == Code::gather || (is_scatter && !is_total))
+      step.view = views_[static_cast<int>(array)][part];
+    switch (instruction.code) {
+      case Code::constant:
+        step.run = &constant;
+        break;
+      case Code::gather:
+        step.run = &gather;
+        break;
+      case Code::column:
+        step.run = &broadcast;
+        break;
+      case Code::scale:
+        step.run = scaling<Target::out>(instruction);
+        break;
+      case Code::scatter:
+        step.run =
+            is_total ? scaling<Target::total>(instruction) : scaling<Target::array>(instruction);
+        break;
+      case Code::compute:
+        step.run = by_op[static_cast<int>(instruction.op) - first_op];
+    }
+    return step;
+  }
+
+  std::vector<Step> steps_;
   std::array<std::vector<View>, static_cast<int>(Array::count)> views_;
   Buffer<V> registers_;
 };

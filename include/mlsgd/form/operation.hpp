@@ -68,7 +68,7 @@ template <Number V>
 template <int Count, Number V>
 MLSGD_INLINE void compute(Op op, V* out, const V* a, const V* b, const V* c) {
   const auto each = [&](const auto& value) {
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (int k = 0; k < Count; ++k) out[k] = value(k);
   };
   const V one = blocks::all<V>(1), nan = blocks::all<V>(NAN);

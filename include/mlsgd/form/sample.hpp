@@ -119,7 +119,7 @@ class Sample {
       if (work->group.pull.empty()) continue;
       if (!work->has_jacobian) find_jacobian(*work);
       fail(work->linear->solve(work->load.data(), work->adjoint.data(), true,
-                               blocks::all<V>(tolerance_), !failed_),
+                               blocks::all<V>(tolerance_ * work->system.leniency), !failed_),
            "the adjoint's matrix is singular, or a derivative is not finite");
       run(work->group.pull);
     }
@@ -167,8 +167,9 @@ class Sample {
   void solve_linear(Work& work) {
     if (!work.has_jacobian) find_jacobian(work);
     find_residual(work);
-    fail(work.linear->solve(work.load.data(), work.adjoint.data(), false,
-                            blocks::all<V>(tolerance_ / work.system.roughness), !failed_),
+    fail(work.linear->solve(
+             work.load.data(), work.adjoint.data(), false,
+             blocks::all<V>(tolerance_ * work.system.leniency / work.system.roughness), !failed_),
          "the equation's matrix is singular, or one of its terms is not finite");
     for (Index k = 0; k < work.state.size(); ++k) work.state[k] -= work.adjoint[k];
   }
@@ -176,8 +177,8 @@ class Sample {
   void iterate(Work& work) {
     const Mask missed = work.newton->solve(
         work.state.data(), work.load.data(), [&] { find_residual(work); },
-        [&] { find_jacobian(work); }, tolerance_, plan_.statement.options.max_newton_steps,
-        !failed_);
+        [&] { find_jacobian(work); }, tolerance_ * work.system.leniency,
+        plan_.statement.options.max_newton_steps, !failed_);
     fail(missed, work.newton->cause);
     work.has_jacobian = false;
   }

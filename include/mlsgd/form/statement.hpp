@@ -7,9 +7,14 @@
 namespace mlsgd {
 
 struct FormOptions {
+  static constexpr double default_tolerance = 1e-4;
+
   /// Of each solve, relative to its solution. Below 1e-5, samples are solved one by one in double.
-  double tolerance = 1e-4;
+  double tolerance = default_tolerance;
   int max_newton_steps = 50;
+  /// As in SolverOptions, for a symmetric matrix: the tolerance is that of 512 cells along each
+  /// axis, and on coarser meshes proportional to the spacing, but at most ten times as large.
+  bool follow_level = tolerance == default_tolerance;
 };
 
 namespace form {

@@ -24,7 +24,7 @@ class Cycle {
         level.b = Buffer<Node>(pattern.nodes()), level.x = Buffer<Node>(pattern.nodes());
       if (depth == steps_.size()) break;
       level.inverses = Buffer<Square>(pattern.nodes());
-      level.rest = Buffer<Node>(pattern.nodes());
+      level.rest = Buffer<Node>(pattern.nodes() + 1);
     }
   }
 
@@ -72,11 +72,13 @@ class Cycle {
     const V half = all<V>(0.5);
 
     sweep_forwards(depth, b, x);
-    std::memset(coarse_b, 0, next.b.size() * sizeof(Node));
-    for (Id i = 0; i < nodes; ++i) {
-      const Node share = rest[i] * half;
-      coarse_b[parents[i][0]] += share;
-      coarse_b[parents[i][1]] += share;
+    const Id *const start = steps_[depth].child_start.data(), *const children =
+                                                                  steps_[depth].children.data();
+    for (Id j = 0, coarse = static_cast<Id>(next.b.size()); j < coarse; ++j) {
+      Node even{}, odd{};
+      for (Id k = start[j], end = start[j + 1]; k < end; k += 2)
+        even += rest[children[k]], odd += rest[children[k + 1]];
+      coarse_b[j] = (even + odd) * half;
     }
     apply(coarse_b, next.x.data(), depth + 1);
     for (Id i = 0; i < nodes; ++i) {
@@ -100,10 +102,10 @@ class Cycle {
   void find_contrast(const Square* diagonal) {
     const Id* const lower = finest_.pattern->graph.lower.data();
     V most = all<V>(1);
-    finest_.for_each_row([&](Id i, Id first, Id last) {
+    finest_.for_each_row([&](Id i, Id first, Id count) {
       const V own = magnitude(diagonal[i].at[0]);
       V high = own, low = own;
-      for (Id e = first; e < last; ++e) {
+      for (Id e = first; e < first + count; ++e) {
         const V other = magnitude(diagonal[lower[e]].at[0]);
         high = larger(high, other), low = smaller(low, other);
       }
@@ -113,23 +115,29 @@ class Cycle {
   }
 
   /// From x = 0. It leaves the residual in `rest`.
-  void sweep_forwards(std::size_t depth, const Node* b, Node* x) {
+  [[gnu::flatten, gnu::noinline]] void sweep_forwards(std::size_t depth, const Node* b, Node* x) {
     const Matrix<V, C>& a = matrix(depth);
     const Id* const lower = a.pattern->graph.lower.data();
     const Square *const down = a.below.data(), *const up = a.above();
     const Square* const inverses = levels_[depth].inverses.data();
     Node* const rest = levels_[depth].rest.data();
-    a.for_each_row([&](Id i, Id first, Id last) {
+    Node previous{};
+    a.for_each_row([&](Id i, Id first, Id count) {
       Node sum = b[i];
-      for (Id e = first; e < last; ++e) sum -= down[e] * x[lower[e]];
-      const Node own = x[i] = inverses[i] * sum;
+      const Id last = first + count - 1;
+#pragma GCC unroll 3
+      for (Id k = 0; k < count - 1; ++k) sum -= down[first + k] * x[lower[first + k]];
+      // The last node's value is still in a register, and memory would hand it on too late.
+      if (count > 0) sum -= down[last] * (lower[last] == i - 1 ? previous : x[lower[last]]);
+      const Node own = x[i] = previous = inverses[i] * sum;
       rest[i] = Node{};
-      for (Id e = first; e < last; ++e) rest[lower[e]] -= up[e].transposed() * own;
+#pragma GCC unroll 3
+      for (Id k = 0; k < count; ++k) rest[lower[first + k]] -= up[first + k].transposed() * own;
     });
   }
 
   /// `rest` starts as b.
-  V sweep_backwards(std::size_t depth, const Node* b, Node* x) {
+  [[gnu::flatten, gnu::noinline]] V sweep_backwards(std::size_t depth, const Node* b, Node* x) {
     const Matrix<V, C>& a = matrix(depth);
     const Id *const start = a.pattern->graph.start.data(), *const lower =
                                                                a.pattern->graph.lower.data();
@@ -137,13 +145,23 @@ class Cycle {
     const Square* const inverses = levels_[depth].inverses.data();
     Node* const rest = levels_[depth].rest.data();
     LongSum<V> energy;
+    Node handed_on{};
     for (Id i = a.pattern->nodes() - 1; i >= 0; --i) {
-      const Id first = start[i], last = start[i + 1];
-      Node sum{};
-      for (Id e = first; e < last; ++e) sum += down[e] * x[lower[e]];
-      const Node own = x[i] = inverses[i] * (rest[i] - sum);
-      for (Id e = first; e < last; ++e) rest[lower[e]] -= up[e].transposed() * own;
-      energy.add(i, own.dot(b[i]));
+      const Id first = start[i];
+      with_count<C>(start[i + 1] - first, [&](Id count) {
+        const Id last = first + count - 1;
+        Node sum = rest[i];
+#pragma GCC unroll 3
+        for (Id k = 0; k < count; ++k) sum -= down[first + k] * x[lower[first + k]];
+        const Node own = x[i] = inverses[i] * (sum - handed_on);
+        energy.add(i, own.dot(b[i]));
+#pragma GCC unroll 3
+        for (Id k = 0; k < count - 1; ++k)
+          rest[lower[first + k]] -= up[first + k].transposed() * own;
+        handed_on = count > 0 ? up[last].transposed() * own : Node{};
+        if (count > 0 && lower[last] != i - 1)
+          rest[lower[last]] -= std::exchange(handed_on, Node{});
+      });
     }
     return energy.total();
   }

@@ -53,10 +53,11 @@ class Krylov {
     Node *const x = vectors_[0].data(), *const r = vectors_[1].data();
     Node *const p = vectors_[2].data(), *const q = vectors_[3].data();
     Mask<V> failed{};
-    V rz = cycle.apply(r, p), energy{}, last_step{}, last_rate{};
+    V rz = cycle.apply(r, p), energy{}, last_step{}, last_rate{}, keep{};
     const V first_rz = magnitude(rz);
     for (int iteration = 1; iteration <= most_iterations; ++iteration) {
-      V length = rz / a_.apply(p, q);
+      V length =
+          rz / a_.apply(p, q, [=](Id i) { p[i] = iteration > 1 ? q[i] + p[i] * keep : p[i]; });
       failed = failed || (active && !(length > 0 && is_finite(length)));
       active = active && !failed;
       length = active ? length : V{};
@@ -75,8 +76,7 @@ class Krylov {
       const V next_rz = cycle.apply(r, q);
       active = active && !(magnitude(next_rz) <= all<V>(negligible) * aim * first_rz);
       if (!any(active)) break;
-      const V keep = active ? next_rz / rz : V{};
-      for (Id i = 0; i < nodes_; ++i) p[i] = q[i] + p[i] * keep;
+      keep = active ? next_rz / rz : V{};
       rz = next_rz;
     }
     return failed || active;

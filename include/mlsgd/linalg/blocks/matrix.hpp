@@ -5,6 +5,17 @@
 
 namespace mlsgd::detail::blocks {
 
+/// Calls `body(count)`, with a constant for the rows that triangles mostly have. Only single
+/// numbers are so little work that the loop matters.
+template <int C, std::invocable<Id> Body>
+MLSGD_INLINE void with_count(Id count, const Body& body) {
+  if constexpr (C == 1) {
+    if (count == 2) return body(2);
+    if (count == 3) return body(3);
+  }
+  body(count);
+}
+
 /// A matrix of C × C blocks on a graph. It keeps each row's sum in place of its diagonal, so that
 /// float loses nothing to cancellation where a vector is smooth.
 template <Number V, int C>
@@ -38,23 +49,33 @@ struct Matrix {
       std::copy_n((other.*part).data(), (other.*part).size(), (this->*part).data());
   }
 
-  /// Calls `visit(i, first, last)` for each node, with its edges to lower ones.
+  /// Calls `visit(i, first, count)` for each node, with its edges to lower ones.
   template <std::invocable<Id, Id, Id> Visit>
   MLSGD_INLINE void for_each_row(const Visit& visit) const {
     const Id* const start = pattern->graph.start.data();
-    for (Id i = 0, nodes = pattern->nodes(); i < nodes; ++i) visit(i, start[i], start[i + 1]);
+    for (Id i = 0, nodes = pattern->nodes(); i < nodes; ++i)
+      with_count<C>(start[i + 1] - start[i], [&](Id count) { visit(i, start[i], count); });
   }
 
   /// y = A x. Returns x · y.
   V apply(const Node* x, Node* y) const {
+    return apply(x, y, [](Id) {});
+  }
+
+  /// `prepare(i)` writes x[i], and may read y[i]: that saves a pass over memory.
+  template <std::invocable<Id> Prepare>
+  [[gnu::flatten]] V apply(const Node* x, Node* y, const Prepare prepare) const {
     const Id* const lower = pattern->graph.lower.data();
     const Square *const down = below.data(), *const up = above(), *const row_sums = sums.data();
     LongSum<V> energy;
-    for_each_row([&](Id i, Id first, Id last) {
+    for_each_row([&](Id i, Id first, Id count) {
+      prepare(i);
       const Node own = x[i];
       Node sum = row_sums[i] * own;
       V part{};
-      for (Id e = first; e < last; ++e) {
+#pragma GCC unroll 3
+      for (Id k = 0; k < count; ++k) {
+        const Id e = first + k;
         const Node other = x[lower[e]], rise = other - own;
         const Node back = up[e].transposed() * rise;
         sum += down[e] * rise;
@@ -67,12 +88,14 @@ struct Matrix {
     return energy.total();
   }
 
-  void find_diagonal(Square* diagonal) const {
+  [[gnu::flatten]] void find_diagonal(Square* diagonal) const {
     const Id* const lower = pattern->graph.lower.data();
     const Square *const down = below.data(), *const up = above();
-    for_each_row([&](Id i, Id first, Id last) {
+    for_each_row([&](Id i, Id first, Id count) {
       Square sum = sums[i];
-      for (Id e = first; e < last; ++e) {
+#pragma GCC unroll 3
+      for (Id k = 0; k < count; ++k) {
+        const Id e = first + k;
         sum -= down[e];
         diagonal[lower[e]] -= up[e].transposed();
       }
@@ -84,9 +107,11 @@ struct Matrix {
   void find_column_sums(Square* columns) const {
     const Id* const lower = pattern->graph.lower.data();
     const Square *const down = below.data(), *const up = above();
-    for_each_row([&](Id i, Id first, Id last) {
+    for_each_row([&](Id i, Id first, Id count) {
       Square sum = sums[i].transposed();
-      for (Id e = first; e < last; ++e) {
+#pragma GCC unroll 3
+      for (Id k = 0; k < count; ++k) {
+        const Id e = first + k;
         sum += up[e] - down[e].transposed();
         columns[lower[e]] += down[e].transposed() - up[e];
       }

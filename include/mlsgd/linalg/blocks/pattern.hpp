@@ -131,12 +131,29 @@ struct Coarsening {
       (a > b ? straight : flipped).push_back({edge, coarse.graph.edge(a, b), weight});
     });
     for (const auto& [a, b] : parents) halved.push_back(a == b ? -1 : coarse.graph.edge(a, b));
+    list_children();
   }
 
   Parents parents;
   Pattern coarse;
   std::vector<Share> straight, flipped;
   std::vector<Id> halved;  ///< For each fine node, the coarse edge that it lies on, or -1.
+  /// For each coarse node, the fine ones that take half of it; its own comes twice. The number
+  /// after the last node's fills each list up to an even length.
+  std::vector<Id> child_start, children;
+
+ private:
+  void list_children() {
+    child_start.resize(coarse.held.size() + 1);
+    for (const auto& [a, b] : parents) ++child_start[a + 1], ++child_start[b + 1];
+    for (std::size_t j = 1; j < child_start.size(); ++j)
+      child_start[j] += child_start[j] % 2 + child_start[j - 1];
+    children.assign(child_start.back(), static_cast<Id>(parents.size()));
+    std::vector<Id> next = child_start;
+    for (Id i = 0; i < std::ssize(parents); ++i) {
+      for (const Id parent : parents[i]) children[next[parent]++] = i;
+    }
+  }
 };
 
 /// The levels of a multigrid cycle, down to one that is factorised.

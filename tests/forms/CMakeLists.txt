@@ -1,0 +1,4 @@
+mlsgd_add_tests(forms LIBRARIES mlsgd_own_compiled
+                SOURCES closed_forms.cpp derivatives.cpp lanes.cpp refusals.cpp)
+
+mlsgd_add_misuse_test(forms -DMLSGD_COMPILED)
