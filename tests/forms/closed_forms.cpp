@@ -140,6 +140,61 @@ TEST_CASE("an indefinite matrix, stretched cells and either sign of the form are
   }
 }
 
+TEST_CASE("modes that a cycle hardly sees are not taken for converged") {
+  const auto in = [](const auto& mesh, double wind) {
+    return weak_form(ml::Distributed(mesh),
+                     [=](auto at, auto u, auto v, auto) {
+                       return exp(at.y) * (dot(grad(u), grad(v)) + 1e4 * grad(u)[1] * grad(v)[1]) +
+                              (wind * grad(u)[0] - 1) * v;
+                     })
+        .fix("left")
+        .loss([](auto, auto u) { return u * u; });
+  };
+  const auto check = [](const auto& form, int level) {
+    std::mt19937 random(1);
+    Both both(form, level);
+    both.solve(random_vector(random, form.nodes(level), 2), ml::Vector::Zero(form.nodes(level)));
+    CHECK(both.losses[0] == Approx(both.loss).epsilon(1e-3));
+  };
+  for (const double wind : {0, 1}) {
+    check(in(ml::Box<2>({.cells = 16}), wind), 2);
+    check(in(ml::Box<3>({.cells = 4}), wind), 2);
+  }
+}
+
+TEST_CASE("a beam that is too slender for float bends as Bernoulli's") {
+  constexpr double length = 400;
+  const auto form =
+      ml::weak_form<2>(ml::Distributed(ml::Box<2>({.upper = {length, 1.0}, .cells = {400, 1}})),
+                       [](auto, auto u, auto v, auto) {
+                         return 1.1 * inner(sym(grad(u)), grad(v)) + 1.1 * v[1];
+                       })
+          .fix("left")
+          .loss(on("right"), [](auto, auto u) { return -u[1]; });
+  Both both(form, 3);
+  both.solve({}, ml::Vector::Zero(form.nodes(3)));
+  CHECK(both.loss == Approx(1.5 * std::pow(length, 4)).epsilon(0.06));
+  CHECK(both.losses[0] == Approx(both.loss).epsilon(1e-3));
+}
+
+TEST_CASE("a wire that heats itself is as hot as Kohlrausch's relation says") {
+  // With σ = 1e6 / (1 + T / 100) and cold ends, ∫ dT / σ = V² / 8 at the hottest point.
+  const auto form = ml::weak_form<1, 1>(ml::Distributed(ml::Box<2>({.cells = 8})),
+                                        [](auto, auto u, auto v, auto) {
+                                          const auto [potential, heat] = u;
+                                          const auto [q, w] = v;
+                                          const auto current =
+                                              1e6 / (1 + heat / 100) * grad(potential);
+                                          return dot(current, grad(q)) + dot(grad(heat), grad(w)) -
+                                                 dot(current, grad(potential)) * w;
+                                        })
+                        .fix("left")
+                        .fix("right")
+                        .fix("right", 0.04, 0)
+                        .loss(at_points({{0.5, 0.5}}), [](auto, auto u) { return std::get<1>(u); });
+  CHECK(loss_of(form, 3) == Approx(100 * (std::sqrt(5.0) - 1)).epsilon(1e-3));
+}
+
 TEST_CASE("units, a large datum and a contrast of 1e9 leave the answer right") {
   for (const auto& [unit, datum, contrast] :
        {std::tuple(1e-25, 0.0, 1.0), {1e25, 0.0, 1.0}, {1.0, 1e7, 1.0}, {1.0, 0.0, 1e9}}) {

@@ -10,6 +10,9 @@ struct System {
   blocks::SystemShape shape;
   /// The first guess with the prescribed values, node by node. Empty if it is 0.
   std::vector<double> start;
+  /// What the prescribed values add to a smooth first guess. Empty if it is 0, or for a linear
+  /// group.
+  std::vector<double> jumps;
   /// How many times the first guess's error may exceed the solution, in the norm of a solve.
   double roughness = 1;
   double leniency = 1;  ///< See FormOptions::follow_level.
@@ -50,14 +53,15 @@ class Level {
       connect(plan, plan.groups[g], shape.pattern);
       shape.most_entries = blocks::SystemShape::most_factor_bytes /
                            (2.0 * shape.components * shape.components * sizeof(V) + 12);
-      shape.hierarchy = blocks::Hierarchy::of(
+      auto hierarchy = blocks::Hierarchy::of(
           shape.pattern, [&](int depth) { return geometry.parents(level - depth); },
           shape.most_entries);
       require<MemoryExceeded>(
-          shape.hierarchy.has_value(),
+          hierarchy.has_value(),
           "weak form: the coarsest mesh, with {} nodes, is too large to factorise; "
           "start from a coarser one, and refine it",
           geometry.nodes(0));
+      shape.hierarchy = std::move(hierarchy).value();
     }
   }
 
@@ -85,6 +89,8 @@ class Level {
       system.leniency = std::clamp(usual_cells / along, 1.0, most_leniency);
     std::vector<blocks::Held>& held = system.shape.pattern.held;
     held.resize(nodes);
+    system.shape.pattern.dimension = statement.dimension;
+    if (!group.linear) system.jumps.resize(nodes * size);
     std::vector<double>& start = system.start;
     start.resize(nodes * size);
     for (const Prescribed& fixed : statement.fixed) {
@@ -110,12 +116,17 @@ class Level {
       const bool is_guessed = component < statement.own_components && statement.starts[component];
       for (Index node = 0; node < nodes; ++node) {
         double& value = start[node * size + c];
-        if ((held[node] >> c & 1) == 0)
-          value = is_guessed ? statement.starts[component](geometry.point(level, node)) : mean;
+        const double guess =
+            is_guessed ? statement.starts[component](geometry.point(level, node)) : mean;
+        if ((held[node] >> c & 1) == 0) value = guess;
+        if (!group.linear) system.jumps[node * size + c] = value - guess;
         if (value != mean) system.roughness = std::sqrt(along);
       }
     }
-    if (std::count(start.begin(), start.end(), 0.0) == std::ssize(start)) start = {};
+    for (std::vector<double>* values : {&start, &system.jumps}) {
+      if (std::count(values->begin(), values->end(), 0.0) == std::ssize(*values))
+        *values = std::vector<double>();
+    }
   }
 
   [[nodiscard]] std::vector<Index> nodes_of(const Prescribed& fixed, const Geometry& geometry,

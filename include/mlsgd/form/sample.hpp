@@ -174,7 +174,24 @@ class Sample {
     for (Index k = 0; k < work.state.size(); ++k) work.state[k] -= work.adjoint[k];
   }
 
+  /// Spreads the prescribed values inwards by the equation at the smooth first guess. A jump at the
+  /// boundary would be a gradient that grows with every level.
+  void smooth_start(Work& work) {
+    constexpr double roughly = 1e-3;
+    const std::vector<double>& jumps = work.system.jumps;
+    for (Index k = 0; k < work.state.size(); ++k)
+      work.state[k] -= work.adjoint[k] = blocks::all<V>(jumps[k]);
+    find_jacobian(work);
+    work.linear->multiply(work.adjoint.data(), work.load.data());
+    const Mask missed = work.linear->solve(work.load.data(), work.adjoint.data(), false,
+                                           blocks::all<V>(roughly), !failed_);
+    for (Index k = 0; k < work.state.size(); ++k)
+      work.state[k] = blocks::all<V>(work.system.start.empty() ? 0 : work.system.start[k]) -
+                      (missed ? V{} : work.adjoint[k]);
+  }
+
   void iterate(Work& work) {
+    if (!work.system.jumps.empty()) smooth_start(work);
     const Mask missed = work.newton->solve(
         work.state.data(), work.load.data(), [&] { find_residual(work); },
         [&] { find_jacobian(work); }, tolerance_ * work.system.leniency,

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/linalg/blocks/factors.hpp>
+#include <mlsgd/linalg/blocks/hardness.hpp>
 
 namespace mlsgd::detail::blocks {
 
@@ -14,7 +15,10 @@ class Cycle {
  public:
   /// It refers to both.
   Cycle(const Hierarchy& hierarchy, const Matrix<V, C>& a)
-      : steps_(hierarchy.steps), finest_(a), bottom_(hierarchy.bottom, a.symmetric) {
+      : steps_(hierarchy.steps),
+        second_(hierarchy.second),
+        finest_(a),
+        bottom_(hierarchy.bottom, a.symmetric) {
     for (std::size_t depth = 0; depth <= steps_.size(); ++depth) {
       const Pattern& pattern = depth == 0 ? *a.pattern : steps_[depth - 1].coarse;
       Level& level = levels_.emplace_back();
@@ -28,8 +32,8 @@ class Cycle {
     }
   }
 
-  /// The largest ratio of two neighbours' diagonals. A cycle can miss a mode by about that much.
-  V contrast = all<V>(1);
+  /// By how much more than usual the cycle may understate a part of the error.
+  V blindness = all<V>(1);
 
   void set_up() {
     if (levels_[0].own) levels_[0].own->copy_from(finest_);
@@ -40,7 +44,11 @@ class Cycle {
       if (depth == steps_.size()) return bottom_.factor(a);
       a.find_diagonal(level.inverses.data());
       levels_[depth + 1].own->coarsen(a, level.inverses.data(), steps_[depth]);
-      if (depth == 0) find_contrast(level.inverses.data());
+      if (depth == 0)
+        blindness =
+            larger(contrast_of(finest_, level.inverses.data()) / all<V>(usual_contrast),
+                   anisotropy_of(*levels_[1].own, second_.value(), finest_.pattern->dimension) /
+                       all<V>(usual_anisotropy));
       for (Id i = 0, nodes = a.pattern->nodes(); i < nodes; ++i)
         level.inverses[i] = free_inverse(level.inverses[i], a.pattern->held[i]);
     }
@@ -89,6 +97,8 @@ class Cycle {
   }
 
  private:
+  static constexpr double usual_contrast = 100, usual_anisotropy = 10;
+
   struct Level {
     std::unique_ptr<Matrix<V, C>> own;
     Buffer<Square> inverses;  ///< Of the diagonal.
@@ -97,21 +107,6 @@ class Cycle {
 
   [[nodiscard]] const Matrix<V, C>& matrix(std::size_t depth) const {
     return levels_[depth].own ? *levels_[depth].own : finest_;
-  }
-
-  void find_contrast(const Square* diagonal) {
-    const Id* const lower = finest_.pattern->graph.lower.data();
-    V most = all<V>(1);
-    finest_.for_each_row([&](Id i, Id first, Id count) {
-      const V own = magnitude(diagonal[i].at[0]);
-      V high = own, low = own;
-      for (Id e = first; e < first + count; ++e) {
-        const V other = magnitude(diagonal[lower[e]].at[0]);
-        high = larger(high, other), low = smaller(low, other);
-      }
-      most = larger(high / low, most);
-    });
-    contrast = most;
   }
 
   /// From x = 0. It leaves the residual in `rest`.
@@ -167,6 +162,7 @@ class Cycle {
   }
 
   const std::vector<Coarsening>& steps_;
+  const std::optional<unstructured::Neighbours>& second_;
   const Matrix<V, C>& finest_;
   std::vector<Level> levels_;
   Factors<V, C> bottom_;

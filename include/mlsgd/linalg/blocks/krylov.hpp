@@ -33,9 +33,8 @@ class Krylov {
     const V scale = size > 0 ? 1 / size : V{};
     for (Id i = 0; i < nodes_; ++i) r[i] = r[i] * scale, found[i] = Node{};
 
-    constexpr double usual_contrast = 100;
-    const V aim =
-        tolerance * tolerance / larger(cycle.contrast / all<V>(usual_contrast), all<V>(1));
+    const V caution = larger(cycle.blindness, all<V>(1));
+    const V aim = tolerance * tolerance / (conjugate ? caution : caution * caution);
     const Mask<V> active = wanted && size > 0;
     const Mask<V> missed = !any(active) ? active
                            : conjugate  ? conjugate_gradients(cycle, aim, active, most_iterations)

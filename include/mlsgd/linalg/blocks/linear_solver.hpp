@@ -15,7 +15,7 @@ struct SystemShape {
   Kinds kinds{};
   bool symmetric = false;
   double most_entries = 0;
-  std::optional<Hierarchy> hierarchy{};
+  Hierarchy hierarchy{};
 
   /// The factorisation of the whole matrix, unless it is too large. It is found on first use.
   [[nodiscard]] const std::optional<Hierarchy>& direct() const {
@@ -45,6 +45,7 @@ class LinearSolver {
   virtual void set_up() = 0;
   /// Writes the `wanted` lanes of x, and returns those of them that failed.
   virtual Mask<V> solve(const V* b, V* x, bool transposed, V tolerance, Mask<V> wanted) = 0;
+  virtual void multiply(const V* x, V* product) = 0;
   /// x ≈ A⁻¹ b, by a fixed linear map.
   virtual void approximate(const V* b, V* x) = 0;
 };
@@ -55,12 +56,12 @@ class LinearSolverOf final : public LinearSolver<V> {
   using Node = Block<V, C>;
 
  public:
-  /// It refers to the shape, which must have a hierarchy.
+  /// It refers to the shape.
   explicit LinearSolverOf(const SystemShape& shape)
       : shape_(shape),
         a_(shape.pattern, shape.symmetric),
         other_sums_(shape.symmetric ? 0 : shape.pattern.nodes()),
-        cycle_(shape.hierarchy.value(), a_),
+        cycle_(shape.hierarchy, a_),
         krylov_(a_, shape.kinds) {}
 
   typename LinearSolver<V>::Entries clear() override {
@@ -75,22 +76,18 @@ class LinearSolverOf final : public LinearSolver<V> {
   }
 
   Mask<V> solve(const V* b, V* x, bool transposed, V tolerance, Mask<V> wanted) override {
-    constexpr int patience = 150, last_patience = 3000;
-    constexpr double beyond_float = 1e6;
+    constexpr double most_cancellation = 3e4;  // Times float's rounding, it is 0.2%.
     turn(transposed);
-    const auto solve_with = [&](Cycle<V, C>& cycle, Mask<V> lanes, int most_iterations) {
-      return krylov_.solve(cycle, reinterpret_cast<const Node*>(b), reinterpret_cast<Node*>(x),
-                           tolerance, lanes, most_iterations);
-    };
-    const Mask<V> too_sharp = wanted && cycle_.contrast > all<V>(beyond_float);
-    const Mask<V> missed = solve_with(cycle_, wanted && !too_sharp, patience);
-    constexpr bool is_last_resort = std::same_as<V, double>;
-    const Mask<V> left = is_last_resort ? missed || too_sharp : missed;
-    if (!any(left) || shape_.hierarchy->steps.empty()) return missed || too_sharp;
-    if (!shape_.direct())
-      return is_last_resort ? solve_with(cycle_, left, last_patience) : missed || too_sharp;
-    if (!transposed) needs_factors_ = left;
-    return solve_with(factorised(), left, patience) || (too_sharp && !left);
+    const auto* const load = reinterpret_cast<const Node*>(b);
+    auto* const found = reinterpret_cast<Node*>(x);
+    const Mask<V> missed = by_any_means(load, found, tolerance, wanted);
+    if constexpr (is_last_resort) return missed;
+    return missed || (wanted && cancellation_of(a_, load, found) > all<V>(most_cancellation));
+  }
+
+  void multiply(const V* x, V* product) override {
+    turn(false);
+    a_.apply(reinterpret_cast<const Node*>(x), reinterpret_cast<Node*>(product));
   }
 
   void approximate(const V* b, V* x) override {
@@ -104,6 +101,22 @@ class LinearSolverOf final : public LinearSolver<V> {
   }
 
  private:
+  static constexpr bool is_last_resort = std::same_as<V, double>;
+
+  Mask<V> by_any_means(const Node* b, Node* x, V tolerance, Mask<V> wanted) {
+    constexpr int patience = 150, last_patience = 3000;
+    constexpr double most_blindness = 1e4;
+    const Mask<V> blind = wanted && cycle_.blindness > all<V>(most_blindness);
+    const Mask<V> missed = krylov_.solve(cycle_, b, x, tolerance, wanted && !blind, patience);
+    const Mask<V> left = is_last_resort ? missed || blind : missed;
+    if (!any(left) || shape_.hierarchy.steps.empty()) return missed || blind;
+    if (!shape_.direct())
+      return is_last_resort ? krylov_.solve(cycle_, b, x, tolerance, left, last_patience)
+                            : missed || blind;
+    if (!transposed_) needs_factors_ = left;
+    return krylov_.solve(factorised(), b, x, tolerance, left, patience) || (blind && !left);
+  }
+
   void turn(bool transposed) {
     if (a_.symmetric || transposed == transposed_) return;
     if (!std::exchange(has_other_sums_, true)) a_.find_column_sums(other_sums_.data());

@@ -20,6 +20,7 @@ using Parents = std::vector<std::array<Id, 2>>;
 struct Pattern {
   EdgeGraph graph;
   std::vector<Held> held;
+  int dimension = 0;
 
   [[nodiscard]] Id nodes() const { return graph.nodes(); }
 };
@@ -160,6 +161,7 @@ struct Coarsening {
 struct Hierarchy {
   std::vector<Coarsening> steps;
   Fill bottom;
+  std::optional<unstructured::Neighbours> second{};  ///< Of the level below the finest.
 
   /// `parents_of(depth)` is empty where no coarser mesh is left. Gives nothing if the factors of
   /// the last would hold more than `most_entries` blocks.
@@ -179,6 +181,7 @@ struct Hierarchy {
                             most_entries);
       if (fill) {
         found.bottom = std::move(*fill);
+        if (depth > 0) found.second.emplace(found.steps[0].coarse.graph);
         return found;
       }
       if (parents.empty()) return std::nullopt;
