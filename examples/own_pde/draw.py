@@ -21,7 +21,8 @@ def main() -> None:
     rows, columns = next(iter(fields.values())).shape
     figure = Figure(figsize=(8, 0.4 + 3.9 * rows / columns), layout="constrained")
     highest = max(field.max() for field in fields.values())
-    for axes, (name, field) in zip(figure.subplots(1, len(fields), squeeze=False)[0], fields.items()):
+    panels = figure.subplots(1, len(fields), squeeze=False)[0]
+    for axes, (name, field) in zip(panels, fields.items()):
         axes.imshow(field, origin="lower", vmin=0, vmax=highest, interpolation="bilinear",
                     cmap="gray_r" if "certain" in fields else "magma_r")
         axes.set(title=TITLES[name], xticks=[], yticks=[])

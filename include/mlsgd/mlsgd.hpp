@@ -14,6 +14,7 @@
 #include <mlsgd/estimate/multilevel.hpp>
 #include <mlsgd/fem/averages.hpp>
 #include <mlsgd/fields/independent.hpp>
+#include <mlsgd/fields/joined.hpp>
 #include <mlsgd/fields/matern.hpp>
 #include <mlsgd/fields/parameters.hpp>
 #include <mlsgd/mesh/box.hpp>

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cmath>
+#include <mlsgd/core/errors.hpp>
 #include <mlsgd/core/stream.hpp>
 #include <mlsgd/random/philox.hpp>
 #include <span>
@@ -45,6 +46,14 @@ inline PhiloxKey key_of_substream(PhiloxKey key, std::uint64_t number) {
   return {bits[0][0], bits[1][0]};
 }
 
+/// From the share's start on.
+inline std::span<const float> share_of(std::span<const float> leading, Range share, Index given) {
+  require(share.begin >= 0 && share.begin <= share.end && share.end <= given &&
+              (share.begin | share.end) % 4 == 0,
+          "a substream's share must be whole blocks of 4 among the {} given normals", given);
+  return leading.subspan(share.begin);
+}
+
 }  // namespace detail
 
 /// The randomness of one sample: an endless sequence of independent standard normals, each a pure
@@ -59,10 +68,15 @@ class Noise {
         leading_(leading) {}
 
   /// Noise that is independent of this and of its other substreams, and may have its own. The two
-  /// levels of a pair get the same again. Quasi-random points do not reach it.
-  [[nodiscard]] Noise substream(std::uint64_t number) const {
-    return {std::span<const float>(), detail::key_of_substream(key_, number), sample_};
+  /// levels of a pair get the same again. Its first normals are the `share` of the `given` ones,
+  /// in whole blocks; this noise and the other substreams must then leave those alone.
+  [[nodiscard]] Noise substream(std::uint64_t number, Range share = {}) const {
+    return {detail::share_of(leading_, share, given()).first(share.size()),
+            detail::key_of_substream(key_, number), sample_};
   }
+
+  /// How many of the first normals are quasi-random.
+  [[nodiscard]] Index given() const { return std::ssize(leading_); }
 
   /// The normals from position `first` on.
   void normals(Index first, std::span<double> out) const {
@@ -158,21 +172,22 @@ class LaneNoise {
         first_(first),
         lanes_(lanes),
         leading_(leading),
-        given_(leading.size() / static_cast<std::size_t>(lanes)) {}
+        given_(leading.size() / static_cast<std::size_t>(lanes)),
+        stride_(given_) {}
 
   [[nodiscard]] int lanes() const { return lanes_; }
 
   [[nodiscard]] Noise sample(int lane) const {
-    return {leading_.subspan(static_cast<std::size_t>(lane) * given_, given_), key_,
+    return {leading_.subspan(static_cast<std::size_t>(lane) * stride_, given_), key_,
             static_cast<std::uint64_t>(first_ + lane)};
   }
 
   /// See Noise.
-  [[nodiscard]] LaneNoise substream(std::uint64_t number) const {
+  [[nodiscard]] LaneNoise substream(std::uint64_t number, Range share = {}) const {
     LaneNoise apart = *this;
     apart.key_ = detail::key_of_substream(key_, number);
-    apart.leading_ = {};
-    apart.given_ = 0;
+    apart.leading_ = detail::share_of(leading_, share, static_cast<Index>(given_));
+    apart.given_ = share.size();
     return apart;
   }
 
@@ -208,7 +223,7 @@ class LaneNoise {
     NormalBlock values{};
     for (int lane = 0; lane < lanes_ && key_ != detail::silent; ++lane) {
       for (unsigned i = 0; i < 4; ++i) {
-        values[i][lane] = leading_[static_cast<std::size_t>(lane) * given_ + 4 * number + i];
+        values[i][lane] = leading_[static_cast<std::size_t>(lane) * stride_ + 4 * number + i];
       }
     }
     return values;
@@ -218,7 +233,7 @@ class LaneNoise {
   Index first_;
   int lanes_;
   std::span<const float> leading_;
-  std::size_t given_;
+  std::size_t given_, stride_;
 };
 
 }  // namespace mlsgd
