@@ -18,7 +18,7 @@ struct Timing {
 };
 
 /// The best of several batches. All give the mean loss of the first.
-Timing timed(ml::AnyEstimator estimator, int level, ml::Index samples, double control) {
+Timing timed(const ml::AnyEstimator& estimator, int level, ml::Index samples, double control) {
   constexpr double enough_seconds = 2;
   const ml::Iterate x{level, ml::Vector::Constant(estimator.controls().size(level), control)};
   const double nodes = estimator.facts(level).nodes;

@@ -1,3 +1,5 @@
+#include <Eigen/LU>
+
 #include "solved.hpp"
 
 namespace {
@@ -115,8 +117,8 @@ TEST_CASE("stabilised Stokes flow in a channel is Poiseuille's") {
                             return inner(grad(u), grad(v)) - p * div(v) + q * div(u) +
                                    square(at.h) / 24 * dot(grad(p), grad(q));
                           })
-          .fix("top", 0.0, 0)
-          .fix("bottom", 0.0, 0)
+          .fix("top", 0.0, {0, 1})
+          .fix("bottom", 0.0, {0, 1})
           .fix("", 0.0, 1)
           .term(on("left"), [](auto at, auto, auto test,
                                auto) { return 12 * dot(std::get<0>(test), at.normal); })
@@ -209,6 +211,34 @@ TEST_CASE("units, a large datum and a contrast of 1e9 leave the answer right") {
             .loss(on("right"), [k = unit, d = datum](auto, auto u) { return (u - d) / k; });
     CHECK(loss_of(form, 3) == Approx(0.75 + 0.25 / contrast).epsilon(1e-6));
   }
+}
+
+TEST_CASE("a neo-Hookean block that is sheared and stretched has the energy of its deformation") {
+  const Eigen::Matrix3d strain{{0.3, 0.2, 0}, {-0.1, 0.1, 0.2}, {0.15, 0, -0.2}};
+  const auto deformation = [](auto u) { return ml::form::identity<3>() + grad(u); };
+  auto form =
+      ml::weak_form<3>(ml::Distributed(ml::Box<3>({.cells = 2})), [=](auto, auto u, auto v, auto) {
+        const auto f = deformation(u);
+        return inner(f + (2 * log(det(f)) - 1) * transpose(inverse(f)), grad(v));
+      }).loss([=](auto, auto u) { return det(deformation(u)) + inverse(deformation(u))[0][1]; });
+  for (int c = 0; c < 3; ++c)
+    form = form.fix(
+        "", [=](ml::Point<3> x) { return strain.row(c).dot(Eigen::Vector3d(x.data())); }, c);
+  const Eigen::Matrix3d f = Eigen::Matrix3d::Identity() + strain;
+  CHECK(loss_of(form, 1) == Approx(f.determinant() + f.inverse()(0, 1)));
+}
+
+TEST_CASE("derived functions and plain vectors have their values") {
+  const auto form = weak_form(ml::Distributed(ml::Box<2>({.cells = 2})),
+                              [](auto, auto u, auto v, auto) { return (u + 0.7) * v; });
+  const auto wind = [](ml::Point<2> x) { return ml::Point<2>{x[1], 3}; };
+  const auto figure = [&](auto at, auto u) {
+    const ml::form::Tensor<ml::form::Scalar<2>, 2> row = at(wind);
+    return sinh(u) + 2 * cosh(u) + 3 * tan(u) + 4 * sign(u) +
+           dot(row, ml::form::vec(ml::Point<2>{2, 1})) + det(vec(row, vec(u, 1)));
+  };
+  CHECK(loss_of(form.loss(figure), 0) ==
+        Approx(std::sinh(-0.7) + 2 * std::cosh(0.7) - 3 * std::tan(0.7) + 2.6));
 }
 
 TEST_CASE("a mesh's groups take their own terms") {

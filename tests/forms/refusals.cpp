@@ -35,6 +35,18 @@ TEST_CASE("a form that cannot be solved is refused with the cause") {
                             0),
                     mentions("not finite"));
 
+  CHECK_THROWS_WITH(with([](auto, auto u) { return div(grad(u)); }),
+                    mentions("second derivatives"));
+  const auto strong = [](auto, auto u, auto v, auto) { return (u - div(grad(u))) * v; };
+  CHECK_THROWS_WITH(weak_form(controls, strong).outputs(), mentions("by parts"));
+  CHECK_THROWS_WITH(with([](auto at, auto) { return operator<(0.2 <= at.x[0], 0.7); }),
+                    mentions("compares a comparison"));
+  ml::FormSolver of_numbers =
+      form.fix().loss([](auto at, auto) { return at.parameter(1); }).make({});
+  CHECK_THROWS_WITH(of_numbers.solve(ml::Vector::Ones(25), ml::Vector::Ones(25)),
+                    mentions("the sampler gives 25"));
+  CHECK((form.warnings(0).size() == 1 && form.loss(state).warnings(0).empty()));
+
   const auto half = [](auto, auto u, auto v, auto) { return u[0] * v[0]; };
   CHECK_THROWS_WITH(ml::weak_form<2>(controls, half).outputs(),
                     mentions("test function of component 1"));

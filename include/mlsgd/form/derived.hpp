@@ -185,9 +185,10 @@ class LanesThenDouble final : public Solving {
   /// Returns how many of the entries the form reads.
   Index begin_input(Index given) {
     const Index needed = plan_.fields * nodes_ + plan_.parameters;
-    // Further fields may follow, or a few further parameters; anything else is another mesh's.
-    const bool fits = plan_.fields == 0 || given == needed ||
-                      (plan_.parameters == 0 ? given % nodes_ == 0 : given < needed + nodes_);
+    // Further fields may follow, or a few further parameters. Anything else would be misread.
+    const bool fits =
+        given == needed || (plan_.parameters > 0 ? given < (plan_.fields + 1) * nodes_
+                                                 : plan_.fields == 0 || given % nodes_ == 0);
     require(given >= needed && fits,
             "weak form: it reads {} field(s) of {} nodes and {} parameter(s), but the sampler "
             "gives {} numbers",

@@ -73,6 +73,12 @@ requires Operands<A, B>
 auto max(A a, B b) { return where(a < b, b, a); }
 auto abs(Symbol auto a) { return where(a < 0, -a, a); }
 
+auto sign(Symbol auto a) { return where(a < 0, -1, 0 < a); }
+auto tan(Symbol auto a) { return sin(a) / cos(a); }
+auto cosh(Symbol auto a) { return (exp(a) + exp(-a)) / 2; }
+/// A difference of exponentials would lose a small argument's digits.
+auto sinh(Symbol auto a) { return tanh(a) * cosh(a); }
+
 /// A vector of numbers, or a matrix of its rows.
 template <Operand... Entries>
 auto vec(Entries... entries) {
@@ -85,6 +91,11 @@ auto vec(Entries... entries) {
     }
   };
   return Tensor<Common, sizeof...(Entries)>{{common(entries)...}};
+}
+
+template <std::size_t Size>
+auto vec(const std::array<double, Size>& entries) {
+  return Tensor<double, Size>{entries};
 }
 
 template <int Size>
@@ -143,6 +154,26 @@ template <Operand Entry, int Size>
 auto trace(const Tensor<Tensor<Entry, Size>, Size>& a) {
   return inner(a, identity<Size>());
 }
+
+/// det(A) A⁻ᵀ
+template <Operand Entry, int Size>
+requires Dimension<Size>
+auto cofactor(const Tensor<Tensor<Entry, Size>, Size>& a) {
+  auto found = a;
+  for (int k = 0; k < Size * Size; ++k) {
+    const auto from = [&](int down, int across) {
+      return a[(k / Size + down) % Size][(k + across) % Size];
+    };
+    Entry& entry = found[k / Size][k % Size];
+    if constexpr (Size == 1) entry = 1.0;
+    if constexpr (Size == 2) entry = (k == 1 || k == 2 ? -1 : 1) * from(1, 1);
+    if constexpr (Size == 3) entry = from(1, 1) * from(2, 2) - from(1, 2) * from(2, 1);
+  }
+  return found;
+}
+
+auto det(Symbol auto a) { return inner(a[0], cofactor(a)[0]); }
+auto inverse(Symbol auto a) { return transpose(cofactor(a)) / det(a); }
 
 /// Of any expression. Row i of a vector's gradient is that of its entry i.
 template <Symbol A>

@@ -132,6 +132,10 @@ class GeometryOf final : public Geometry {
   }
 
   [[nodiscard]] std::vector<Entity> in_group(int level, const std::string& name) const {
+    require(!std::same_as<M, Box<dim>>,
+            "weak form: a box has no group of cells \"{}\"; multiply the term by a condition, or "
+            "use form::on for a side",
+            name);
     std::vector<bool> belongs(cells(0));
     for (const Index cell : domain_.group(name, "weak form")) belongs[cell] = true;
     std::vector<Entity> found;

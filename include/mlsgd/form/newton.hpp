@@ -84,9 +84,10 @@ class Newton {
         searching = searching && !(contraction < 1 - share / 4);
         share = searching ? share / 2 : share;
         if (halving == most_halvings)
-          give_up(searching,
-                  "Newton's method found no step that lowers the residual; the equation may have "
-                  "no solution here");
+          give_up(
+              searching,
+              "Newton's method found no step that lowers the residual: the equation has no "
+              "solution for this sample and control, or needs a nearer first guess from `start`");
         searching = searching && active;
       }
       const V rate = larger(contraction, forcing);

@@ -35,7 +35,7 @@ class Plan {
   Plan(Statement stated, int control_components)
       : statement(std::move(stated)), controls_(control_components) {
     for (const Integral& integral : statement.equation) include(equation_, integral);
-    count_inputs();
+    read_leaves();
     find_groups();
     for (Group& group : groups) {
       for (const auto& [place, integrand] : equation_) derive(group, place, integrand);
@@ -79,18 +79,22 @@ class Plan {
     sums[place] = graph().add(sums[place], integral.integrand);
   }
 
-  void count_inputs() {
+  void read_leaves() {
     std::vector<Ref> roots;
     for (const auto& entry : equation_) roots.push_back(entry.second);
     for (const Functional& functional : statement.functionals) {
       for (const Integral& integral : functional.integrals) roots.push_back(integral.integrand);
     }
+    bool is_weak = false;
     for (const Ref ref : graph().reached_from(roots)) {
       const Leaf leaf = graph()[ref].leaf;
       if (leaf.source == Source::field) fields = std::max(fields, leaf.index + 1);
       if (leaf.source == Source::parameter) parameters = std::max(parameters, leaf.index + 1);
       if (leaf.source == Source::rate) rates = std::max(rates, leaf.index + 1);
+      is_weak = is_weak || (leaf.source == Source::test && leaf.axis >= 0);
     }
+    require(is_weak || statement.curvatures == 0,
+            "weak form: second derivatives are 0 in linear elements; integrate that term by parts");
   }
 
   /// With 0 for the leaves of these components.

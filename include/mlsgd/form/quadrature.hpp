@@ -19,9 +19,9 @@ class Quadrature {
   /// The integrand at each point.
   std::vector<Ref> sampled(Ref integrand) {
     if (kind_ == Place::Kind::points) return {at(site::centre, integrand)};
-    std::vector<Ref> values;
-    for (int point = 0; point < (kind_ == Place::Kind::cells ? corners_ : corners_ - 1); ++point)
-      values.push_back(at(site::first_point + point, integrand));
+    std::vector<Ref> values(kind_ == Place::Kind::cells ? corners_ : corners_ - 1);
+    for (int point = 0; point < std::ssize(values); ++point)
+      values[point] = at(site::first_point + point, integrand);
     return values;
   }
 

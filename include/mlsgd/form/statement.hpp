@@ -77,12 +77,19 @@ struct Statement {
   std::vector<Data> starts = std::vector<Data>(own_components);
   std::vector<std::pair<Ref, double>> filters{};
   FormOptions options{};
+  int curvatures = 0;  ///< How many second derivatives of unknowns were taken, as 0.
 
   [[nodiscard]] int components() const { return own_components + static_cast<int>(filters.size()); }
 
   Ref tabulated(Data function) {
     data.push_back(std::move(function));
     return graph.leaf({Source::data, static_cast<int>(data.size()) - 1});
+  }
+
+  [[nodiscard]] bool is_comparison(Ref ref) const {
+    const Node node = graph[ref];
+    const bool is_opposite = node.op == Op::subtract && node.arguments[0] == Graph::one;
+    return (is_opposite ? graph[node.arguments[1]].op : node.op) == Op::less;
   }
 
   /// Within a cell, where piecewise linear functions have no second derivative.
@@ -94,6 +101,7 @@ struct Statement {
       const Leaf& leaf = node.leaf;
       require(leaf.source != Source::data,
               "weak form: at(function) has no gradient; write grad(nodal(at(function)))");
+      if (leaf.source == Source::unknown && leaf.axis >= 0) ++curvatures;
       if (leaf.is_nodal() && leaf.axis < 0)
         return graph.leaf({leaf.source, leaf.index, leaf.site, axis});
       return leaf.source == Source::coordinate && leaf.index == axis ? Graph::one : Graph::zero;

@@ -58,6 +58,9 @@ class Scalar {
         detail::forms::compute<1>(op, &result.value_, &a.value_, &b.value_, &c.value_);
       return result;
     }
+    require(op != Op::less ||
+                !(found->is_comparison(a.in(*found)) || found->is_comparison(b.in(*found))),
+            "weak form: it compares a comparison; write a < x && x < b");
     const bool is_unary = op < Op::add || op > Op::power;
     return {found, found->graph.make(op, a.in(*found), is_unary ? -1 : b.in(*found),
                                      op == Op::choose ? c.in(*found) : -1)};

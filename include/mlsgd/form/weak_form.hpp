@@ -51,12 +51,30 @@ class At {
   /// Of the sampler's numbers after those fields.
   [[nodiscard]] Scalar<Dim> parameter(int k) const { return leaf(Source::parameter, k); }
 
+  /// A plain function whose value is a vector, such as a velocity.
+  template <std::invocable<Point<Dim>> F>
+  requires std::same_as<std::invoke_result_t<F, Point<Dim>>, Point<Dim>>
+  auto operator()(const F& function) const {
+    return detail::forms::tensor_of<Dim>([&](int axis) {
+      return (*this)([=](const Point<Dim>& point) { return function(point)[axis]; });
+    });
+  }
+
   /// A plain function of the position. It is called once for each level.
   Scalar<Dim> operator()(const Function<Dim>& function) const {
     if (const auto value = function.constant()) return *value;
     return {statement_,
             statement_->tabulated(detail::forms::data_of(function, "weak form: a function"))};
   }
+};
+
+/// Some components, counted through all unknowns: one, a list or, by default, all.
+struct Selection {
+  Selection() = default;
+  Selection(int one) : components{one} {}
+  Selection(std::initializer_list<int> several) : components(several) {}
+
+  std::vector<int> components;
 };
 
 /// A control that is a few numbers.
@@ -91,8 +109,6 @@ class WeakForm {
                 "mlsgd: a form's unknowns have between 1 and 8 components in all");
 
  public:
-  static constexpr int all_components = -1;
-
   /// See `weak_form`. The control acts where the region is not 0.
   WeakForm(std::shared_ptr<const detail::forms::Geometry> geometry,
            detail::forms::ControlMap controls, const Function<Dim>& region,
@@ -120,7 +136,9 @@ class WeakForm {
     Statement& s = next.definition_.statement;
     const auto call = [&](const auto&... arguments) {
       constexpr bool fits = std::invocable<const Integrand&, decltype(arguments)...>;
-      static_assert(fits, "mlsgd: a term of an equation takes (auto at, auto u, auto v, auto z)");
+      static_assert(fits,
+                    "mlsgd: a term of an equation takes (auto at, auto u, auto v, auto z), unless "
+                    "an error in its body is the cause");
       if constexpr (fits) {
         constexpr bool is_right =
             std::same_as<decltype(integrand(arguments...)), form::Scalar<Dim, 1>>;
@@ -163,10 +181,10 @@ class WeakForm {
     return output(name, {}, integrand);
   }
 
-  /// Prescribes a value on a named part; on the whole boundary for the empty name. The components
-  /// of all unknowns are counted together. A later call overrules an earlier one.
+  /// Prescribes a value on a named part; on the whole boundary for the empty name. A later call
+  /// overrules an earlier one.
   [[nodiscard]] WeakForm fix(const std::string& part = "", const Function<Dim>& value = 0.0,
-                             int component = all_components) const {
+                             const form::Selection& component = {}) const {
     [[maybe_unused]] const auto checked = definition_.geometry->nodes_on(0, part);
     return fixed({part, nullptr, detail::forms::data_of(value, "weak form: a fixed value"),
                   mask_of(component)});
@@ -174,13 +192,14 @@ class WeakForm {
 
   /// The same at the nodes where a function is not 0.
   [[nodiscard]] WeakForm fix_where(const Function<Dim>& region, const Function<Dim>& value = 0.0,
-                                   int component = all_components) const {
+                                   const form::Selection& component = {}) const {
     return fixed({"", detail::forms::data_of(region, "weak form: the region of fix_where"),
                   detail::forms::data_of(value, "weak form: a fixed value"), mask_of(component)});
   }
 
   /// The first guess of Newton's method.
-  [[nodiscard]] WeakForm start(const Function<Dim>& value, int component = all_components) const {
+  [[nodiscard]] WeakForm start(const Function<Dim>& value,
+                               const form::Selection& component = {}) const {
     WeakForm next = changed();
     for (int c = 0; c < components; ++c) {
       if ((mask_of(component) >> c & 1) != 0)
@@ -211,6 +230,10 @@ class WeakForm {
     return derived()->footprint(level, lanes);
   }
   void prepare(int level, const Team& /*team*/) const { derived()->prepare(level); }
+  [[nodiscard]] std::vector<std::string> warnings(int /*level*/) const {
+    if (has_loss() || definition_.statement.functionals.size() > 1) return {};
+    return {"The weak form has neither a loss nor an output, so its equation does not matter."};
+  }
   [[nodiscard]] std::vector<Output> outputs() const { return derived()->outputs(); }
   [[nodiscard]] bool has_loss() const {
     return !definition_.statement.functionals[0].integrals.empty();
@@ -237,11 +260,15 @@ class WeakForm {
     return next;
   }
 
-  static std::uint32_t mask_of(int component) {
-    require(component >= all_components && component < components,
-            "weak form: its unknowns have {} component(s), so there is no component {}", components,
-            component);
-    return component == all_components ? (1U << components) - 1 : 1U << component;
+  static std::uint32_t mask_of(const form::Selection& selection) {
+    std::uint32_t mask = selection.components.empty() ? (1U << components) - 1 : 0;
+    for (const int component : selection.components) {
+      require(component >= 0 && component < components,
+              "weak form: its unknowns have {} component(s), so there is no component {}",
+              components, component);
+      mask |= 1U << component;
+    }
+    return mask;
   }
 
   template <int Size, int Tests>
@@ -291,14 +318,19 @@ class WeakForm {
     const form::At<Dim> at(s);
     const auto u = unknowns<0>(s);
     const auto z = control();
+    const int curvatures = s.curvatures;
     if constexpr (std::invocable<const Integrand&, decltype(at), decltype(u), decltype(z)>) {
       add(integrand(at, u, z));
     } else if constexpr (std::invocable<const Integrand&, decltype(at), decltype(u)>) {
       add(integrand(at, u));
     } else {
       static_assert(sizeof(Integrand) == 0,
-                    "mlsgd: a loss or an output takes (auto at, auto u), and perhaps auto z");
+                    "mlsgd: a loss or an output takes (auto at, auto u), and perhaps auto z, "
+                    "unless an error in its body is the cause");
     }
+    require(s.curvatures == curvatures,
+            "weak form: a loss or an output cannot have second derivatives, which are 0 in linear "
+            "elements");
   }
 
   detail::forms::Definition definition_;

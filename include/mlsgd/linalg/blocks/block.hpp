@@ -124,6 +124,8 @@ struct Block {
 /// A bit for each component of a node that is held at its value.
 using Held = std::uint8_t;
 inline constexpr int most_components = 8;
+/// Which unknown each component belongs to, in ascending order.
+using Kinds = std::array<std::uint8_t, most_components>;
 
 /// The inverse among the free components, and 0 for the others.
 template <Number V, int C>

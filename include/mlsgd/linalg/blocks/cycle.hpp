@@ -14,8 +14,9 @@ class Cycle {
 
  public:
   /// It refers to both.
-  Cycle(const Hierarchy& hierarchy, const Matrix<V, C>& a)
-      : steps_(hierarchy.steps),
+  Cycle(const Hierarchy& hierarchy, const Matrix<V, C>& a, const Kinds& kinds)
+      : kinds_(kinds),
+        steps_(hierarchy.steps),
         second_(hierarchy.second),
         finest_(a),
         bottom_(hierarchy.bottom, a.symmetric) {
@@ -26,8 +27,8 @@ class Cycle {
         level.own = std::make_unique<Matrix<V, C>>(pattern, a.symmetric);
       if (depth > 0)
         level.b = Buffer<Node>(pattern.nodes()), level.x = Buffer<Node>(pattern.nodes());
-      if (depth == steps_.size()) break;
       level.inverses = Buffer<Square>(pattern.nodes());
+      if (depth == steps_.size()) break;
       level.rest = Buffer<Node>(pattern.nodes() + 1);
     }
   }
@@ -40,6 +41,8 @@ class Cycle {
     for (std::size_t depth = 0;; ++depth) {
       Level& level = levels_[depth];
       if (level.own && !finest_.symmetric) level.own->upwind();
+      if (depth > 0 && kinds_[C - 1] != kinds_[0])
+        level.own->stabilise(kinds_, levels_[depth].inverses.data());
       const Matrix<V, C>& a = matrix(depth);
       if (depth == steps_.size()) return bottom_.factor(a);
       a.find_diagonal(level.inverses.data());
@@ -161,6 +164,7 @@ class Cycle {
     return energy.total();
   }
 
+  Kinds kinds_;
   const std::vector<Coarsening>& steps_;
   const std::optional<unstructured::Neighbours>& second_;
   const Matrix<V, C>& finest_;

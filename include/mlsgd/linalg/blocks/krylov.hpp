@@ -4,9 +4,6 @@
 
 namespace mlsgd::detail::blocks {
 
-/// Which unknown each component belongs to. Each must converge, whatever its units.
-using Kinds = std::array<std::uint8_t, most_components>;
-
 /// Conjugate gradients and BiCGStab. A lane stops on its own, so it depends on no other.
 template <Number V, int C>
 class Krylov {

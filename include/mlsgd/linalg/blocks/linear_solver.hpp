@@ -61,7 +61,7 @@ class LinearSolverOf final : public LinearSolver<V> {
       : shape_(shape),
         a_(shape.pattern, shape.symmetric),
         other_sums_(shape.symmetric ? 0 : shape.pattern.nodes()),
-        cycle_(shape.hierarchy, a_),
+        cycle_(shape.hierarchy, a_, shape.kinds),
         krylov_(a_, shape.kinds) {}
 
   typename LinearSolver<V>::Entries clear() override {
@@ -129,7 +129,8 @@ class LinearSolverOf final : public LinearSolver<V> {
 
   /// Always of the matrix itself, so that its bits do not depend on which solve asked first.
   Cycle<V, C>& factorised() {
-    if (!direct_) direct_ = std::make_unique<Cycle<V, C>>(shape_.direct().value(), a_);
+    if (!direct_)
+      direct_ = std::make_unique<Cycle<V, C>>(shape_.direct().value(), a_, shape_.kinds);
     if (is_factorised_) return *direct_;
     const bool transposed = transposed_;
     turn(false);

@@ -135,6 +135,31 @@ struct Matrix {
     }
   }
 
+  /// Where two unknowns are coupled through first derivatives, as velocity and pressure are, the
+  /// later one needs a diffusion that grows with the cells. Pᵀ A P lacks it, so this adds it.
+  void stabilise(const Kinds& kinds, Square* scratch) {
+    // With it, Stokes flow on squares gets about the usual h² / 12.
+    constexpr double weight = 4;
+    find_diagonal(scratch);
+    for (int c = 1; c < C; ++c) {
+      if (kinds[c] == kinds[0]) continue;
+      LongSum<V> diagonals;
+      for (Id i = 0; i < pattern->nodes(); ++i) diagonals.add(i, scratch[i](c, c));
+      const V sign = diagonals.total() < 0 ? all<V>(-1) : all<V>(1);
+      pattern->graph.for_each_edge([&](Id e, Id i, Id j) {
+        const Square skew = (below[e] - above()[e].transposed()) * all<V>(0.5);
+        V needed{};
+        for (int other = 0; kinds[other] < kinds[c]; ++other)
+          needed += magnitude(2 * skew(c, other) * skew(other, c) /
+                              (scratch[i](other, other) + scratch[j](other, other)));
+        const V present = -sign * (below[e](c, c) + above()[e](c, c)) / 2;
+        const V added = sign * larger(all<V>(weight) * needed - magnitude(present), V{});
+        below[e](c, c) -= added;
+        if (!symmetric) mirrored[e](c, c) -= added;
+      });
+    }
+  }
+
   /// Becomes Pᵀ A P.
   void coarsen(const Matrix& fine, const Square* diagonal, const Coarsening& step) {
     clear();
