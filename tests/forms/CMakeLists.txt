@@ -2,3 +2,5 @@ mlsgd_add_tests(forms LIBRARIES mlsgd_own_compiled
                 SOURCES closed_forms.cpp derivatives.cpp lanes.cpp refusals.cpp)
 
 mlsgd_add_misuse_test(forms -DMLSGD_COMPILED)
+# The library's kernels come compiled, and recording a form takes no time.
+target_compile_options(test_forms PRIVATE -O0)

@@ -146,6 +146,15 @@ TEST_CASE("each kind of control gets its gradient in its own inner product") {
                   density, 0, 6);
 }
 
+TEST_CASE("a part of a few microns has its gradient in SI units") {
+  const ml::Distributed load(ml::Box<3>({.upper = 1e-6, .cells = 2}));
+  const auto form = weak_form(load, [](auto, auto u, auto v, auto z) {
+    return 1e11 * dot(grad(u), grad(v)) - 1e12 * (1 + z) * v;
+  });
+  const auto squared = [](auto, auto u) { return u * u; };
+  check_gradients(form.fix("left").loss(squared).output("squared", squared), load, 0, 7);
+}
+
 TEST_CASE("a well keeps its rate, and an output is affine just where it is") {
   const ml::Wells wells(ml::Box<2>({.cells = 4}), {{"a", {0.3, 0.4}}}, ml::Pumping::extract, 0.001);
   const auto linear = [](auto at, auto u, auto v, auto z) {

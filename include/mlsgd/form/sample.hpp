@@ -121,6 +121,7 @@ class Sample {
       fail(work->linear->solve(work->load.data(), work->adjoint.data(), true,
                                blocks::all<V>(tolerance_ * work->system.leniency), !failed_),
            "the adjoint's matrix is singular, or a derivative is not finite");
+      if (lanes > 1) check_range(Extremes<V>(work->system.shape, work->adjoint.data()));
       run(work->group.pull);
     }
     return std::exchange(failed_, failed_before);
@@ -200,16 +201,23 @@ class Sample {
     work.has_jacobian = false;
   }
 
-  /// Float holds neither a small variation on a large value, nor products of extreme ones.
+  /// Float does not hold products of extreme values.
+  void check_range(const Extremes<V>& found) {
+    constexpr double widest = 1e14;
+    for (const V size : found.size)
+      fail(size > blocks::all<V>(widest) || (size > 0 && size < blocks::all<V>(1 / widest)), "");
+  }
+
+  /// Nor does it hold a small variation on a large value.
   void check(const Work& work) {
-    constexpr double widest = 1e12;
     const Extremes<V> found(work.system.shape, work.state.data());
     fail(!found.finite, "the state is not finite");
-    for (int c = 0; lanes > 1 && c < work.system.shape.components; ++c) {
-      const V size = found.size[c];
+    if (lanes == 1) return;
+    check_range(found);
+    for (int c = 0; c < work.system.shape.components; ++c) {
       const bool is_filter = work.group.components[c] >= plan_.statement.own_components;
-      fail(size > blocks::all<V>(widest) || (size > 0 && size < blocks::all<V>(1 / widest)), "");
-      if (!is_filter) fail(found.spread[c] < size * blocks::all<V>(Newton<V>::least_spread), "");
+      if (!is_filter)
+        fail(found.spread[c] < found.size[c] * blocks::all<V>(Newton<V>::least_spread), "");
     }
   }
 

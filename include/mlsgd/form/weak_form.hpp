@@ -5,7 +5,7 @@
 #include <tuple>
 
 #if MLSGD_DEFINES_ENTRIES
-#include <mlsgd/form/derived.hpp>
+#include <mlsgd/form/solving.hpp>
 #endif
 
 namespace mlsgd {
@@ -60,7 +60,7 @@ class At {
     });
   }
 
-  /// A plain function of the position. It is called once for each level.
+  /// A plain function of the position. It is tabulated once for each level.
   Scalar<Dim> operator()(const Function<Dim>& function) const {
     if (const auto value = function.constant()) return *value;
     return {statement_,

@@ -21,6 +21,7 @@ struct Design {
   bool converged = false;
   bool full = false;    ///< No more samples fit in memory.
   bool misled = false;  ///< By a telescoping sum, so that a field's steps now use one mesh.
+  bool guided = false;  ///< By one, to a better control.
 
   [[nodiscard]] bool is_blocked() const { return misses_by(0); }
   [[nodiscard]] bool misses_by(double errors) const {
@@ -41,6 +42,7 @@ struct Design {
     archive("converged", converged);
     archive("full", full);
     archive("misled", misled);
+    archive("guided", guided);
   }
 };
 
@@ -50,6 +52,7 @@ struct Allowance {
   double most_work = work;   ///< If the steps need it.
   double until = unlimited;  ///< On the run's clock.
   double work_per_second = unlimited;
+  bool is_last = false;  ///< Then no round would follow one that is taken back.
 };
 
 /// Improves a design on fresh samples (docs/decisions.md):
@@ -109,13 +112,14 @@ class Round {
     if (!method_.is_small) design.secants.forget_pairs();
     if (design.is_blocked()) design.secants = {};
     start_ = spent();
-    const SamplePlan plan = design_plan(design, design_share * allowance.work);
+    const SamplePlan plan = design_plan(design, allowance);
     if (!must_be_checked(plan)) return improve_on(plan, std::move(design), allowance);
 
     // Among a field's many directions may be some in which a telescoping sum of few samples falls
     // although the objective rises. Fresh samples show that, and the round is then taken back.
     try {
       Design found = improve_on(plan, design, allowance);
+      found.guided = true;
       if (found.objective <= design.objective + 3 * design.sampling_error) return found;
     } catch (const Sqp::Endless&) {
     }
@@ -194,7 +198,8 @@ class Round {
 
   /// The slopes of a few controls may come from coarser meshes than the values. A field uses
   /// several only where its outcome can be held against the last, with no step after that.
-  [[nodiscard]] SamplePlan design_plan(const Design& design, double work) const {
+  [[nodiscard]] SamplePlan design_plan(const Design& design, const Allowance& allowance) const {
+    const double work = design_share * allowance.work;
     constexpr double share_of_least_batch = 0.4;
     if (!random_) return {design.level, {1}};
     const SamplePlanner planner = design_planner(design.variances, design.patience);
@@ -203,8 +208,9 @@ class Round {
            planner.least_work(finest) > share_of_least_batch * work)
       --finest;
     const bool one_mesh =
-        !method_.is_small && (design.misled || has_limits_to_calibrate() ||
-                              std::isnan(design.objective) || design.is_blocked());
+        !method_.is_small &&
+        (design.misled || (allowance.is_last && !design.guided) || has_limits_to_calibrate() ||
+         std::isnan(design.objective) || design.is_blocked());
     return planner.plan(finest,
                         std::max(work - expected_steps() * step_arithmetic(design.level), work / 2),
                         one_mesh ? finest : 0);

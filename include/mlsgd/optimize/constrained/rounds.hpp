@@ -190,7 +190,8 @@ class Rounds {
     const int level = task_.level;
     const Allowance allowance{
         task_.work, task_.most_work,
-        ledger_.seconds() + (task_.is_last ? 0.97 : 0.5) * ledger_.seconds_left(), work_per_second};
+        ledger_.seconds() + (task_.is_last ? 0.97 : 0.5) * ledger_.seconds_left(), work_per_second,
+        task_.is_last};
     run_.estimator().make_room(level);
     Design found = round.improve(design, level, allowance);
     last_gain_ = design.objective - found.objective;
