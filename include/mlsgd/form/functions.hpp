@@ -56,12 +56,12 @@ auto where(const Scalar<Dim>& condition, A a, B b) {
   using namespace detail::forms;
   if constexpr (!are_alike<A, B>()) {
     return a;
-  } else if constexpr (Shape<A>::rank > 0) {
-    return tensor_of<Shape<A>::size>([&](int i) { return where(condition, a[i], b[i]); });
+  } else if constexpr (TypeOf<A>::rank > 0) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return where(condition, a[i], b[i]); });
   } else {
-    static_assert(Shape<A>::tests == Shape<B>::tests,
+    static_assert(TypeOf<A>::tests == TypeOf<B>::tests,
                   "mlsgd: both sides of `where` need the test function, or none does");
-    return record<std::max(Shape<A>::tests, Shape<B>::tests)>(Op::choose, condition, a, b);
+    return record<std::max(TypeOf<A>::tests, TypeOf<B>::tests)>(Op::choose, condition, a, b);
   }
 }
 
@@ -110,12 +110,12 @@ template <Operand A, Operand B>
 auto inner(A a, B b) {
   using namespace detail::forms;
   if constexpr (!are_alike<A, B>()) {
-    return Scalar<dimension_of<A, B>, std::max(Shape<A>::tests, Shape<B>::tests)>();
-  } else if constexpr (Shape<A>::rank == 0) {
+    return Scalar<dimension_of<A, B>, std::max(TypeOf<A>::tests, TypeOf<B>::tests)>();
+  } else if constexpr (TypeOf<A>::rank == 0) {
     return a * b;
   } else {
     auto sum = inner(a[0], b[0]);
-    for (int i = 1; i < Shape<A>::size; ++i) sum += inner(a[i], b[i]);
+    for (int i = 1; i < TypeOf<A>::size; ++i) sum += inner(a[i], b[i]);
     return sum;
   }
 }
@@ -124,13 +124,13 @@ auto inner(A a, B b) {
 template <Operand A, Operand B>
 auto dot(A a, B b) {
   using namespace detail::forms;
-  if constexpr (Shape<A>::rank > 1) {
-    return tensor_of<Shape<A>::size>([&](int i) { return dot(a[i], b); });
-  } else if constexpr (Shape<B>::rank < 2 || Shape<A>::size != Shape<B>::size) {
+  if constexpr (TypeOf<A>::rank > 1) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return dot(a[i], b); });
+  } else if constexpr (TypeOf<B>::rank < 2 || TypeOf<A>::size != TypeOf<B>::size) {
     return inner(a, b);
   } else {
     auto sum = a[0] * b[0];
-    for (int i = 1; i < Shape<A>::size; ++i) sum += a[i] * b[i];
+    for (int i = 1; i < TypeOf<A>::size; ++i) sum += a[i] * b[i];
     return sum;
   }
 }
@@ -179,11 +179,11 @@ auto inverse(Symbol auto a) { return transpose(cofactor(a)) / det(a); }
 template <Symbol A>
 auto grad(A a) {
   using namespace detail::forms;
-  if constexpr (Shape<A>::rank > 0) {
-    return tensor_of<Shape<A>::size>([&](int i) { return grad(a[i]); });
+  if constexpr (TypeOf<A>::rank > 0) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return grad(a[i]); });
   } else {
     Statement* const statement = a.statement();
-    return tensor_of<Shape<A>::dimension>([&](int axis) {
+    return tensor_of<TypeOf<A>::dimension>([&](int axis) {
       return statement ? A(statement, statement->slope(a.in(*statement), axis)) : A();
     });
   }
@@ -193,10 +193,10 @@ auto grad(A a) {
 template <Symbol A>
 auto div(A a) {
   using namespace detail::forms;
-  if constexpr (Shape<A>::rank > 1) {
-    return tensor_of<Shape<A>::size>([&](int i) { return div(a[i]); });
+  if constexpr (TypeOf<A>::rank > 1) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return div(a[i]); });
   } else {
-    return inner(grad(a), identity<Shape<A>::dimension>());
+    return inner(grad(a), identity<TypeOf<A>::dimension>());
   }
 }
 
@@ -205,8 +205,8 @@ auto div(A a) {
 template <Symbol A>
 A nodal(A a) {
   using namespace detail::forms;
-  if constexpr (Shape<A>::rank > 0) {
-    return tensor_of<Shape<A>::size>([&](int i) { return nodal(a[i]); });
+  if constexpr (TypeOf<A>::rank > 0) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return nodal(a[i]); });
   } else {
     return A::of(Op::nodal, a);
   }
@@ -216,8 +216,8 @@ A nodal(A a) {
 template <Symbol A>
 A centred(A a) {
   using namespace detail::forms;
-  if constexpr (Shape<A>::rank > 0) {
-    return tensor_of<Shape<A>::size>([&](int i) { return centred(a[i]); });
+  if constexpr (TypeOf<A>::rank > 0) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return centred(a[i]); });
   } else {
     return A::of(Op::centred, a);
   }

@@ -102,28 +102,28 @@ struct Tensor {
 namespace mlsgd::detail::forms {
 
 template <class T>
-struct Shape {
+struct TypeOf {
   static constexpr bool known = std::is_arithmetic_v<T>;
   static constexpr int dimension = 0, tests = 0, rank = 0, size = 0;
 };
 template <int Dim, int Tests>
-struct Shape<form::Scalar<Dim, Tests>> {
+struct TypeOf<form::Scalar<Dim, Tests>> {
   static constexpr bool known = true;
   static constexpr int dimension = Dim, tests = Tests, rank = 0, size = 0;
 };
 template <class Entry, int Size>
-struct Shape<form::Tensor<Entry, Size>> : Shape<Entry> {
-  static constexpr int rank = Shape<Entry>::rank + 1, size = Size;
+struct TypeOf<form::Tensor<Entry, Size>> : TypeOf<Entry> {
+  static constexpr int rank = TypeOf<Entry>::rank + 1, size = Size;
 };
 
 template <class T>
-concept Operand = Shape<T>::known;
+concept Operand = TypeOf<T>::known;
 template <class T>
 concept Symbol = Operand<T> && !std::is_arithmetic_v<T>;
 template <class... T>
 concept Operands = (Operand<T> && ...) && (Symbol<T> || ...);
 template <class... T>
-inline constexpr int dimension_of = std::max({Shape<T>::dimension...});
+inline constexpr int dimension_of = std::max({TypeOf<T>::dimension...});
 
 template <int Size, std::invocable<int> EntryOf>
 auto tensor_of(const EntryOf& entry_of) {
@@ -135,15 +135,15 @@ auto tensor_of(const EntryOf& entry_of) {
 template <int Tests, Operand... T>
 auto record(Op op, const T&... arguments) {
   constexpr int dim = dimension_of<T...>;
-  return form::Scalar<dim, Tests>::of(op, form::Scalar<dim, Shape<T>::tests>(arguments)...);
+  return form::Scalar<dim, Tests>::of(op, form::Scalar<dim, TypeOf<T>::tests>(arguments)...);
 }
 
 /// A function that is not linear.
 template <Operand... T>
 auto function_of(Op op, const T&... arguments) {
-  constexpr bool of_numbers = ((Shape<T>::rank == 0) && ...);
+  constexpr bool of_numbers = ((TypeOf<T>::rank == 0) && ...);
   static_assert(of_numbers, "mlsgd: this function of a form takes numbers, and not vectors");
-  static_assert(((Shape<T>::tests == 0) && ...),
+  static_assert(((TypeOf<T>::tests == 0) && ...),
                 "mlsgd: a form must be linear in the test function");
   if constexpr (of_numbers) {
     return record<0>(op, arguments...);
@@ -154,7 +154,7 @@ auto function_of(Op op, const T&... arguments) {
 
 template <Operand A, Operand B>
 constexpr bool are_alike() {
-  constexpr bool alike = Shape<A>::rank == Shape<B>::rank && Shape<A>::size == Shape<B>::size;
+  constexpr bool alike = TypeOf<A>::rank == TypeOf<B>::rank && TypeOf<A>::size == TypeOf<B>::size;
   static_assert(alike, "mlsgd: a form combines two values of different shapes");
   return alike;
 }
@@ -163,12 +163,12 @@ template <Operand A, Operand B>
 auto sum_of(Op op, const A& a, const B& b) {
   if constexpr (!are_alike<A, B>()) {
     return a;
-  } else if constexpr (Shape<A>::rank > 0) {
-    return tensor_of<Shape<A>::size>([&](int i) { return sum_of(op, a[i], b[i]); });
+  } else if constexpr (TypeOf<A>::rank > 0) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return sum_of(op, a[i], b[i]); });
   } else if constexpr (Operands<A, B>) {
-    static_assert(Shape<A>::tests == Shape<B>::tests,
+    static_assert(TypeOf<A>::tests == TypeOf<B>::tests,
                   "mlsgd: each term of a form's sum needs the test function, or none does");
-    return record<std::max(Shape<A>::tests, Shape<B>::tests)>(op, a, b);
+    return record<std::max(TypeOf<A>::tests, TypeOf<B>::tests)>(op, a, b);
   } else {
     return op == Op::add ? 1.0 * a + b : 1.0 * a - b;
   }
@@ -196,18 +196,18 @@ template <class A, class B>
 requires Operands<A, B>
 auto operator*(A a, B b) {
   using namespace detail::forms;
-  static_assert(Shape<A>::rank == 0 || Shape<B>::rank == 0,
+  static_assert(TypeOf<A>::rank == 0 || TypeOf<B>::rank == 0,
                 "mlsgd: a form multiplies vectors and matrices with dot, inner or outer");
-  if constexpr (Shape<A>::rank > 0 && Shape<B>::rank > 0) {
-    return Scalar<dimension_of<A, B>, std::max(Shape<A>::tests, Shape<B>::tests)>();
-  } else if constexpr (Shape<A>::rank > 0) {
-    return tensor_of<Shape<A>::size>([&](int i) { return b * a[i]; });
-  } else if constexpr (Shape<B>::rank > 0) {
-    return tensor_of<Shape<B>::size>([&](int i) { return a * b[i]; });
+  if constexpr (TypeOf<A>::rank > 0 && TypeOf<B>::rank > 0) {
+    return Scalar<dimension_of<A, B>, std::max(TypeOf<A>::tests, TypeOf<B>::tests)>();
+  } else if constexpr (TypeOf<A>::rank > 0) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return b * a[i]; });
+  } else if constexpr (TypeOf<B>::rank > 0) {
+    return tensor_of<TypeOf<B>::size>([&](int i) { return a * b[i]; });
   } else {
-    static_assert(Shape<A>::tests + Shape<B>::tests < 2,
+    static_assert(TypeOf<A>::tests + TypeOf<B>::tests < 2,
                   "mlsgd: a form must be linear in the test function");
-    return record<std::max(Shape<A>::tests, Shape<B>::tests)>(Op::multiply, a, b);
+    return record<std::max(TypeOf<A>::tests, TypeOf<B>::tests)>(Op::multiply, a, b);
   }
 }
 
