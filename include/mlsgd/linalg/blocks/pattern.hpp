@@ -27,13 +27,12 @@ struct Pattern {
 
 /// The nodes in the order of approximate minimum degree.
 inline std::vector<Id> elimination_order(const EdgeGraph& graph) {
-  const unstructured::Neighbours neighbours(graph);
   Eigen::SparseMatrix<float, Eigen::ColMajor, Id> matrix(graph.nodes(), graph.nodes());
   for (Id i = 0; i < graph.nodes(); ++i) {
     matrix.startVec(i);
-    matrix.insertBackByOuterInnerUnordered(i, i) = 1;
-    for (const auto link : neighbours.of(i))
-      matrix.insertBackByOuterInnerUnordered(i, link.node) = 1;
+    for (Id e = graph.start[i]; e < graph.start[i + 1]; ++e)
+      matrix.insertBack(graph.lower[e], i) = 1;
+    matrix.insertBack(i, i) = 1;
   }
   matrix.finalize();
   Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, Id> order;
