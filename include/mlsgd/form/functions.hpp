@@ -202,26 +202,10 @@ auto div(A a) {
 
 /// The linear function that agrees with an expression at a cell's corners. Around a whole term, it
 /// lumps that term.
-template <Symbol A>
-A nodal(A a) {
-  using namespace detail::forms;
-  if constexpr (TypeOf<A>::rank > 0) {
-    return tensor_of<TypeOf<A>::size>([&](int i) { return nodal(a[i]); });
-  } else {
-    return A::of(Op::nodal, a);
-  }
-}
+auto nodal(Symbol auto a) { return taken_elsewhere(detail::forms::Op::nodal, a); }
 
 /// An expression's value at the centre of the cell or facet.
-template <Symbol A>
-A centred(A a) {
-  using namespace detail::forms;
-  if constexpr (TypeOf<A>::rank > 0) {
-    return tensor_of<TypeOf<A>::size>([&](int i) { return centred(a[i]); });
-  } else {
-    return A::of(Op::centred, a);
-  }
-}
+auto centred(Symbol auto a) { return taken_elsewhere(detail::forms::Op::centred, a); }
 
 /// Smooths an expression over a radius that is the same on every level, and keeps its integral.
 template <int Dim>

@@ -138,6 +138,16 @@ auto record(Op op, const T&... arguments) {
   return form::Scalar<dim, Tests>::of(op, form::Scalar<dim, TypeOf<T>::tests>(arguments)...);
 }
 
+/// Each entry, at the places of the cell that the operation stands for.
+template <Symbol A>
+A taken_elsewhere(Op op, const A& a) {
+  if constexpr (TypeOf<A>::rank > 0) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return taken_elsewhere(op, a[i]); });
+  } else {
+    return A::of(op, a);
+  }
+}
+
 /// A function that is not linear.
 template <Operand... T>
 auto function_of(Op op, const T&... arguments) {
