@@ -2,7 +2,7 @@
 # be built with the flags of the program that links it, and it is built only for such a program.
 function(mlsgd_add_compiled name sources)
   add_library(${name} STATIC EXCLUDE_FROM_ALL ${sources}/boxes.cpp ${sources}/entries.cpp
-              ${sources}/forms.cpp)
+              ${sources}/forms.cpp ${sources}/varying.cpp)
   target_link_libraries(${name} PUBLIC mlsgd::mlsgd)
   target_compile_definitions(${name} PUBLIC MLSGD_COMPILED)
   set_target_properties(${name} PROPERTIES EXPORT_COMPILE_COMMANDS OFF)

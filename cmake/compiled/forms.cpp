@@ -1,6 +1,6 @@
 // What solves a weak form, with blocks of up to three components.
 
-#include <mlsgd/form/solving.hpp>
+#include <mlsgd/form/derived.hpp>
 
 #if defined(MLSGD_COMPILED)
 namespace mlsgd::detail::blocks {

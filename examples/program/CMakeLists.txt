@@ -13,7 +13,7 @@ set_target_properties(mlsgd_program_front PROPERTIES UNITY_BUILD ON UNITY_BUILD_
 
 # mlsgd_add_program(name flags [EXCLUDE_FROM_ALL]). Only main.cpp knows whether there is MPI.
 function(mlsgd_add_program name flags)
-  file(GLOB commands CONFIGURE_DEPENDS commands/*.cpp model/nodal_files.cpp)
+  file(GLOB commands CONFIGURE_DEPENDS commands/*.cpp model/nodal_files.cpp model/parts.cpp)
   add_library(${name}_parts OBJECT EXCLUDE_FROM_ALL model/boxes.cpp model/meshes.cpp ${commands})
   target_link_libraries(${name}_parts PUBLIC ${flags} mlsgd_program_front)
   set_target_properties(${name}_parts PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)

@@ -19,7 +19,7 @@ TEST_CASE("a formula's bounds over a box hold all its values") {
   }
   for (const std::string& text : texts) {
     const ml::Function<2> function = ml::formula<2>(text);
-    const ml::detail::FormulaTree tree(text);
+    const ml::detail::FormulaTree tree(ml::detail::FormulaSyntax::of(text));
     int outside = 0, finite = 0;
     for (int trial = 0; trial < 300; ++trial) {
       const ml::Point<2> x = {6 * uniform() - 3, 6 * uniform() - 3};

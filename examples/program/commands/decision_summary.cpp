@@ -24,6 +24,21 @@ std::string wells_summary(const Vector& rates, const Site& site) {
   return text;
 }
 
+std::string schedule_summary(const Vector& rates, const Site& site) {
+  constexpr Index most_wells = 20, most_periods = 7;
+  const Index wells = std::ssize(site.wells), shown = std::min(site.time.count(), most_periods);
+  const auto row = [&](const std::string& name, const std::function<double(Index)>& in_period) {
+    std::string text = fmt::format("    {:<14}", words::excerpt(name));
+    for (Index p = 0; p < shown; ++p) text += fmt::format(" {:>8.4g}", in_period(p));
+    return text + (shown < site.time.count() ? " ...\n" : "\n");
+  };
+  const std::vector<double> ends = site.time.bounds();
+  std::string text = row("rates until", [&](Index p) { return ends[p + 1]; });
+  for (Index i = 0; i < wells && wells <= most_wells; ++i)
+    text += row(site.wells[i].name, [&](Index p) { return rates[p * wells + i]; });
+  return text + row("all together", [&](Index p) { return rates.segment(p * wells, wells).sum(); });
+}
+
 /// Of the chance constraint that it keeps least often or, without one, the limit that it misses.
 std::string comparison_summary(const Comparison& other, std::span<const Constraint> asked) {
   std::optional<std::size_t> weakest, missed;
@@ -70,7 +85,8 @@ std::string constraints_summary(std::span<const ConstraintResult> found,
 
 std::string decision_summary(const Result& result, std::span<const Constraint> asked,
                              const Site& site) {
-  return (site.wells.empty() ? "" : wells_summary(result.control.values, site)) +
+  const auto of_rates = site.time.is_steady() ? wells_summary : schedule_summary;
+  return (site.wells.empty() ? "" : of_rates(result.control.values, site)) +
          constraints_summary(result.constraints, asked) +
          (result.comparison ? comparison_summary(*result.comparison, asked) : "");
 }

@@ -31,10 +31,9 @@ double coarseness(const Session& session) {
 
 /// The library sees only samples, and a field that no level resolves can look harmless in them.
 void warn_of_unresolved_field(const Session& session, Diagnosis& diagnosis) {
+  if (session.settings().field.variance == 0) return;
   const double ratio = coarseness(session);
-  if (ratio <= 1.5 || session.settings().field.variance == 0 ||
-      diagnosis.verdict.find("too coarse") != std::string::npos)
-    return;
+  if (ratio <= 1.5 || diagnosis.verdict.find("too coarse") != std::string::npos) return;
   diagnosis.warnings.push_back(
       fmt::format("The coarsest mesh is too coarse for this correlation length: its cells are "
                   "{:.3g} lengths wide. Refine it {:.0f} time(s).",

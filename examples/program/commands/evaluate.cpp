@@ -32,6 +32,7 @@ Json evaluation_json(const Session& session, const Evaluation& result) {
       {"constraints", constraints_json(result.constraints, session.model().options.constraints)},
       {"outputs", outputs_json(result.outputs, session.model().site)},
       {"warnings", result.warnings}};
+  if (!session.settings().time.is_steady()) json["periods"] = session.settings().time.periods;
   for (const Quantile& quantile : result.quantiles) {
     Json entry = {{"probability", quantile.probability}};
     entry.update(figure_json(quantile.loss));
@@ -47,8 +48,10 @@ Json evaluation_json(const Session& session, const Evaluation& result) {
 }
 
 std::string evaluation_summary(const Session& session, const Evaluation& result) {
-  std::string text = fmt::format("On {} fresh samples and {} nodes, with one standard error:\n\n",
-                                 result.samples, session.model().nodes(result.level));
+  std::string text = fmt::format(
+      "On {} {} and {} nodes, with one standard error:\n\n", result.samples,
+      session.settings().field.ensemble ? "members, in the ensemble's order," : "fresh samples",
+      session.model().nodes(result.level));
   const auto row = [&](std::string_view name, const Figure& figure) {
     text += fmt::format("  {:<30}{}\n", name, with_error(figure.value, figure.standard_error));
   };
@@ -70,7 +73,7 @@ int evaluate(Session& session) {
   Iterate control;
   session.on_each_rank([&] {
     control = about("--control", [&] {
-      return read_control(session.model(), session.settings(), arguments.control, session.memory());
+      return read_control(session.model(), arguments.control, session.memory());
     });
   });
   const AnyEstimator estimator = session.estimator();
@@ -98,8 +101,10 @@ int evaluate(Session& session) {
               Eigen::Map<const Vector>(result.losses.data(), result.samples));
     for (std::size_t k = 0; k < result.outputs.size(); ++k) {
       const std::vector<double>& values = result.output_samples[k];
-      write_npy(folder.add(fmt::format("outputs/{}.npy", result.outputs[k].name)),
-                {result.samples, std::ssize(values) / result.samples},
+      const Timeline& time = session.model().site.time;
+      Shape shape{result.samples, std::ssize(values) / result.samples / time.count()};
+      if (!time.is_steady()) shape.insert(shape.begin() + 1, time.count());
+      write_npy(folder.add(fmt::format("outputs/{}.npy", result.outputs[k].name)), shape,
                 Eigen::Map<const Vector>(values.data(), std::ssize(values)));
     }
   });

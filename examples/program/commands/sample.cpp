@@ -167,10 +167,14 @@ int sample(Session& session) {
     result["field"] = {
         {"samples", samples}, {"mean", statistics->mean()}, {"variance", statistics->variance()}};
     if (samples == 1) return;
-    summary += fmt::format(
-        "Averaged over the nodes, their mean is {:.3g} and their variance {:.3g}; the model's is "
-        "{:g}.\n",
-        statistics->mean(), statistics->variance(), session.settings().field.variance);
+    const Settings::Field& field = session.settings().field;
+    summary +=
+        fmt::format("Averaged over the nodes, their mean is {:.3g} and their variance {:.3g}{}.\n",
+                    statistics->mean(), statistics->variance(),
+                    field.ensemble ? ""
+                                   : fmt::format("; the {}'s is {:g}",
+                                                 model.site.boreholes.empty() ? "model" : "prior",
+                                                 field.variance + field.mean_variance));
   });
   session.finish(result);
   session.summarise(summary);

@@ -2,6 +2,7 @@
 #include <mlsgd/optimize/minimize.hpp>
 #include <mlsgd/parallel/signals.hpp>
 
+#include "commands/control_files.hpp"
 #include "commands/decision_summary.hpp"
 #include "commands/progress.hpp"
 #include "commands/run.hpp"
@@ -84,7 +85,7 @@ std::optional<Control> given_start(const Session& session) {
   if (constant != nullptr && *constant == 0) return std::nullopt;
   // Whether a level fits in memory is not known yet, so a formula is taken on a modest one.
   int level = settings.domain.refinements.value_or(2);
-  while (level > 0 && session.model().nodes(level) > (1 << 20)) --level;
+  while (level > 0 && session.model().nodes(level) * settings.time.count() > (1 << 20)) --level;
   Iterate guess = session.model().first_guess(level);
   return Control{guess.level, std::move(guess.control)};
 }
@@ -130,39 +131,6 @@ void write_history(AtomicFile& file, const std::vector<StepRecord>& history) {
                            r.gradient_norm, r.step_size, r.finest_level, r.objective_error,
                            r.gradient_error, r.work));
   }
-}
-
-/// Takes the state out of `result`, and unless a sweep needs it the control, so that none is held
-/// twice.
-void write_control(OutputFolder& folder, const Session& session, Result& result) {
-  const Model& model = session.model();
-  const int level = result.control.level;
-  const bool wells = session.settings().control.kind == ControlKind::wells;
-  Vector control = wells || !session.arguments().varied.empty() ? result.control.values
-                                                                : std::move(result.control.values);
-  write_npy(folder.add("control.npy"), wells ? Shape{control.size()} : model.shape(level), control);
-
-  if (wells) folder.add("rates.csv").write(rates_csv(model.site, control));
-  control = model.control_at_nodes(level, std::move(control));
-  std::vector<NodalArray> arrays = {{"control", control}};
-  StateStatistics& state = result.state;
-  if (state.mean.size() > 0) {
-    state.mean = model.refined(std::move(state.mean), state.level, level);
-    state.deviation = model.refined(std::move(state.deviation), state.level, level);
-    arrays.insert(arrays.end(), {{"state_mean", state.mean}, {"state_deviation", state.deviation}});
-  }
-  // One field, to show what the control is up against. A modest mesh is enough for that.
-  int shown = level;
-  while (shown > 0 && model.nodes(shown) > 300000) --shown;
-  Vector field;
-  if (resident_memory() + model.sampler_footprint(shown).each +
-          32 * static_cast<double>(control.size()) <
-      0.9 * session.memory()) {
-    model.sampler(shown)(Noise({session.settings().seed, 0, shown, Purpose::evaluation}, 0), field);
-    field = model.refined(std::move(field), shown, level);
-    arrays.emplace_back("field_0", field);
-  }
-  model.write_vtu(folder.add("control.vtu"), level, arrays);
 }
 
 Json solution_json(const Session& session, const Result& result) {

@@ -4,6 +4,15 @@
 
 namespace mlsgd::program {
 
+std::string Data::file_kind() const {
+  const auto* path = std::get_if<std::filesystem::path>(&source);
+  if (path == nullptr) return "";
+  // A file that is given with its order is an array, whatever its name.
+  const std::string name = words::lower_case(path->filename().string());
+  return order != ArrayOrder::unstated ? ".npy"
+                                       : name.substr(std::min(name.rfind('.'), name.size()));
+}
+
 std::filesystem::path DataReader::file(const Entry& entry) const {
   std::string name(words::trimmed(entry.text()));
   std::replace(name.begin(), name.end(), '\\', '/');
@@ -15,11 +24,16 @@ std::filesystem::path DataReader::file(const Entry& entry) const {
 Data DataReader::data(const Entry& entry, const Allowed& allowed) const {
   if (entry.value().is_number()) return {entry.path(), entry.number(allowed)};
   if (entry.value().is_object()) return ordered_array(entry);
-  if (!entry.value().is_string()) entry.expected("a number, a formula or a .npy file");
+  if (!entry.value().is_string())
+    entry.expected("a number, a formula or a .npy, .asc or .csv file");
   const std::string text = entry.value().get<std::string>();
   if (words::to_number(text)) return {entry.path(), entry.number(allowed)};
-  if (words::lower_case(words::trimmed(text)).ends_with(".npy")) {
-    return {entry.path(), file(entry)};
+  const std::string lower = words::lower_case(words::trimmed(text));
+  for (const char* kind : {".npy", ".asc", ".csv"}) {
+    if (lower.ends_with(kind)) return {entry.path(), file(entry)};
+  }
+  for (const char* kind : {".tif", ".tiff", ".shp", ".xlsx", ".xls", ".npz", ".txt", ".nc"}) {
+    if (lower.ends_with(kind)) entry.expected("a number, a formula, or a .npy, .asc or .csv file");
   }
   entry.fill(text);
   return {entry.path(), text};

@@ -25,16 +25,6 @@ bool names_file(const Entry& entry) {
   return entry.value().is_string() && !words::to_number(entry.value().get<std::string>());
 }
 
-/// The one of these keys that is given.
-std::size_t only_key(const Entry& entry, const std::vector<std::string>& keys) {
-  std::vector<std::size_t> given;
-  for (std::size_t k = 0; k < keys.size(); ++k) {
-    if (entry[keys[k]].given()) given.push_back(k);
-  }
-  if (given.size() != 1) entry.refuse("needs exactly one of the keys " + words::joined(keys));
-  return given[0];
-}
-
 Settings::Output read_output(const std::string& name, const Entry& entry,
                              const DataReader& reader) {
   constexpr std::size_t longest_name = 100;
@@ -46,7 +36,7 @@ Settings::Output read_output(const std::string& name, const Entry& entry,
     entry.refuse(
         "the name is that of a file too, so it needs 1 to 100 bytes, no slash and no dot in front");
   const std::vector<std::string> kinds = {"at", "average", "max", "min", "flow"};
-  const std::size_t kind = only_key(entry, kinds);
+  const std::size_t kind = entry.only_key(kinds);
   const Entry where = entry[kinds[kind]];
   Settings::Output output{name, static_cast<OutputKind>(kind)};
   if (output.kind == OutputKind::flow) {
@@ -82,9 +72,14 @@ std::string output_named(const Entry& entry, const Settings& settings) {
 std::vector<double> limits(const Entry& entry, double none) {
   if (!entry.given()) return {none};
   std::vector<double> found;
-  for (const Entry& limit : entry.list(max_points))
-    found.push_back(
-        limit.optional([](const Entry& given) { return given.number(any_number); }).value_or(none));
+  // In time there may be a list for each period.
+  for (const Entry& row : entry.list(max_points)) {
+    if (row.value().is_array() && row.value().size() != entry.value()[0].size())
+      entry.expected("a list of equally long lists");
+    for (const Entry& limit : row.list(max_points))
+      found.push_back(limit.optional([](const Entry& given) { return given.number(any_number); })
+                          .value_or(none));
+  }
   return found;
 }
 
@@ -92,7 +87,7 @@ Settings::Limit read_constraint(const Entry& entry, const DataReader& reader,
                                 const Settings& settings) {
   Settings::Limit limit;
   Constraint& stated = limit.constraint;
-  const bool on_output = only_key(entry, {"output", "sum"}) == 0;
+  const bool on_output = entry.only_key({"output", "sum"}) == 0;
   if (on_output) {
     stated.output = output_named(entry["output"], settings);
   } else if (entry["sum"].value().is_array()) {
@@ -110,6 +105,9 @@ Settings::Limit read_constraint(const Entry& entry, const DataReader& reader,
   stated.probability = own_number(entry["probability"], probability);
   stated.cvar = own_number(entry["cvar"], probability);
   stated.each = flag(entry["each"]);
+  limit.over_time = flag(entry["over_time"]);
+  if (limit.over_time && (on_output || settings.time.is_steady()))
+    entry["over_time"].refuse("needs a sum, and time.periods");
   return limit;
 }
 
@@ -139,7 +137,7 @@ void read_decisions(const Entry& root, const DataReader& reader, Settings& setti
       settings.outputs.push_back(read_output(item.key(), outputs[item.key()], reader));
   }
   if (objective.given()) {
-    const bool least = only_key(objective, {"minimize", "maximize"}) == 0;
+    const bool least = objective.only_key({"minimize", "maximize"}) == 0;
     (least ? settings.minimize : settings.maximize) =
         output_named(objective[least ? "minimize" : "maximize"], settings);
   }

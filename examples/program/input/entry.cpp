@@ -101,6 +101,15 @@ int Entry::choice(const std::vector<std::string>& names) const {
   return static_cast<int>(found - names.begin());
 }
 
+std::size_t Entry::only_key(const std::vector<std::string>& keys) const {
+  std::vector<std::size_t> found;
+  for (std::size_t k = 0; k < keys.size(); ++k) {
+    if ((*this)[keys[k]].given()) found.push_back(k);
+  }
+  if (found.size() != 1) refuse("needs exactly one of the keys " + words::joined(keys));
+  return found[0];
+}
+
 double Entry::quantity(double (*parse)(std::string_view)) const {
   if (!value_.is_string()) return number(positive);
   double value = 0;

@@ -40,6 +40,8 @@ class Entry {
   [[nodiscard]] std::string text() const;
   /// The position of the name that is given.
   [[nodiscard]] int choice(const std::vector<std::string>& names) const;
+  /// The position of the one of these keys that is given.
+  [[nodiscard]] std::size_t only_key(const std::vector<std::string>& keys) const;
   /// A positive number, or text that `parse` turns into one.
   [[nodiscard]] double quantity(double (*parse)(std::string_view)) const;
 

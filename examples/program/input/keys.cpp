@@ -7,18 +7,28 @@ namespace {
 
 using Names = std::vector<std::string>;
 
-/// The keys of each section. Those of `boundary`, `materials` and `outputs` are the user's own.
+/// The keys of each section. Those of the sections that `has_own_names` are the user's own.
 const std::map<std::string, Names>& known_keys() {
   static const std::map<std::string, Names> keys = {
-      {"", {"domain",      "field",     "target",   "weight",  "source",  "reaction",
-            "anisotropy",  "materials", "boundary", "control", "outputs", "objective",
-            "constraints", "risk",      "method",   "solver",  "budget",  "checkpoint",
-            "parallel",    "seed",      "format",   "$schema"}},
+      {"", {"domain",   "field",      "target",      "weight",   "source",
+            "reaction", "anisotropy", "materials",   "boundary", "control",
+            "outputs",  "objective",  "constraints", "risk",     "method",
+            "solver",   "budget",     "checkpoint",  "parallel", "seed",
+            "format",   "$schema",    "parameters",  "storage",  "time"}},
       {"domain", {"box", "cells", "mesh", "refinements"}},
-      {"field", {"variance", "smoothness", "correlation_length", "mean"}},
+      {"field",
+       {"variance", "smoothness", "correlation_length", "mean", "angle", "mean_variance",
+        "measurements", "ensemble"}},
+      {"field.measurements[]", {"at", "value", "error"}},
+      {"parameters.NAME", {"normal", "lognormal", "uniform"}},
+      {"time", {"periods", "steps", "initial"}},
       {"boundary.NAME", {"value", "flux", "transfer", "ambient"}},
-      {"materials.NAME", {"region", "field", "source", "reaction", "weight", "anisotropy"}},
-      {"materials.NAME.field", {"variance", "smoothness", "correlation_length", "mean"}},
+      {"materials.NAME",
+       {"region", "field", "source", "reaction", "weight", "anisotropy", "storage"}},
+      {"materials.NAME.field",
+       {"variance", "smoothness", "correlation_length", "mean", "angle", "mean_variance",
+        "measurements"}},
+      {"materials.NAME.field.measurements[]", {"at", "value", "error"}},
       {"control",
        {"cost", "lower", "upper", "initial", "kind", "region", "parts", "acts_as", "centres",
         "width", "wells", "direction", "radius", "price", "sparsity"}},
@@ -26,7 +36,7 @@ const std::map<std::string, Names>& known_keys() {
       {"outputs.NAME", {"at", "average", "max", "min", "flow", "change"}},
       {"objective", {"minimize", "maximize"}},
       {"constraints[]",
-       {"output", "sum", "lower", "upper", "equals", "probability", "cvar", "each"}},
+       {"output", "sum", "lower", "upper", "equals", "probability", "cvar", "each", "over_time"}},
       {"risk", {"measure", "weight", "aversion", "level"}},
       {"method", {"name", "batch", "step", "noise"}},
       {"method.step", {"rule", "first", "power"}},
@@ -65,7 +75,8 @@ std::string usual_meaning(const std::string& key) {
   std::string suggestion = below(path, near);
   if (words::edit_distance(words::excerpt(meant), near) > 1) {
     for (const auto& [other, names] : known_keys()) {
-      if (holds(names, meant) && !other.starts_with("control.") &&
+      if (holds(names, meant) && !other.starts_with("control.") && other != "time" &&
+          !other.starts_with("field.") &&
           other.starts_with("materials") == section.starts_with("materials"))
         suggestion = below(other, meant);
     }
@@ -82,7 +93,8 @@ std::string boundary_key(std::string_view name) {
 }
 
 bool has_own_names(const std::string& section) {
-  return section == "boundary" || section == "materials" || section == "outputs";
+  return section == "boundary" || section == "materials" || section == "outputs" ||
+         section == "parameters";
 }
 
 Json checked_section(const Json& given, const std::string& section, const std::string& path) {
@@ -118,7 +130,7 @@ Json setting_value(std::string_view text) {
 
 /// Messages write `constraints[0]`, which means `constraints.0`.
 std::string with_dots(std::string keys) {
-  for (const std::string_view list : {"constraints[", "control.wells["}) {
+  for (const std::string_view list : {"constraints[", "control.wells[", "field.measurements["}) {
     const std::size_t close = keys.find(']');
     if (keys.starts_with(list) && close != std::string::npos)
       keys.erase(close, 1)[list.size() - 1] = '.';

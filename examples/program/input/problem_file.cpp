@@ -6,6 +6,7 @@
 
 #include "input/decisions.hpp"
 #include "input/keys.hpp"
+#include "input/site.hpp"
 
 namespace mlsgd::program {
 namespace {
@@ -26,7 +27,9 @@ class ProblemReader : DataReader {
           fmt::format("is {}, but this version of mlsgd reads format {}", format, problem_format));
     }
     domain(root["domain"]);
-    out_.field = field(root["field"], Json::object());
+    read_parameters_and_time(root, *this, out_);
+    out_.field = root["field"]["ensemble"].given() ? read_ensemble(root["field"], *this)
+                                                   : field(root["field"], Json::object());
     out_.field.mean = data(root["field"]["mean"].otherwise(0));
     misfit(root);
     out_.source = data(root["source"].otherwise(0));
@@ -125,15 +128,15 @@ class ProblemReader : DataReader {
   }
 
   /// All but the mean. What is left out comes from `usual`.
-  static Settings::Field field(const Entry& entry, const Json& usual) {
+  [[nodiscard]] Settings::Field field(const Entry& entry, const Json& usual) const {
     const auto key = [&](const std::string& name) {
       return entry[name].otherwise(usual.value(name, Json()));
     };
-    return {entry.path(),
-            key("variance").number(not_negative),
-            key("smoothness").number(positive),
-            factors(key("correlation_length"), true),
-            {}};
+    Settings::Field read{entry.path(), key("variance").number(not_negative),
+                         key("smoothness").number(positive),
+                         factors(key("correlation_length"), true)};
+    read_site_keys(entry, usual, *this, read);
+    return read;
   }
 
   /// One for all axes, or one for each. A key that released files lack stays out of the filled
@@ -162,10 +165,11 @@ class ProblemReader : DataReader {
       material = {own(given["region"], any_number),   own(random["mean"], any_number),
                   own(given["source"], any_number),   own(given["reaction"], not_negative),
                   own(given["weight"], not_negative), {},
-                  factors(given["anisotropy"])};
-      if (random["variance"].given() || random["smoothness"].given() ||
-          random["correlation_length"].given())
-        material.field = field(random, Json(filled_["field"]));
+                  factors(given["anisotropy"]),       own(given["storage"], not_negative)};
+      bool is_own = false;
+      for (const auto& key : random.value().items())
+        is_own = is_own || (key.key() != "mean" && random[key.key()].given());
+      if (is_own) material.field = field(random, Json(filled_["field"]));
     }
   }
 

@@ -5,6 +5,8 @@
 #include <filesystem>
 #include <map>
 #include <mlsgd/core/decision.hpp>
+#include <mlsgd/core/parameter.hpp>
+#include <mlsgd/core/timeline.hpp>
 #include <mlsgd/fem/control_action.hpp>
 #include <mlsgd/io/array_order.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
@@ -22,11 +24,14 @@ enum class Measure : std::uint8_t { mean, mean_variance, entropic, cvar };
 enum class Method : std::uint8_t { automatic, bsgd, mlsgd, bmlsgd };
 enum class StepKind : std::uint8_t { constant, decay, adaptive, adaptive_printed };
 
-/// A function of position: a number, a formula, or an array's file.
+/// A function of position: a number, a formula, or a file.
 struct Data {
   std::string key;
   std::variant<double, std::string, std::filesystem::path> source;
   ArrayOrder order = ArrayOrder::unstated;
+
+  /// The file's extension in lower case; empty for a number or a formula.
+  [[nodiscard]] std::string file_kind() const;
 };
 
 /// A problem file, checked as far as is possible without its mesh. docs/program.md has the keys.
@@ -42,9 +47,22 @@ struct Settings {
     std::string key;
     double variance = 0;
     double smoothness = 0;
-    std::vector<double> length;  ///< One for all axes, or one for each.
-    Data mean;
+    std::vector<double> length{};  ///< One for all axes, or one for each.
+    Data mean{};
+    std::vector<double> angles{};
+    double mean_variance = 0;
+    struct Measured {
+      std::vector<double> at;
+      double value, error;
+    };
+    std::vector<Measured> measurements{};
+    std::filesystem::path measurements_file{};
+    std::optional<Data> ensemble{};
   } field;
+
+  std::vector<Parameter> parameters;
+  Timeline time;
+  std::optional<Data> storage, initial_state;
 
   bool has_target = false;
   Data target, weight, source, reaction;
@@ -60,6 +78,7 @@ struct Settings {
     std::optional<Data> region, mean, source, reaction, weight;
     std::optional<Field> field;  ///< Only if it is independent of the others.
     std::vector<double> anisotropy;
+    std::optional<Data> storage;
   };
   std::map<std::string, Material> materials;
 
@@ -100,6 +119,7 @@ struct Settings {
   struct Limit {
     Constraint constraint;
     std::optional<Data> sum;  ///< Unless it is a list, which is the constraint's own.
+    bool over_time = false;
   };
   std::vector<Limit> constraints;
 

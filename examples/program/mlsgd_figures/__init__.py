@@ -10,6 +10,7 @@ from .fields import fields_figure
 from .limits import constraints_figure, sweep_figure
 from .progress import convergence_figure, levels_figure, quantiles_figure
 from .results import Run
+from .schedule import schedule_figure
 from .site import map_figure
 
 FIGURES: dict[str, Callable[[list[Run]], Optional[Figure]]] = {
@@ -18,6 +19,7 @@ FIGURES: dict[str, Callable[[list[Run]], Optional[Figure]]] = {
     "levels": levels_figure,
     "quantiles": quantiles_figure,
     "map": map_figure,
+    "schedule": schedule_figure,
     "constraints": constraints_figure,
     "sweep": sweep_figure,
 }

@@ -32,23 +32,25 @@ def in_space(run: Run, places: list[list[float]]) -> Array:
 
 
 def limited_points(run: Run) -> tuple[Array, Array]:
-    """The points that have a limit, and the chance that each passes it."""
-    places, chances = [], []
+    """The points that have a limit, and the chance that each passes it in its worst period."""
+    worst: dict[tuple[float, ...], float] = {}
+    periods = len(run.result.get("periods", [1]))
     for constraint in run.result.get("constraints", []):
         output = run.result["outputs"].get(constraint["asked"]["output"], {})
         if "points" not in output:
             continue
         quantiles = quantiles_of(output)
         for place, entry, values, lower, upper in zip(
-                output["points"], constraint["entries"], np.transpose([*quantiles.values()]),
+                output["points"] * periods, constraint["entries"],
+                np.transpose([*quantiles.values()]),
                 limits_of(constraint, "lower"), limits_of(constraint, "upper")):
             if entry["value"] is None:
                 continue
             below, above = np.interp([lower, upper], np.sort(values), [*quantiles], 0, 1)
-            places.append(place)
-            chances.append(1 - entry["value"] if constraint["asked"]["probability"]
-                           else np.nansum([below, 1 - above]))
-    return in_space(run, places), np.array(chances)
+            chance = (1 - entry["value"] if constraint["asked"]["probability"]
+                      else np.nansum([below, 1 - above]))
+            worst[tuple(place)] = max(chance, worst.get(tuple(place), 0))
+    return in_space(run, [list(place) for place in worst]), np.array([*worst.values()])
 
 
 def chance_on_state(run: Run, mean: Nodal, deviation: Nodal) -> Optional[Array]:
@@ -94,7 +96,8 @@ def draw_line(axes: Axes, run: Run, wells: Array) -> None:
     for constraint in run.result.get("constraints", []):
         output = run.result["outputs"].get(constraint["asked"]["output"], {})
         for side in ("lower", "upper") if output.get("of_state") and "points" in output else ():
-            axes.plot(np.ravel(output["points"]), limits_of(constraint, side), "_",
+            axes.plot(np.ravel(output["points"]),
+                      limits_of(constraint, side)[-len(output["points"]):], "_",
                       color=LIMIT_COLOUR, markersize=12)
     draw_wells(axes, run.result.get("wells", []),
                np.c_[wells[:, 0], np.full(len(wells), axes.get_ylim()[0])])
@@ -143,7 +146,12 @@ def draw_plane(site: Axes, risk: Axes, run: Run, wells: Array) -> None:
     plane = plane_of(state[0]) if state else np.arange(2)
     whole = (state[0].points if state else np.r_[wells, points])[:, plane]
     extents = np.ptp(whole, axis=0)
-    site.set_title("wells by rate" + (f", and the mean of the state{where}" if state else ""))
+    rate, when = ("mean rate", " at the end") if "periods" in run.result else ("rate", "")
+    site.set_title(f"wells by {rate}" + f", and the mean of the state{where}{when}" * bool(state))
+    boreholes = in_space(run, run.result.get("boreholes", []))[:, plane]
+    site.plot(*boreholes.T, "^", color="saddlebrown", markersize=4, label="measurement")
+    if len(boreholes):
+        site.legend(fontsize="small", loc="lower left")
     risk.set_title("chance that the limit is broken")
     site.plot(*points[:, plane].T, "k.", markersize=2)
     draw_chances(risk, points[:, plane], chances)

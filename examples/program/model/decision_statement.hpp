@@ -3,6 +3,7 @@
 #include <mlsgd/fem/averages.hpp>
 #include <mlsgd/io/well_table.hpp>
 
+#include "model/parts.hpp"
 #include "model/statement.hpp"
 
 namespace mlsgd::program {
@@ -17,28 +18,30 @@ class DecisionStatement {
   DecisionStatement(const M& mesh, Statement<M>& statement, const Settings& settings)
       : mesh_(mesh), statement_(statement), settings_(settings), control_(settings.control) {}
 
-  Wells<M> wells() {
-    const Function<dim> lower = statement_.bound(control_.lower),
-                        upper = statement_.bound(control_.upper);
+  Wells<M> wells(Index period) {
+    const Function<dim> lower = statement_.bound(control_.lower, period),
+                        upper = statement_.bound(control_.upper, period);
     const Pumping direction = control_.extracts ? Pumping::extract : Pumping::inject;
     if (!control_.centres.empty())
       return {mesh_, WellsOptions<dim>{points(control_.centres, "control.centres"), control_.width,
                                        lower, upper, direction}};
 
-    const Function<dim> price = control_.price ? statement_.function(*control_.price) : 0.0;
+    const Function<dim> price =
+        control_.price ? statement_.in_period(*control_.price, period) : 0.0;
     const auto usual = [&](const Point<dim>& at) {
       return Well<dim>{
           "", at, lower(at), upper(at), price.finite_at(at, "control.price"), control_.radius};
     };
     std::vector<Well<dim>> rows;
     if (!control_.wells_file.empty()) {
-      read_table("control.wells", control_.wells_file,
-                 {"name", "lower", "upper", "price", "radius", "rate"},
-                 [&](const Table& table) { rows = wells_in<dim>(table, usual, axes_of(mesh_)); });
+      statement_.read_table(
+          "control.wells", control_.wells_file,
+          {"name", "lower", "upper", "price", "radius", "rate"},
+          [&](const Table& table) { rows = wells_in<dim>(table, usual, axes_of(mesh_)); });
     }
     for (const Settings::Well& given : control_.wells) {
       const Well<dim> well =
-          usual(point(given.at, fmt::format("control.wells[{}].at", rows.size())));
+          usual(Statement<M>::point(given.at, fmt::format("control.wells[{}].at", rows.size())));
       rows.push_back({given.name, well.at, given.lower.value_or(well.lower),
                       given.upper.value_or(well.upper), given.price.value_or(well.price),
                       given.radius.value_or(well.radius)});
@@ -54,7 +57,7 @@ class DecisionStatement {
           StateOutput<dim>{given.name, given.kind, points(given.points, key + ".at")});
       output.change = given.change;
       if (!given.file.empty()) {
-        read_table(key + ".at", given.file, {"name"}, [&](const Table& table) {
+        statement_.read_table(key + ".at", given.file, {"name"}, [&](const Table& table) {
           output.points = points_in<dim>(table, axes_of(mesh_));
         });
       } else if (given.kind == OutputKind::flow) {
@@ -68,71 +71,70 @@ class DecisionStatement {
     return all;
   }
 
-  ProblemOptions options(const std::optional<Wells<M>>& wells) {
+  /// `wells` has those of each period, or of all, or none. `one` are one period's controls.
+  ProblemOptions options(const std::vector<Wells<M>>& wells, const AnyControls& one,
+                         const std::vector<StateOutput<dim>>& figures) {
+    const Timeline& time = settings_.time;
     ProblemOptions stated{.cost = control_.cost,
                           .sparsity = control_.sparsity,
                           .minimize = settings_.minimize,
                           .maximize = settings_.maximize};
-    if (wells && !wells->table().empty()) {
-      const std::vector<double> prices = wells->prices();
-      if (std::count(prices.begin(), prices.end(), 0.0) < std::ssize(prices)) stated.price = prices;
+    if (!wells.empty() && !wells[0].table().empty()) {
+      std::vector<Coefficients> prices;
+      bool has_price = false;
+      for (const Wells<M>& each : wells) {
+        for (const double price : prices.emplace_back(each.prices()).values)
+          has_price = has_price || price != 0;
+      }
+      if (has_price) stated.price = per_period(prices, one, time, true);
     } else if (control_.price) {
-      stated.price = coefficients(*control_.price, wells);
+      stated.price = per_period(in_periods(*control_.price, wells), one, time, true);
     }
     for (const Settings::Limit& limit : settings_.constraints) {
       Constraint& constraint = stated.constraints.emplace_back(limit.constraint);
-      require(wells || !constraint.sum.given(),
-              "constraints[{}].sum: only wells take a list; give a formula",
-              stated.constraints.size() - 1);
-      if (limit.sum) constraint.sum = coefficients(*limit.sum, wells);
+      const std::string key = fmt::format("constraints[{}].sum", stated.constraints.size() - 1);
+      const Index listed = std::ssize(constraint.sum.values);
+      require(!wells.empty() || listed == 0, "{}: only wells take a list; give a formula", key);
+      require(time.is_steady() || listed <= 1 || listed == one.size(0) ||
+                  listed == one.size(0) * time.count(),
+              "{}: needs a number for each of the {} wells, got {}", key, one.size(0), listed);
+      if (constraint.output.empty()) {
+        constraint.sum =
+            per_period(limit.sum ? in_periods(*limit.sum, wells) : std::vector{constraint.sum}, one,
+                       time, limit.over_time);
+        constraint.parts = limit.over_time ? 1 : time.count();
+      }
+      for (const StateOutput<dim>& output : figures) {
+        if (output.name != constraint.output) continue;
+        for (PerEntry* side : {&constraint.lower, &constraint.upper})
+          *side = per_period(*side, std::max<Index>(std::ssize(output.points), 1), time);
+      }
     }
     return stated;
   }
 
  private:
-  static Point<dim> point(const std::vector<double>& given, const std::string& key) {
-    require(given.size() == dim, "{}: has {} coordinate(s), but the domain has {} axes", key,
-            given.size(), dim);
-    Point<dim> x{};
-    std::copy_n(given.begin(), dim, x.begin());
-    return x;
-  }
-
   static std::vector<Point<dim>> points(const std::vector<std::vector<double>>& given,
                                         const std::string& key) {
     std::vector<Point<dim>> all(given.size());
     for (std::size_t p = 0; p < all.size(); ++p)
-      all[p] = point(given[p], fmt::format("{}[{}]", key, p));
+      all[p] = Statement<M>::point(given[p], fmt::format("{}[{}]", key, p));
     return all;
   }
 
-  /// A column that is not read may be a misspelt bound, so it gets a warning.
-  void read_table(const std::string& key, const std::filesystem::path& path,
-                  std::vector<std::string> known, const std::function<void(const Table&)>& read) {
-    const std::string bytes = about(key, [&] { return read_file(path, max_table_bytes); });
-    const std::string axes = axes_of(mesh_), name = fmt::format("{}: {}", key, path.string());
-    about(name, [&] {
-      const Table table(bytes, axes.substr(0, 1));
-      read(table);
-      for (int axis = 0; axis < dim; ++axis) known.push_back(axes.substr(axis, 1));
-      std::vector<std::string> others = table.columns();
-      std::erase_if(others, [&](const std::string& column) {
-        return column.empty() || std::count(known.begin(), known.end(), column) > 0;
-      });
-      if (!others.empty()) {
-        statement_.warnings.push_back(
-            fmt::format("{}: these columns have no effect: {}. The known ones are {}.", name,
-                        words::excerpt(words::joined(others)), words::joined(known)));
-      }
-    });
+  std::vector<Coefficients> in_periods(const Data& data, const std::vector<Wells<M>>& wells) {
+    std::vector<Coefficients> each;
+    for (Index period = 0; period < statement_.periods_of({&data}); ++period)
+      each.push_back(coefficients(data, statement_.in_period(data, period), wells));
+    return each;
   }
 
-  Coefficients coefficients(const Data& data, const std::optional<Wells<M>>& wells) {
-    const Function<dim> function = statement_.region(data);
+  Coefficients coefficients(const Data& data, const Function<dim>& function,
+                            const std::vector<Wells<M>>& wells) {
     if (const std::optional<double> all = function.constant()) return *all;
-    if (wells) {
+    if (!wells.empty()) {
       std::vector<double> each;
-      for (const Point<dim>& centre : std::get<AtWells<dim>>(wells->action()).centres)
+      for (const Point<dim>& centre : std::get<AtWells<dim>>(wells[0].action()).centres)
         each.push_back(function.finite_at(centre, data.key));
       return each;
     }

@@ -39,8 +39,8 @@ class Model {
                                                const AnyRisk& risk) const = 0;
   /// The first guess as it is given: a file on its own level, and a formula on `level`.
   [[nodiscard]] virtual Iterate first_guess(int level) const = 0;
-  /// The control itself or, for wells, the source that they make.
-  [[nodiscard]] virtual Vector control_at_nodes(int level, Vector control) const = 0;
+  /// One period's control itself or, for wells, the source that they make.
+  [[nodiscard]] virtual Vector control_at_nodes(Control control, int level) const = 0;
 };
 
 /// These read the mesh and the data that the settings name. `memory` is the whole run's.
@@ -49,8 +49,11 @@ std::unique_ptr<const Model> make_mesh_model(const Settings& settings, double me
 
 NpyArray read_array(const std::filesystem::path& path, double memory);
 
-/// Nodal values and the level that their shape fits, or one rate for each well.
-Iterate read_control(const Model& model, const Settings& settings,
-                     const std::filesystem::path& path, double memory);
+/// Of control.npy: in time the period comes first.
+Shape control_shape(const Model& model, int level);
+
+/// Nodal values and the level that their shape fits, or one rate for each well. In time, those of
+/// one period serve for all.
+Iterate read_control(const Model& model, const std::filesystem::path& path, double memory);
 
 }  // namespace mlsgd::program

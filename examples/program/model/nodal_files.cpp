@@ -17,43 +17,77 @@ NpyArray read_finite(const std::filesystem::path& path, double memory) {
   return array;
 }
 
-Iterate read_nodal(const Model& model, const std::filesystem::path& path, double memory) {
-  NpyArray array = read_finite(path, memory);
-  const Shape shape = squeezed(array.shape);
-  for (int level = 0; level <= max_level && model.nodes(level) <= array.values.size(); ++level) {
-    if (shape == model.shape(level) || shape == Shape{model.nodes(level)}) {
-      return {level, std::move(array.values)};
-    }
-    require(Shape(shape.rbegin(), shape.rend()) != model.shape(level),
-            "{}: has the shape {}, not {}: x must be the last axis, so transpose it", path.string(),
-            describe(array.shape), describe(model.shape(level)));
-  }
-  fail("{}: its shape {} fits no level of the mesh; they have {}, {}, {} and so on", path.string(),
-       describe(array.shape), describe(model.shape(0)), describe(model.shape(1)),
-       describe(model.shape(2)));
+Shape in_one_period(const Model& model, int level) {
+  return model.site.wells.empty() ? model.shape(level) : Shape{std::ssize(model.site.wells)};
 }
 
-/// A table with the columns `name` and `rate`, in any order of its rows.
+/// The array's values for all periods, if they fit the level.
+std::optional<Vector> fitted(const Model& model, int level, NpyArray& array) {
+  const Index periods = model.site.time.count();
+  const Shape one = in_one_period(model, level), given = squeezed(array.shape);
+  const Index size = model.site.wells.empty() ? model.nodes(level) : one[0];
+  const bool are_rates = !model.site.wells.empty() && periods == 1 && array.values.size() == size;
+  for (const Shape& shape : {control_shape(model, level), Shape{periods, size}}) {
+    if (are_rates || given == squeezed(shape)) return std::move(array.values);
+  }
+  if (given == squeezed(one) || given == squeezed({size}))
+    return array.values.replicate(periods, 1);
+  return std::nullopt;
+}
+
+Iterate read_shaped(const Model& model, const std::filesystem::path& path, double memory) {
+  NpyArray array = read_finite(path, memory);
+  const bool is_steady = model.site.time.is_steady();
+  if (!model.site.wells.empty()) {
+    std::optional<Vector> rates = fitted(model, 0, array);
+    require(rates.has_value(), "{}: has the shape {}, but there are {} wells{}", path.string(),
+            describe(array.shape), model.site.wells.size(),
+            is_steady
+                ? ""
+                : ", and with the period first it must be " + describe(control_shape(model, 0)));
+    return {0, std::move(rates).value()};
+  }
+  const Shape shape = squeezed(array.shape);
+  for (int level = 0; level <= max_level && model.nodes(level) <= array.values.size(); ++level) {
+    if (std::optional<Vector> values = fitted(model, level, array))
+      return {level, std::move(*values)};
+    require(Shape(shape.rbegin(), shape.rend()) != control_shape(model, level),
+            "{}: has the shape {}, not {}: x must be the last axis, so transpose it", path.string(),
+            describe(array.shape), describe(control_shape(model, level)));
+  }
+  fail("{}: its shape {} fits no level of the mesh; they have {}, {}, {} and so on", path.string(),
+       describe(array.shape), describe(control_shape(model, 0)), describe(control_shape(model, 1)),
+       describe(control_shape(model, 2)));
+}
+
+/// A table with the columns `name`, `rate` and perhaps `period`, in any order of its rows.
 Vector read_rates(const Site& site, const std::filesystem::path& path) {
   const std::string bytes = read_file(path, max_table_bytes);
   return about(path.string(), [&] {
     const Table table(bytes, "rate");
-    std::map<std::string, double> by_name;
+    const bool by_period = table.has("period") && !site.time.is_steady();
+    const auto when = [&](double period) {
+      return by_period ? fmt::format(" in period {:g}", period) : "";
+    };
+    std::map<std::pair<std::string, double>, double> by_name;
     for (Index row = 0; row < table.rows(); ++row) {
-      const std::string name = table.text(row, "name");
-      require(by_name.emplace(name, table.number(row, "rate")).second,
-              "two rows have the name \"{}\"", words::excerpt(name));
+      const std::pair key(table.text(row, "name"), by_period ? table.number(row, "period") : 1);
+      require(by_name.emplace(key, table.number(row, "rate")).second,
+              "two rows have the name \"{}\"{}", words::excerpt(key.first), when(key.second));
     }
-    Vector rates(std::ssize(site.wells));
+    const Index wells = std::ssize(site.wells);
+    Vector rates(wells * (by_period ? site.time.count() : 1));
     for (Index i = 0; i < rates.size(); ++i) {
-      const auto row = by_name.extract(site.wells[i].name);
-      require(!row.empty(), "it has no row for the well \"{}\"",
-              words::excerpt(site.wells[i].name));
+      const Index period = i / wells + 1;
+      const std::pair key(site.wells[i % wells].name, static_cast<double>(period));
+      const auto row = by_name.extract(key);
+      require(!row.empty(), "it has no row for the well \"{}\"{}", words::excerpt(key.first),
+              when(key.second));
       rates[i] = row.mapped();
     }
-    if (!by_name.empty())
-      fail("the problem has no well \"{}\"", words::excerpt(by_name.begin()->first));
-    return rates;
+    for (const auto& [key, rate] : by_name)
+      fail("the problem has no well \"{}\"{}", words::excerpt(key.first), when(key.second));
+    return Vector(rates.replicate(by_period ? 1 : site.time.count(), 1));
   });
 }
 
@@ -63,16 +97,16 @@ NpyArray read_array(const std::filesystem::path& path, double memory) {
   return read_npy(path, static_cast<Index>(std::min<double>(memory / 8, max_npy_values)));
 }
 
-Iterate read_control(const Model& model, const Settings& settings,
-                     const std::filesystem::path& path, double memory) {
-  if (settings.control.kind != ControlKind::wells) return read_nodal(model, path, memory);
-  if (words::lower_case(path.extension().string()) == ".csv")
+Shape control_shape(const Model& model, int level) {
+  Shape shape = in_one_period(model, level);
+  if (!model.site.time.is_steady()) shape.insert(shape.begin(), model.site.time.count());
+  return shape;
+}
+
+Iterate read_control(const Model& model, const std::filesystem::path& path, double memory) {
+  if (!model.site.wells.empty() && words::lower_case(path.extension().string()) == ".csv")
     return {0, read_rates(model.site, path)};
-  NpyArray rates = read_finite(path, memory);
-  require(rates.values.size() == std::ssize(model.site.wells),
-          "{}: has the shape {}, but there are {} wells", path.string(), describe(rates.shape),
-          model.site.wells.size());
-  return {0, std::move(rates.values)};
+  return read_shaped(model, path, memory);
 }
 
 }  // namespace mlsgd::program

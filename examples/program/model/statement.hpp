@@ -2,9 +2,12 @@
 
 #include <mlsgd/fem/nodal.hpp>
 #include <mlsgd/fields/matern_options.hpp>
+#include <mlsgd/fields/plausible.hpp>
 #include <mlsgd/io/array_data.hpp>
 #include <mlsgd/io/formula.hpp>
-#include <mlsgd/pde/diffusion_options.hpp>
+#include <mlsgd/io/raster_function.hpp>
+#include <mlsgd/io/site_tables.hpp>
+#include <mlsgd/pde/varying/options.hpp>
 
 #include "input/about.hpp"
 #include "model/model.hpp"
@@ -17,7 +20,16 @@ class Statement {
   static constexpr int dim = M::dimension;
 
  public:
-  Statement(const M& mesh, double memory) : mesh_(mesh), memory_(memory) {}
+  Statement(const M& mesh, const Settings& settings, double memory)
+      : mesh_(mesh),
+        memory_(memory),
+        names_{{}, !settings.time.is_steady()},
+        times_(settings.time.bounds()) {
+    for (const Parameter& parameter : settings.parameters)
+      names_.parameters.push_back(parameter.name);
+    // It checks the names.
+    if (!names_.parameters.empty()) formula<dim>("0", "xyz", names_);
+  }
 
   std::vector<std::string> warnings;
 
@@ -26,6 +38,17 @@ class Statement {
     if (const auto* number = std::get_if<double>(&data.source)) return *number;
     if (const auto* path = std::get_if<std::filesystem::path>(&data.source)) {
       const std::string name = fmt::format("{}: {}", data.key, path->string());
+      if (data.file_kind() == ".csv") {
+        const PointValues<dim> values = point_values(data.key, *path, false);
+        return named(about(name, [&] { return scattered_function(mesh_, values); }), name);
+      }
+      if (data.file_kind() == ".asc") {
+        const std::string bytes =
+            about(data.key, [&] { return read_file(*path, max_raster_bytes); });
+        return about(name, [&] {
+          return raster_function(mesh_, parse_raster(bytes), name + ": the raster");
+        });
+      }
       NpyArray array = about(data.key, [&] { return read_array(*path, memory_); });
       const ArrayData<dim> found = about(name, [&] {
         return array_data(mesh_, std::move(array), {data.order, huge_is_missing});
@@ -35,16 +58,50 @@ class Statement {
                    found.has_gaps ? name + " has no data where they count: it" : name);
     }
     const auto& text = std::get<std::string>(data.source);
-    const Function<dim> parsed =
-        about(data.key, [&] { return formula<dim>(text, axes_of(mesh_)); });
     const std::string name = fmt::format("{}: the formula \"{}\"", data.key, words::excerpt(text));
+    const Function<dim> parsed =
+        about(data.key, [&] { return formula<dim>(text, axes_of(mesh_), names_, name); });
     require(!std::isnan(parsed.constant().value_or(0)), "{} gives NaN", name);
     return named(parsed, name);
   }
 
+  /// The mean of the log-conductivity. A file may hold the conductivity by mistake.
+  Function<dim> logarithm(const Data& data) {
+    constexpr Index most_probes = 4096;
+    Function<dim> given = function(data);
+    std::vector<double> values;
+    for (Index node = 0; !data.file_kind().empty() && node < mesh_.nodes(0);
+         node += mesh_.nodes(0) / most_probes + 1)
+      values.push_back(given(mesh_.point(0, node)));
+    if (!look_like_conductivities(values)) return given;
+    const std::string suspicion =
+        data.key + ": the values look like conductivities, but their natural logarithms are due";
+    constexpr double beyond_any_logarithm = 700;
+    require(std::none_of(values.begin(), values.end(),
+                         [](double v) { return v > beyond_any_logarithm; }),
+            "{}", suspicion);
+    warnings.push_back(suspicion + ".");
+    return given;
+  }
+
+  /// How many periods differ in some of the control's data: all, or 1.
+  Index periods_of(std::initializer_list<const Data*> list) {
+    for (const Data* data : list) {
+      if (names_.time && data != nullptr && std::holds_alternative<std::string>(data->source) &&
+          varies(region(*data)) != Varies::never)
+        return std::ssize(times_) - 1;
+    }
+    return 1;
+  }
+
+  /// Data of the control, or a group's name, as they are in the middle of a period.
+  Function<dim> in_period(const Data& data, Index period) {
+    return in_period(region(data), data, period);
+  }
+
   /// It may be huge or infinite, but is refused by its key where it is NaN.
-  Function<dim> bound(const Data& data) {
-    Function<dim> given = function(data, false);
+  Function<dim> bound(const Data& data, Index period) {
+    Function<dim> given = in_period(function(data, false), data, period);
     if (given.constant()) return given;
     return [given](const Point<dim>& x) {
       const double value = given(x);
@@ -83,6 +140,58 @@ class Statement {
     return text != nullptr ? spelling(*text, mesh_.boundary_names()) : std::nullopt;
   }
 
+  static Point<dim> point(const std::vector<double>& given, const std::string& key) {
+    require(given.size() == dim, "{}: has {} coordinate(s), but the domain has {} axes", key,
+            given.size(), dim);
+    Point<dim> x{};
+    std::copy_n(given.begin(), dim, x.begin());
+    return x;
+  }
+
+  [[nodiscard]] std::string describe(const Point<dim>& x) const {
+    std::vector<std::string> parts;
+    for (int axis = 0; axis < dim; ++axis)
+      parts.push_back(fmt::format("{} = {:g}", axes_of(mesh_)[axis], x[axis]));
+    return words::joined(parts);
+  }
+
+  /// A column that is not read may be a misspelt one, so it gets a warning.
+  void read_table(const std::string& key, const std::filesystem::path& path,
+                  const std::vector<std::string>& columns,
+                  const std::function<void(const Table&)>& read) {
+    const std::string bytes = about(key, [&] { return read_file(path, max_table_bytes); });
+    const std::string axes = axes_of(mesh_), name = fmt::format("{}: {}", key, path.string());
+    about(name, [&] {
+      const Table table(bytes, axes.substr(0, 1));
+      read(table);
+      std::vector<std::string> known = columns, others = table.columns();
+      for (int axis = 0; axis < dim; ++axis) known.push_back(axes.substr(axis, 1));
+      std::erase_if(others, [&](const std::string& column) {
+        return column.empty() || std::count(known.begin(), known.end(), column) > 0;
+      });
+      if (others.empty()) return;
+      const std::string warning =
+          fmt::format("{}: these columns have no effect: {}. The known ones are {}.", name,
+                      words::excerpt(words::joined(others)), words::joined(known));
+      if (std::count(warnings.begin(), warnings.end(), warning) == 0) warnings.push_back(warning);
+    });
+  }
+
+  PointValues<dim> point_values(const std::string& key, const std::filesystem::path& path,
+                                bool with_errors) {
+    PointValues<dim> found;
+    std::vector<std::string> columns{"name", "id"};
+    if (with_errors) columns.emplace_back("error");
+    read_table(key, path, columns, [&](const Table& table) {
+      found = values_in<dim>(table, axes_of(mesh_));
+      columns.push_back(found.column);
+    });
+    if (found.without_data > 0)
+      warnings.push_back(fmt::format("{}: {}: {} row(s) have no data, and were left out.", key,
+                                     path.string(), found.without_data));
+    return found;
+  }
+
   static MaternOptions<dim> field(const Settings::Field& field, double mean) {
     return {field.variance, field.smoothness,
             per_axis(field.length, field.key + ".correlation_length"), mean};
@@ -93,6 +202,7 @@ class Statement {
     DiffusionOptions<dim> options{function(settings.target), function(settings.weight),
                                   function(settings.source), function(settings.reaction)};
     options.mean = std::move(mean);
+    if (settings.storage) options.storage = function(*settings.storage);
     if (!settings.anisotropy.empty())
       options.anisotropy = per_axis(settings.anisotropy, "anisotropy");
     for (const auto& [name, side] : settings.boundary) {
@@ -109,12 +219,13 @@ class Statement {
         return data ? std::optional(function(*data)) : std::nullopt;
       };
       Material<dim> material{{},
-                             own(given.mean),
+                             given.mean ? std::optional(logarithm(*given.mean)) : std::nullopt,
                              given.field ? ++fields : 0,
                              {},
                              own(given.source),
                              own(given.reaction),
-                             own(given.weight)};
+                             own(given.weight),
+                             own(given.storage)};
       if (given.region) material.region = region(*given.region);
       if (!given.anisotropy.empty())
         material.anisotropy = per_axis(given.anisotropy, key + ".anisotropy");
@@ -128,6 +239,16 @@ class Statement {
   }
 
  private:
+  [[nodiscard]] Function<dim> in_period(const Function<dim>& given, const Data& data,
+                                        Index period) const {
+    require(!overlap(varies(given), Varies::with_parameters),
+            "{}: cannot depend on a parameter, since the control is chosen before that is known",
+            data.key);
+    const std::vector<double> unused(names_.parameters.size());
+    return names_.time ? frozen(given, {unused, std::midpoint(times_[period], times_[period + 1])})
+                       : given;
+  }
+
   [[nodiscard]] Function<dim> named(const Function<dim>& function, const std::string& name) const {
     FunctionTraits<dim> traits = function.traits();
     traits.name = name;
@@ -160,6 +281,8 @@ class Statement {
 
   const M& mesh_;
   double memory_;
+  FormulaNames names_;
+  std::vector<double> times_;
 };
 
 }  // namespace mlsgd::program

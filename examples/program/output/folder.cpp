@@ -11,14 +11,17 @@ OutputFolder::OutputFolder(fs::path path, bool resumes) : path_(std::move(path))
     const AtomicFile probe(path_ / "result.json");
     for (const char* name :
          {"result.json", "history.csv", "control.npy", "control.vtu", "field.npy", "field.vtu",
-          "misfits.npy", "rates.csv", "sweep.csv", checkpoint_name}) {
+          "misfits.npy", "rates.csv", "sweep.csv", "series.pvd", checkpoint_name}) {
       require(!fs::is_directory(path_ / name), "{} is a folder", name);
       if (fs::exists(path_ / name)) to_keep_.emplace_back(name);
     }
-    std::error_code no_outputs;
-    for (const fs::directory_entry& file : fs::directory_iterator(path_ / "outputs", no_outputs)) {
-      if (file.is_regular_file() && file.path().extension() == ".npy")
-        to_keep_.push_back("outputs/" + file.path().filename().string());
+    for (const auto& [inner, kind] :
+         {std::pair("outputs/", ".npy"), std::pair("series/", ".vtu")}) {
+      std::error_code none;
+      for (const fs::directory_entry& file : fs::directory_iterator(path_ / inner, none)) {
+        if (file.is_regular_file() && file.path().extension() == kind)
+          to_keep_.push_back(inner + file.path().filename().string());
+      }
     }
   } catch (const MemoryRanOut&) {
     release();

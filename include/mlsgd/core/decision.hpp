@@ -44,6 +44,8 @@ struct Constraint {
   std::optional<double> probability{};
   std::optional<double> cvar{};  ///< The mean of the worst 1 - `cvar` of the samples keeps them.
   bool each = false;             ///< For each entry alone, and not for each sample's worst.
+  /// The control is cut into so many equal parts, such as periods, and each one's sum is an entry.
+  Index parts = 1;
 };
 
 struct Figure {

@@ -153,6 +153,9 @@ struct LevelEstimate {
   Vector term{};  ///< The mean of p, on this level. Only with `keep_terms`.
   SampleFigures fine{};
   SampleFigures coarse{};  ///< Empty on the batch's coarsest level.
+  /// Where fresh samples come from a finite ensemble, the share of a variance that stays in the
+  /// squared error however many are drawn. Only on the batch's coarsest level.
+  double scarcity = 0;
 };
 
 /// The state's statistics, in the solver's own layout and whole on every rank.

@@ -1,6 +1,8 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
+#include <cmath>
 #include <mlsgd/core/buffer.hpp>
 #include <mlsgd/core/types.hpp>
 
@@ -49,6 +51,16 @@ struct ScaledLanes {
   std::array<double, max_lanes> unit{};
 
   [[nodiscard]] double operator()(Index i, int lane) const { return unit[lane] * values(i, lane); }
+
+  /// To every entry.
+  void add(double amount) {
+    for (int lane = 0; amount != 0 && lane < values.lanes(); ++lane) {
+      const double next = std::max(unit[lane], std::abs(amount));
+      for (Index i = 0; i < values.size(); ++i)
+        values(i, lane) = static_cast<float>(((*this)(i, lane) + amount) / next);
+      unit[lane] = next;
+    }
+  }
 };
 
 }  // namespace mlsgd

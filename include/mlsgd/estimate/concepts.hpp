@@ -92,6 +92,8 @@ concept HasOutputs = requires(P solver, In weights, Out out) {
 ///     Footprint footprint(int level, int lanes, int ranks)     for the memory budget; quick, and
 ///                                 safe for levels that are far too large to build
 ///     Index nodes(int level)      the work of one solve; without it, the control's size
+///     double work(int level)      in its place, where a solve passes over the nodes many times
+///     double population(Purpose)  the members that a sampler chooses among, if they are finite
 ///     double least_loss()         a bound below every loss, such as 0. It caps the reported gap
 ///     double datum()              a large value that the states lie near. A LaneSolver then offers
 ///                                 `state_from_datum(ScaledLanes&)`

@@ -85,7 +85,7 @@ class ParallelEngine final : public Engine {
   [[nodiscard]] std::optional<LevelFacts> facts(int level) const override {
     const std::lock_guard turn(mutex_);
     const std::vector<SampleShape> shapes = plan_.shapes(level);
-    return LevelFacts{model_->nodes(level),
+    return LevelFacts{model_->work(level),
                       model_->is_faster_alone(level, 1) ? 1 : shapes.back().lanes,
                       plan_.least_bytes(shapes), plan_.limit(), plan_.stage(level, {})};
   }
@@ -328,8 +328,18 @@ class ParallelEngine final : public Engine {
 
     controls.clear();
     Estimate result = add_up(x, batch, assignments, shapes);
+    result.levels.front().scarcity = scarcity_of(batch);
     result.setup_seconds = abandoned_and_setup[1];
     return result;
+  }
+
+  /// An evaluation takes the members in order, so that they are short only once they repeat.
+  [[nodiscard]] double scarcity_of(const Batch& batch) const {
+    const double members = model_->population(batch.purpose);
+    if (batch.purpose == Purpose::evaluation)
+      return std::max(1 / members - 1 / static_cast<double>(batch.counts.front()), 0.0);
+    // Their own variance is too small by one part in as many.
+    return batch.purpose == Purpose::judging && members > 1 ? 1 / (members - 1) : 0;
   }
 
   Estimate add_up(const Iterate& x, const Batch& batch, std::span<Assignment> assignments,

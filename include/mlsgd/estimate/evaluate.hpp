@@ -181,12 +181,18 @@ inline Evaluation evaluate(const AnyEstimator& estimator, const Vector& control,
       result.warnings.push_back(std::move(doubt));
     }
   }
+  // Members that come again tell nothing new.
+  const double repeats = std::sqrt(1 + sampled.scarcity * static_cast<double>(options.samples));
+  for (Figure* figure : {&result.mean, &result.deviation, &result.risk})
+    figure->standard_error *= repeats;
   result.objective = {result.risk.value + result.control_cost, result.risk.standard_error};
 
   std::vector<double> sorted = result.losses;
   std::sort(sorted.begin(), sorted.end());
-  for (const double p : options.probabilities)
+  for (const double p : options.probabilities) {
     result.quantiles.push_back({p, detail::quantile_of(sorted, p)});
+    result.quantiles.back().loss.standard_error *= repeats;
+  }
   return result;
 }
 

@@ -25,6 +25,8 @@ class Model {
   virtual ~Model() = default;
 
   [[nodiscard]] virtual double nodes(int level) const = 0;
+  [[nodiscard]] virtual double work(int level) const = 0;
+  [[nodiscard]] virtual double population(Purpose purpose) const = 0;
   [[nodiscard]] virtual int lanes(int level) const = 0;
   [[nodiscard]] virtual bool is_faster_alone(int level, Index samples) const = 0;
   [[nodiscard]] virtual int max_ranks(int level) const = 0;
@@ -39,7 +41,7 @@ class Model {
 
   /// Of a batch's sample on this level, with its coarse partner if it has one.
   [[nodiscard]] double sample_nodes(const Batch& batch, int level) const {
-    return nodes(level) + (level > batch.coarsest ? nodes(level - 1) : 0);
+    return work(level) + (level > batch.coarsest ? work(level - 1) : 0);
   }
 
   [[nodiscard]] Index output_entries() const {
@@ -110,9 +112,10 @@ class TypedModel final : public Model {
   [[nodiscard]] double datum() const override { return Types::datum_of(problem_); }
 
   [[nodiscard]] std::vector<std::string> warnings(int level) const override {
-    if constexpr (requires { problem_.solvers.warnings(level); })
-      return problem_.solvers.warnings(level);
-    return {};
+    std::vector<std::string> all;
+    add_warnings(problem_.samplers, level, all);
+    add_warnings(problem_.solvers, level, all);
+    return all;
   }
 
   [[nodiscard]] double nodes(int level) const override {
@@ -120,6 +123,15 @@ class TypedModel final : public Model {
       return static_cast<double>(problem_.solvers.nodes(level));
     }
     return static_cast<double>(controls.size(level));
+  }
+
+  [[nodiscard]] double work(int level) const override {
+    if constexpr (requires { problem_.solvers.work(level); }) return problem_.solvers.work(level);
+    return nodes(level);
+  }
+
+  [[nodiscard]] double population(Purpose purpose) const override {
+    return population_of(problem_.samplers, purpose);
   }
 
   [[nodiscard]] int lanes(int level) const override {

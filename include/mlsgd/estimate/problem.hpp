@@ -51,6 +51,19 @@ auto make(const F& factory, const Placement& placement) {
 template <Factory F>
 using Product = decltype(make(std::declval<const F&>(), Placement{}));
 
+template <Factory F>
+void add_warnings(const F& factory, int level, std::vector<std::string>& all) {
+  if constexpr (requires { factory.warnings(level); }) {
+    for (std::string& warning : factory.warnings(level)) all.push_back(std::move(warning));
+  }
+}
+
+template <Factory F>
+double population_of(const F& factory, Purpose purpose) {
+  if constexpr (requires { factory.population(purpose); }) return factory.population(purpose);
+  return unlimited;
+}
+
 // Each check stops at its first complaint, so that the compiler's message stays short.
 
 template <class Z>

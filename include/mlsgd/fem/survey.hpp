@@ -155,8 +155,8 @@ class Survey {
 
   Survey(const Extent<Dim>& domain, const FunctionTraits<Dim>& traits)
       : domain_(domain), nodes_(1) {
-    constexpr double for_one_feature = 4096;
-    constexpr double for_all_features = 4 * for_one_feature;
+    const double for_one_feature = traits.is_fleeting ? 64 : 4096;
+    const double for_all_features = 4 * for_one_feature;
     const Features found = features_in(domain, traits);
     if (found.none()) return;
     Allowances each{};
@@ -236,7 +236,7 @@ class Survey {
             const FunctionTraits<Dim>& traits) {
     // Down to here a feature may overdraw, or bounds that are loose in large boxes would hide it.
     constexpr int usual_depth = std::array{14, 11, 6}[Dim - 1];
-    constexpr double overdraft = 64;
+    const double overdraft = traits.is_fleeting ? 1 : 64;
     nodes_[at] = {0, depth, true};
     std::array<Features, children> found{};
     Features all;

@@ -2,7 +2,7 @@
 
 #include <mlsgd/core/errors.hpp>
 #include <mlsgd/core/lanes.hpp>
-#include <mlsgd/parallel/placement.hpp>
+#include <mlsgd/estimate/problem.hpp>
 #include <mlsgd/random/noise.hpp>
 #include <vector>
 
@@ -71,6 +71,22 @@ class IndependentFields {
     field.max_ranks(0);
   }
   { return fields_[0].max_ranks(level); }
+
+  [[nodiscard]] Index nodes(int level) const requires requires(Field field) { field.nodes(0); }
+  { return std::ssize(fields_) * fields_[0].nodes(level); }
+
+  [[nodiscard]] double population(Purpose purpose) const {
+    double least = unlimited;
+    for (const Field& field : fields_)
+      least = std::min(least, detail::population_of(field, purpose));
+    return least;
+  }
+
+  [[nodiscard]] std::vector<std::string> warnings(int level) const {
+    std::vector<std::string> all;
+    for (const Field& field : fields_) detail::add_warnings(field, level, all);
+    return all;
+  }
 
   /// With the further fields in the caller's input, and one more to draw into.
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {

@@ -162,6 +162,19 @@ class Joined {
     std::apply([&](const auto&... each) { (one(each), ...); }, factories_);
   }
 
+  [[nodiscard]] double population(Purpose purpose) const {
+    return std::apply(
+        [&](const auto&... each) { return std::min({detail::population_of(each, purpose)...}); },
+        factories_);
+  }
+
+  [[nodiscard]] std::vector<std::string> warnings(int level) const {
+    std::vector<std::string> all;
+    std::apply([&](const auto&... each) { (detail::add_warnings(each, level, all), ...); },
+               factories_);
+    return all;
+  }
+
   [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const {
     Footprint sum;
     const auto add = [&](const auto& factory) {

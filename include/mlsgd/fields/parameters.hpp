@@ -1,6 +1,6 @@
 #pragma once
 
-#include <mlsgd/core/errors.hpp>
+#include <mlsgd/core/parameter.hpp>
 #include <mlsgd/random/noise.hpp>
 
 // Samplers of a few random numbers. They are the same on every level, so each is its own factory.
@@ -38,6 +38,25 @@ struct UniformParameters {
   }
   UniformParameters operator()(int /*level*/) const { return *this; }
 };
+
+struct NamedParameters {
+  using Input = Vector;
+  std::vector<Parameter> list;
+  Index count = std::ssize(list);
+
+  void draw(const Noise& noise, Vector& y) const {
+    NormalParameters{count}.draw(noise, y);
+    for (Index k = 0; k < count; ++k) y[k] = list[k].at(y[k]);
+  }
+  NamedParameters operator()(int /*level*/) const { return *this; }
+};
+
+/// A vector of independent numbers, each with its own distribution.
+inline NamedParameters parameters(std::vector<Parameter> list) {
+  detail::require(!list.empty(), "parameters: there must be at least one");
+  for (const Parameter& parameter : list) detail::validate(parameter);
+  return {std::move(list)};
+}
 
 /// One standard normal number.
 inline StandardNormal standard_normal() { return {}; }

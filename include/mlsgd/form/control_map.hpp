@@ -1,8 +1,7 @@
 #pragma once
 
 #include <mlsgd/controls/wells.hpp>
-#include <mlsgd/fem/box_wells.hpp>
-#include <mlsgd/fem/mesh_wells.hpp>
+#include <mlsgd/fem/well_loads.hpp>
 #include <mlsgd/form/geometry.hpp>
 
 namespace mlsgd::detail::forms {
@@ -15,17 +14,6 @@ struct ControlMap {
   /// For wells: calls `visit(well, node, load)`.
   std::function<void(int level, Callback<Index, Index, double> visit)> well_loads{};
 };
-
-template <MeshHierarchy M>
-void visit_well_loads(const Wells<M>& controls, int level, Callback<Index, Index, double> visit) {
-  const auto& wells = std::get<AtWells<M::dimension>>(controls.action());
-  if constexpr (std::same_as<M, Box<M::dimension>>) {
-    const boxes::BoxGrid<M::dimension> grid(controls.mesh(), level, 0, 1);
-    boxes::WellLoads<M::dimension>(grid, wells).for_each_entry(grid, visit);
-  } else {
-    unstructured::WellLoads(controls.mesh().tables(level), wells).for_each_entry(visit);
-  }
-}
 
 /// Each well as a nodal function that has the well's integral, however narrow that is.
 class WellShapes {
@@ -47,7 +35,7 @@ class WellShapes {
   }
 
   /// nodal += Σ rate × shape
-  void add(In rates, double* nodal) const {
+  void add(const double* rates, double* nodal) const {
     const float* value = values_.data();
     for (const Run& run : runs_) {
       const double rate = rates[run.well];

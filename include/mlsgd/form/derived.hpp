@@ -1,25 +1,37 @@
 #pragma once
 
-#include <mlsgd/form/sample.hpp>
-#include <mlsgd/form/solver.hpp>
+#include <mlsgd/form/stages.hpp>
+#include <mlsgd/stepping/lanes_then_double.hpp>
 
 namespace mlsgd::detail::forms {
 
 class DerivedForm final : public Derived {
  public:
   explicit DerivedForm(Definition stated)
-      : definition(std::move(stated)), plan(definition.statement, definition.controls.components) {}
+      : Derived("weak form", stated.statement.time),
+        definition(std::move(stated)),
+        plan(definition.statement) {
+    const Statement& statement = plan.statement;
+    const auto is_given = [](const Data& data) { return static_cast<bool>(data); };
+    require(!time.is_steady() ||
+                std::none_of(statement.initials.begin(), statement.initials.end(), is_given),
+            "weak form: it has an initial state, so it needs in_time(timeline)");
+  }
 
   Definition definition;
   Plan plan;
 
-  [[nodiscard]] const Level<simd::Floats>& in_lanes(int level) const {
-    return in_lanes_.get(level,
-                         [&] { return Level<simd::Floats>(plan, *definition.geometry, level); });
+  [[nodiscard]] std::unique_ptr<stepping::Stages<simd::Floats>> in_lanes(int level) const override {
+    return stages(level, in_lanes_, plan.statement.options.tolerance, definition.make_in_lanes);
   }
-  [[nodiscard]] const Level<double>& in_double(int level) const {
-    return in_double_.get(level, [&] { return Level<double>(plan, *definition.geometry, level); });
+
+  [[nodiscard]] std::unique_ptr<stepping::Stages<double>> in_double(
+      int level, std::span<const double> /*input*/) const override {
+    constexpr double usual_in_double = 1e-7;
+    return stages(level, in_double_, std::min(plan.statement.options.tolerance, usual_in_double),
+                  definition.make_in_double);
   }
+
   [[nodiscard]] const WellShapes* wells(int level) const {
     if (!definition.controls.well_loads) return nullptr;
     return &wells_.get(level, [&] {
@@ -27,10 +39,33 @@ class DerivedForm final : public Derived {
     });
   }
 
-  [[nodiscard]] std::vector<Output> outputs() const override {
-    std::vector<Output> all;
-    for (std::size_t k = 1; k < plan.figures.size(); ++k) all.push_back(plan.figures[k].output);
-    return all;
+  [[nodiscard]] stepping::Outline outline(int level) const override {
+    stepping::Outline found = sizes(level);
+    found.weights = definition.controls.weights(level);
+    const int components = definition.controls.components;
+    require(
+        definition.controls.well_loads || components == 0 ||
+            std::ssize(found.weights) == components * found.nodes,
+        "weak form: the control needs {} entries for each node of level {}, got {} for {} nodes",
+        components, level, found.weights.size(), found.nodes);
+    for (std::size_t k = 1; k < plan.figures.size(); ++k) {
+      found.outputs.push_back(plan.figures[k].output);
+      found.changes.resize(found.changes.size() + plan.figures[k].output.entries);
+    }
+    return found;
+  }
+
+  void check_input(int level, Index given) const override {
+    const Index nodes = definition.geometry->nodes(level),
+                needed = plan.fields * nodes + plan.parameters;
+    // Further fields may follow, or a few further parameters. Anything else would be misread.
+    const bool fits =
+        given == needed || (plan.parameters > 0 ? given < (plan.fields + 1) * nodes
+                                                : plan.fields == 0 || given % nodes == 0);
+    require(given >= needed && fits,
+            "weak form: it reads {} field(s) of {} nodes and {} parameter(s), but the sampler "
+            "gives {} numbers",
+            plan.fields, nodes, plan.parameters, given);
   }
 
   [[nodiscard]] Footprint footprint(int level, int lanes) const override {
@@ -54,19 +89,50 @@ class DerivedForm final : public Derived {
       if (plan.places[kernel.place].kind == Place::Kind::cells)
         shared += real * static_cast<double>(kernel.columns.size()) * cells;
     }
-    return {.each = real * lanes * numbers * nodes, .shared = shared};
+    const double marching = stepping::marching_values(time, level, sizes(level), real * lanes);
+    return {.each = real * lanes * (numbers * nodes + marching), .shared = shared};
   }
 
   void prepare(int level) const override {
     [[maybe_unused]] const WellShapes* const built = wells(level);
   }
 
-  [[nodiscard]] std::unique_ptr<Solving> make(int level, int lanes) const override;
+  [[nodiscard]] std::unique_ptr<stepping::Solving> make(int level, int lanes) const override {
+    return std::make_unique<stepping::LanesThenDouble>(*this, level, lanes);
+  }
 
  private:
+  /// As far as it builds nothing.
+  [[nodiscard]] stepping::Outline sizes(int level) const {
+    const Index nodes = definition.geometry->nodes(level);
+    return {.nodes = nodes,
+            .components = plan.statement.components(),
+            .shown_components = plan.statement.own_components,
+            .inputs = plan.fields * nodes + plan.parameters,
+            .has_loss = !plan.statement.functionals[0].integrals.empty(),
+            .is_linear =
+                std::all_of(plan.groups.begin(), plan.groups.end(), std::mem_fn(&Group::linear)),
+            .outputs_need_states = !time.is_steady(),
+            .suits_float = !definition.needs_double()};
+  }
+
+  template <Number V>
+  std::unique_ptr<stepping::Stages<V>> stages(int level, LazyLevels<Level<V>>& levels,
+                                              double tolerance,
+                                              MakeLinearSolver<V> make_solver) const {
+    const Level<V>& tables =
+        levels.get(level, [&] { return Level<V>(plan, *definition.geometry, level); });
+    return std::make_unique<FormStages<V>>(plan, tables, level, definition.controls.weights(level),
+                                           wells(level), tolerance, make_solver);
+  }
+
   mutable LazyLevels<Level<simd::Floats>> in_lanes_;
   mutable LazyLevels<Level<double>> in_double_;
   mutable LazyLevels<WellShapes> wells_;
 };
+
+MLSGD_ENTRY std::shared_ptr<const Derived> derive(Definition definition) {
+  return std::make_shared<const DerivedForm>(std::move(definition));
+}
 
 }  // namespace mlsgd::detail::forms

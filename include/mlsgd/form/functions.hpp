@@ -189,6 +189,18 @@ auto grad(A a) {
   }
 }
 
+/// The derivative in time of any expression. The control is constant within a period.
+template <Symbol A>
+A dt(A a) {
+  using namespace detail::forms;
+  if constexpr (TypeOf<A>::rank > 0) {
+    return tensor_of<TypeOf<A>::size>([&](int i) { return dt(a[i]); });
+  } else {
+    Statement* const statement = a.statement();
+    return statement ? A(statement, statement->rate_of(a.in(*statement))) : A();
+  }
+}
+
 /// Of a matrix, row by row.
 template <Symbol A>
 auto div(A a) {

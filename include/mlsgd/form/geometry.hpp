@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/fem/domain.hpp>
+#include <mlsgd/fem/parents.hpp>
 #include <mlsgd/form/statement.hpp>
 
 namespace mlsgd::detail::forms {
@@ -28,7 +29,7 @@ class Geometry {
   [[nodiscard]] virtual Index nodes(int level) const = 0;
   [[nodiscard]] virtual Index cells(int level) const = 0;
   [[nodiscard]] virtual Point<3> point(int level, Index node) const = 0;
-  /// Of each node. A box goes on below level 0 while it can be halved; then there are none.
+  /// See `parents_on`.
   [[nodiscard]] virtual std::vector<std::array<Id, 2>> parents(int level) const = 0;
   /// Some may come twice.
   [[nodiscard]] virtual std::vector<Index> nodes_on(int level, const std::string& part) const = 0;
@@ -49,16 +50,7 @@ class GeometryOf final : public Geometry {
   }
 
   [[nodiscard]] std::vector<std::array<Id, 2>> parents(int level) const override {
-    if (level > 0) return parents_in(mesh_, level);
-    if constexpr (std::same_as<M, Box<dim>>) {
-      BoxOptions<dim> halved;
-      for (int axis = 0; axis < dim; ++axis) {
-        if (mesh_.cells(0, axis) % (Index{2} << -level) != 0) return {};
-        halved.cells[axis] = mesh_.cells(0, axis) >> (1 - level);
-      }
-      return parents_in(Box<dim>(halved), 1);
-    }
-    return {};
+    return parents_on(mesh_, level);
   }
 
   [[nodiscard]] std::vector<Index> nodes_on(int level, const std::string& part) const override {
@@ -79,21 +71,6 @@ class GeometryOf final : public Geometry {
   }
 
  private:
-  static Point<3> widened(const Point<dim>& x) {
-    Point<3> wide{};
-    std::copy(x.begin(), x.end(), wide.begin());
-    return wide;
-  }
-
-  static std::vector<std::array<Id, 2>> parents_in(const M& mesh, int level) {
-    std::vector<std::array<Id, 2>> found(mesh.nodes(level));
-    for (Index node = 0; node < std::ssize(found); ++node) {
-      const auto [a, b] = mesh.parents(level, node);
-      found[node] = {static_cast<Id>(a), static_cast<Id>(b)};
-    }
-    return found;
-  }
-
   static Entity of_cell(Element<dim> cell) {
     constexpr double rounding = 1e-11;
     for (int k = 1; k <= dim; ++k) {

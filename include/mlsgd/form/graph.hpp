@@ -23,6 +23,7 @@ enum class Source : std::uint8_t {
   // The same in all cells.
   parameter,
   rate,  ///< An entry of a control that is a few numbers.
+  clock,
   weight,
   // Read for each cell.
   point_weight,
@@ -36,6 +37,11 @@ enum class Source : std::uint8_t {
 /// The places of a cell at which functions are taken.
 namespace site {
 inline constexpr int anywhere = -1, first_corner = 0, first_point = 4, centre = 8;
+}
+
+/// The entries of Source::clock.
+namespace clock {
+inline constexpr int time = 0, inverse_step = 1;
 }
 
 struct Leaf {
@@ -83,11 +89,13 @@ class Graph {
   Ref leaf(Leaf leaf) {
     const Source source = leaf.source;
     const bool control = source == Source::control || source == Source::rate;
+    // Like the control, it changes while the sample stays.
+    const bool is_time = source == Source::clock && leaf.index == clock::time;
     const auto bit_if = [&](Source wanted) { return source == wanted ? 1U << leaf.index : 0; };
     return intern({.op = Op::leaf,
                    .leaf = leaf,
                    .on = {source < Source::parameter || source > Source::weight,
-                          source >= Source::parameter, control, bit_if(Source::unknown),
+                          source >= Source::parameter, control || is_time, bit_if(Source::unknown),
                           bit_if(Source::test), control || source == Source::unknown ? 1 : 0}});
   }
 

@@ -10,6 +10,7 @@ enum class Array : std::uint8_t {
   // As in Source.
   parameter,
   rate,
+  clock,
   weight,
   point_weight,
   field,

@@ -2,6 +2,7 @@
 
 #include <mlsgd/form/tables.hpp>
 #include <mlsgd/linalg/blocks/linear_solver.hpp>
+#include <mlsgd/linalg/solver_options.hpp>
 
 namespace mlsgd::detail::forms {
 
@@ -16,6 +17,21 @@ struct System {
   /// How many times the first guess's error may exceed the solution, in the norm of a solve.
   double roughness = 1;
   double leniency = 1;  ///< See FormOptions::follow_level.
+
+  // Only in time.
+  struct HeldValue {
+    Index place;
+    const Prescribed* by;
+    Point<3> x;
+  };
+  std::vector<HeldValue> held;
+  std::vector<std::pair<Index, double>> initial;
+
+  template <std::invocable<Index, double> Visit>
+  void for_each_held(double time, const Visit& visit) const {
+    for (const auto& [place, by, x] : held)
+      visit(place, by->in_time ? by->in_time(x, time) : start[place]);
+  }
 };
 
 /// What all samples of a level share, in one precision.
@@ -51,17 +67,8 @@ class Level {
     for (std::size_t g = 0; g < systems.size(); ++g) {
       blocks::SystemShape& shape = systems[g].shape;
       connect(plan, plan.groups[g], shape.pattern);
-      shape.most_entries = blocks::SystemShape::most_factor_bytes /
-                           (2.0 * shape.components * shape.components * sizeof(V) + 12);
-      auto hierarchy = blocks::Hierarchy::of(
-          shape.pattern, [&](int depth) { return geometry.parents(level - depth); },
-          shape.most_entries);
-      require<MemoryExceeded>(
-          hierarchy.has_value(),
-          "weak form: the coarsest mesh, with {} nodes, is too large to factorise; "
-          "start from a coarser one, and refine it",
-          geometry.nodes(0));
-      shape.hierarchy = std::move(hierarchy).value();
+      shape.find_hierarchy(
+          sizeof(V), [&](int depth) { return geometry.parents(level - depth); }, "weak form");
     }
   }
 
@@ -82,11 +89,10 @@ class Level {
     system.shape.components = size;
     system.shape.kinds = group.unknown_of;
     system.shape.symmetric = group.symmetric;
-    constexpr double usual_cells = 512, most_leniency = 10;
     const double along = std::pow(static_cast<double>(nodes), 1.0 / statement.dimension);
     if (statement.options.follow_level && system.shape.kinds[0] == system.shape.kinds[size - 1] &&
         group.symmetric)
-      system.leniency = std::clamp(usual_cells / along, 1.0, most_leniency);
+      system.leniency = leniency_of(along);
     std::vector<blocks::Held>& held = system.shape.pattern.held;
     held.resize(nodes);
     system.shape.pattern.dimension = statement.dimension;
@@ -100,6 +106,8 @@ class Level {
           if ((fixed.components >> group.components[c] & 1) == 0) continue;
           held[node] |= 1U << c;
           start[node * size + c] = fixed.value(geometry.point(level, node));
+          if (!statement.time.is_steady())
+            system.held.push_back({node * size + c, &fixed, geometry.point(level, node)});
         }
       }
     }
@@ -121,9 +129,14 @@ class Level {
         if ((held[node] >> c & 1) == 0) value = guess;
         if (!group.linear) system.jumps[node * size + c] = value - guess;
         if (value != mean) system.roughness = std::sqrt(along);
+        if (component < statement.own_components && statement.initials[component])
+          system.initial.emplace_back(node * size + c,
+                                      statement.initials[component](geometry.point(level, node)));
       }
     }
     for (std::vector<double>* values : {&start, &system.jumps}) {
+      // In time a solve starts from the last state, so its residual is the whole one.
+      if (values == &start && !statement.time.is_steady()) continue;
       if (std::count(values->begin(), values->end(), 0.0) == std::ssize(*values))
         *values = std::vector<double>();
     }

@@ -32,8 +32,10 @@ struct Figure {
 /// A Statement with all its derivatives, as kernels. It is the same on every level.
 class Plan {
  public:
-  Plan(Statement stated, int control_components)
-      : statement(std::move(stated)), controls_(control_components) {
+  explicit Plan(Statement stated)
+      : statement(std::move(stated)),
+        controls_(statement.control_components +
+                  (statement.time.is_steady() ? 0 : statement.own_components)) {
     for (const Integral& integral : statement.equation) include(equation_, integral);
     read_leaves();
     find_groups();
@@ -91,6 +93,8 @@ class Plan {
       if (leaf.source == Source::field) fields = std::max(fields, leaf.index + 1);
       if (leaf.source == Source::parameter) parameters = std::max(parameters, leaf.index + 1);
       if (leaf.source == Source::rate) rates = std::max(rates, leaf.index + 1);
+      require(leaf.source != Source::clock || !statement.time.is_steady(),
+              "weak form: it has dt or at.t, so it needs in_time(timeline)");
       is_weak = is_weak || (leaf.source == Source::test && leaf.axis >= 0);
     }
     require(is_weak || statement.curvatures == 0,

@@ -3,6 +3,7 @@
 #include <mlsgd/form/level.hpp>
 #include <mlsgd/form/machine.hpp>
 #include <mlsgd/form/newton.hpp>
+#include <mlsgd/stepping/stages.hpp>
 #include <span>
 
 namespace mlsgd::detail::forms {
@@ -18,15 +19,16 @@ class Sample {
 
  public:
   /// It refers to the plan and to the level.
-  Sample(const Plan& plan, const Level<V>& level, int control_components, double tolerance,
-         MakeLinearSolver<V> make)
+  Sample(const Plan& plan, const Level<V>& level, MakeLinearSolver<V> make)
       : input(plan.fields * level.nodes + plan.parameters),
-        control(control_components * level.nodes + plan.rates),
-        slopes(control_components * level.nodes),
+        control(plan.statement.control_components * level.nodes + plan.rates),
+        slopes(plan.statement.control_components * level.nodes),
         plan_(plan),
         level_(level),
-        tolerance_(tolerance),
-        states_(plan.statement.components()) {
+        clock_(2),
+        states_(plan.statement.components()),
+        of_states_(plan.statement.own_components) {
+    const int control_components = plan.statement.control_components;
     const Index nodes = level.nodes;
     Index most_entries = 1;
     for (const Figure& figure : plan.figures)
@@ -36,6 +38,7 @@ class Sample {
     machine_.bind(Array::parameter, plan.parameters, input.data() + plan.fields * nodes, 1, 0);
     machine_.bind(Array::control, control_components, control.data(), nodes, 1);
     machine_.bind(Array::rate, plan.rates, control.data(), 1, 0);
+    machine_.bind(Array::clock, 2, clock_.data(), 1, 0);
     machine_.bind(Array::slopes, control_components, slopes.data(), nodes, 1);
     for (const Array array : {Array::weight, Array::point_weight, Array::point_value})
       machine_.bind(array, 1, by_entry_.data(), 0, 1);
@@ -60,29 +63,73 @@ class Sample {
   Buffer<V> slopes;   ///< By those nodal values.
   const char* cause = "";
 
-  [[nodiscard]] V state(int component, Index node) const {
-    return states_[component].first[node * states_[component].second];
+  /// These take all components side by side at each node.
+  void read(V* u) const {
+    for_each_value([&](V& value, Index k) { u[k] = value; });
   }
+  void write(const V* u) {
+    for_each_value([&](V& value, Index k) { value = u[k]; });
+  }
+
   [[nodiscard]] double rate_slope(Index rate, int lane) const {
     return machine_.totals[rate * lanes + lane];
   }
 
-  /// Returns the lanes that failed.
-  Mask solve(bool is_new_input) {
+  void forget_matrices() {
+    for (Work& work : works_) work.has_jacobian = false;
+  }
+
+  /// It refers to the history until the next call.
+  void move_to(const stepping::Instant& at, const V* history) {
+    if (at.inverse_step != at_.inverse_step) forget_matrices();
+    at_ = at;
+    clock_[clock::time] = blocks::all<V>(at.time);
+    clock_[clock::inverse_step] = blocks::all<V>(at.inverse_step);
+    for (Work& work : works_) work.has_jacobian = work.has_jacobian && !work.group.follows_control;
+    // Kernels only read it.
+    if (history != nullptr) bind_history(Array::control, const_cast<V*>(history));
+  }
+
+  void guess() {
+    for (Work& work : works_) guess(work);
+  }
+
+  void give_initial_values() {
+    for (Work& work : works_) {
+      for (const auto& [k, value] : work.system.initial) work.state[k] = blocks::all<V>(value);
+    }
+  }
+
+  /// Returns the lanes that failed. A `warm` solve starts from the state that is there.
+  Mask solve(double tolerance, bool warm) {
+    tolerance_ = tolerance;
     failed_ = Mask{};
     for (Work& work : works_) {
-      work.has_jacobian = work.has_jacobian && !is_new_input && !work.group.follows_control;
-      const std::vector<double>& start = work.system.start;
-      for (Index k = 0; k < work.state.size(); ++k)
-        work.state[k] = start.empty() ? V{} : blocks::all<V>(start[k]);
+      if (!warm) guess(work);
+      if (warm)
+        work.system.for_each_held(
+            at_.time, [&](Index k, double value) { work.state[k] = blocks::all<V>(value); });
       if (work.newton) {
-        iterate(work);
+        iterate(work, warm);
       } else {
         solve_linear(work);
       }
       check(work);
     }
     return failed_;
+  }
+
+  void forget_magnitudes() {
+    std::fill(of_states_.begin(), of_states_.end(), stepping::Magnitudes<V>());
+    of_adjoints_.reset();
+  }
+
+  /// In time, a single state may well be tiny or flat.
+  [[nodiscard]] Mask doubts() const {
+    if (of_adjoints_) return of_adjoints_->are_extreme();
+    Mask any{};
+    for (const auto& seen : of_states_) any = any || seen.are_extreme() || seen.are_flat();
+    return any;
   }
 
   /// A figure's entries, with the lanes interleaved.
@@ -96,14 +143,13 @@ class Sample {
                   blocks::lane_of(by_entry_[k / lanes], static_cast<int>(k % lanes));
   }
 
-  /// Finds the slopes of the loss or, with weights, of weights · outputs. Returns the lanes that
-  /// failed, here or before.
-  Mask find_slopes(std::span<const double> weights) {
-    for (Work& work : works_) clear(work.load);
-    clear(slopes);
+  /// Adds to the slopes; see Stages::pull. Returns the lanes that failed, here or before.
+  Mask find_slopes(double tolerance, double loss_weight, std::span<const double> weights, V* load) {
+    tolerance_ = tolerance;
+    take_load(load);
     machine_.totals.assign(plan_.rates * lanes, 0);
-    by_entry_[0] = blocks::all<V>(1);
-    if (weights.empty()) run(plan_.figures[0].slopes);
+    by_entry_[0] = blocks::all<V>(loss_weight);
+    if (loss_weight != 0) run(plan_.figures[0].slopes);
     for (std::size_t figure = 1; !weights.empty(); ++figure) {
       const std::span<const double> own =
           weights.first(plan_.figures[figure].output.entries * lanes);
@@ -121,7 +167,7 @@ class Sample {
       fail(work->linear->solve(work->load.data(), work->adjoint.data(), true,
                                blocks::all<V>(tolerance_ * work->system.leniency), !failed_),
            "the adjoint's matrix is singular, or a derivative is not finite");
-      if (lanes > 1) check_range(Extremes<V>(work->system.shape, work->adjoint.data()));
+      if (lanes > 1) check_adjoint(*work);
       run(work->group.pull);
     }
     return std::exchange(failed_, failed_before);
@@ -138,6 +184,43 @@ class Sample {
   };
 
   static void clear(Buffer<V>& values) { std::fill_n(values.data(), values.size(), V{}); }
+
+  template <std::invocable<V&, Index> Visit>
+  void for_each_value(const Visit& visit) const {
+    const Index count = std::ssize(states_);
+    for (Index c = 0; c < count; ++c) {
+      const auto [first, stride] = states_[c];
+      for (Index node = 0; node < level_.nodes; ++node)
+        visit(first[node * stride], node * count + c);
+    }
+  }
+
+  /// The history counts as further components of the control, and so gets its derivatives.
+  void bind_history(Array array, V* values) {
+    const Statement& statement = plan_.statement;
+    for (int c = 0; c < statement.own_components; ++c)
+      machine_.bind_part(array, statement.control_components + c, values + c, std::ssize(states_));
+  }
+
+  void take_load(V* load) {
+    const Index count = std::ssize(states_);
+    for (Work& work : works_) {
+      const Index size = std::ssize(work.group.components);
+      if (load == nullptr) clear(work.load);
+      for (Index c = 0; load != nullptr && c < size; ++c) {
+        for (Index node = 0; node < level_.nodes; ++node)
+          work.load[node * size + c] =
+              std::exchange(load[node * count + work.group.components[c]], V{});
+      }
+    }
+    if (load != nullptr) bind_history(Array::slopes, load);
+  }
+
+  static void guess(Work& work) {
+    const std::vector<double>& start = work.system.start;
+    for (Index k = 0; k < work.state.size(); ++k)
+      work.state[k] = start.empty() ? V{} : blocks::all<V>(start[k]);
+  }
 
   void run(const Kernels& kernels) {
     for (const int k : kernels)
@@ -191,8 +274,8 @@ class Sample {
                       (missed ? V{} : work.adjoint[k]);
   }
 
-  void iterate(Work& work) {
-    if (!work.system.jumps.empty()) smooth_start(work);
+  void iterate(Work& work, bool warm) {
+    if (!warm && !work.system.jumps.empty()) smooth_start(work);
     const Mask missed = work.newton->solve(
         work.state.data(), work.load.data(), [&] { find_residual(work); },
         [&] { find_jacobian(work); }, tolerance_ * work.system.leniency,
@@ -208,26 +291,41 @@ class Sample {
       fail(size > blocks::all<V>(widest) || (size > 0 && size < blocks::all<V>(1 / widest)), "");
   }
 
+  void check_adjoint(const Work& work) {
+    if (plan_.statement.time.is_steady())
+      return check_range(Extremes<V>(work.system.shape, work.adjoint.data()));
+    if (!of_adjoints_) of_adjoints_.emplace();
+    of_adjoints_->include(work.adjoint.data(), work.adjoint.size());
+  }
+
   /// Nor does it hold a small variation on a large value.
   void check(const Work& work) {
     const Extremes<V> found(work.system.shape, work.state.data());
     fail(!found.finite, "the state is not finite");
     if (lanes == 1) return;
-    check_range(found);
+    const bool is_steady = plan_.statement.time.is_steady();
+    if (is_steady) check_range(found);
     for (int c = 0; c < work.system.shape.components; ++c) {
       const bool is_filter = work.group.components[c] >= plan_.statement.own_components;
-      if (!is_filter)
+      if (!is_filter && !is_steady)
+        of_states_[work.group.components[c]].include(&work.state[c], level_.nodes,
+                                                     work.system.shape.components);
+      if (!is_filter && is_steady)
         fail(found.spread[c] < found.size[c] * blocks::all<V>(Newton<V>::least_spread), "");
     }
   }
 
   const Plan& plan_;
   const Level<V>& level_;
-  double tolerance_;
+  double tolerance_ = 0;
+  stepping::Instant at_;
+  Buffer<V> clock_;
   Machine<V> machine_;
   std::vector<Work> works_;
-  std::vector<std::pair<const V*, Index>> states_;  ///< Each component's first value, and stride.
+  std::vector<std::pair<V*, Index>> states_;  ///< Each component's first value, and stride.
   Buffer<V> by_entry_;
+  std::vector<stepping::Magnitudes<V>> of_states_;  ///< In time, as is the next.
+  std::optional<stepping::Magnitudes<V>> of_adjoints_;
   Mask failed_{};
 };
 

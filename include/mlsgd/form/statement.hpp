@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/timeline.hpp>
 #include <mlsgd/form/graph.hpp>
 #include <optional>
 #include <string>
@@ -62,6 +63,7 @@ struct Prescribed {
   Data region;  ///< In place of the part: the nodes at which it is not 0.
   Data value;
   std::uint32_t components;
+  std::function<double(const Point<3>&, double time)> in_time{};  ///< If the value changes.
 };
 
 /// All that a user has stated. Its unknowns' components are numbered one after the other.
@@ -69,17 +71,29 @@ struct Statement {
   int dimension = 0;
   std::vector<int> sizes;  ///< Of the user's unknowns, and then of one for each filter.
   int own_components = 0;
+  int control_components = 0;  ///< At a node. The history of each unknown follows them.
   Graph graph{};
   std::vector<Integral> equation{};
   std::vector<Functional> functionals{{"loss"}};
   std::vector<Data> data{};
   std::vector<Prescribed> fixed{};
   std::vector<Data> starts = std::vector<Data>(own_components);
+  std::vector<Data> initials = starts;
+  Timeline time{};
+  std::uint32_t timed = 0;  ///< The components whose rate of change was taken.
   std::vector<std::pair<Ref, double>> filters{};
   FormOptions options{};
   int curvatures = 0;  ///< How many second derivatives of unknowns were taken, as 0.
 
   [[nodiscard]] int components() const { return own_components + static_cast<int>(filters.size()); }
+
+  /// Whether any component that needs an initial value has none.
+  [[nodiscard]] bool starts_steady() const {
+    for (int c = 0; c < own_components; ++c) {
+      if ((timed >> c & 1) != 0 && !initials[c]) return true;
+    }
+    return false;
+  }
 
   Ref tabulated(Data function) {
     data.push_back(std::move(function));
@@ -105,6 +119,26 @@ struct Statement {
       if (leaf.is_nodal() && leaf.axis < 0)
         return graph.leaf({leaf.source, leaf.index, leaf.site, axis});
       return leaf.source == Source::coordinate && leaf.index == axis ? Graph::one : Graph::zero;
+    })(of);
+  }
+
+  /// The derivative in time, as a stage of the March takes it.
+  Ref rate_of(Ref of) {
+    return Transform::derivative(graph, [&](const Node& node) {
+      if (node.op != Op::leaf)
+        return graph.make(node.op, rate_of(node.arguments[0]), node.arguments[1]);
+      const Leaf& leaf = node.leaf;
+      if (leaf.source == Source::clock) {
+        require(leaf.index == clock::time,
+                "weak form: dt is taken twice; make the rate an unknown of its own");
+        return Graph::one;
+      }
+      if (leaf.source != Source::unknown || leaf.index >= own_components) return Graph::zero;
+      timed |= 1U << leaf.index;
+      const Ref history =
+          graph.leaf({Source::control, control_components + leaf.index, leaf.site, leaf.axis});
+      return graph.times(graph.leaf({Source::clock, clock::inverse_step}),
+                         graph.subtract(graph.leaf(leaf), history));
     })(of);
   }
 

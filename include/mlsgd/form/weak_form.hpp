@@ -5,18 +5,23 @@
 #include <tuple>
 
 #if MLSGD_DEFINES_ENTRIES
-#include <mlsgd/form/solving.hpp>
+#include <mlsgd/form/derived.hpp>
 #endif
 
 namespace mlsgd {
 namespace detail::forms {
 
 template <int Dim>
+Point<Dim> narrowed(const Point<3>& wide) {
+  Point<Dim> x{};
+  std::copy_n(wide.begin(), Dim, x.begin());
+  return x;
+}
+
+template <int Dim>
 Data data_of(Function<Dim> function, const char* name) {
   return [function = std::move(function), name](const Point<3>& wide) {
-    Point<Dim> x{};
-    std::copy_n(wide.begin(), Dim, x.begin());
-    return function.finite_at(x, name);
+    return function.finite_at(narrowed<Dim>(wide), name);
   };
 }
 
@@ -44,6 +49,7 @@ class At {
   Tensor<Scalar<Dim>, Dim> x = vector(Source::coordinate);
   Tensor<Scalar<Dim>, Dim> normal = vector(Source::normal);  ///< Outwards, on the boundary.
   Scalar<Dim> h = leaf(Source::diameter, 0);                 ///< The cell's longest edge.
+  Scalar<Dim> t = leaf(Source::clock, detail::forms::clock::time);
   Scalar<Dim> y = field(0);
 
   /// Of the sampler's nodal fields, as its mean over the cell.
@@ -116,6 +122,7 @@ class WeakForm {
       : definition_{{.dimension = Dim,
                      .sizes = {Sizes...},
                      .own_components = components,
+                     .control_components = Controls,
                      .options = options},
                     std::move(geometry),
                     std::move(controls),
@@ -200,12 +207,35 @@ class WeakForm {
   /// The first guess of Newton's method.
   [[nodiscard]] WeakForm start(const Function<Dim>& value,
                                const form::Selection& component = {}) const {
+    return giving(&Statement::starts, detail::forms::data_of(value, "weak form: the first guess"),
+                  component);
+  }
+
+  /// Makes the equation transient (docs/time.md): terms may have `dt(u)` and `at.t`. The loss is
+  /// integrated over time, and outputs are taken at each period's end.
+  [[nodiscard]] WeakForm in_time(const Timeline& time) const {
     WeakForm next = changed();
-    for (int c = 0; c < components; ++c) {
-      if ((mask_of(component) >> c & 1) != 0)
-        next.definition_.statement.starts[c] =
-            detail::forms::data_of(value, "weak form: the first guess");
-    }
+    next.definition_.statement.time = detail::validated(time);
+    return next;
+  }
+
+  /// The state at time 0. Without it, that is the steady state without control.
+  [[nodiscard]] WeakForm initial(const Function<Dim>& value,
+                                 const form::Selection& component = {}) const {
+    return giving(&Statement::initials,
+                  detail::forms::data_of(value, "weak form: the initial state"), component);
+  }
+
+  /// As `fix`, with a value that changes.
+  [[nodiscard]] WeakForm fix_in_time(const std::string& part,
+                                     std::function<double(const Point<Dim>&, double time)> value,
+                                     const form::Selection& component = {}) const {
+    WeakForm next = fix(
+        part, [value](const Point<Dim>& x) { return value(x, 0); }, component);
+    next.definition_.statement.fixed.back().in_time = [value = std::move(value)](const Point<3>& x,
+                                                                                 double time) {
+      return value(detail::forms::narrowed<Dim>(x), time);
+    };
     return next;
   }
 
@@ -223,6 +253,9 @@ class WeakForm {
   // See Factory.
   [[nodiscard]] FormSolver make(const Placement& placement) const { return {derived(), placement}; }
   [[nodiscard]] Index nodes(int level) const { return definition_.geometry->nodes(level); }
+  [[nodiscard]] double work(int level) const {
+    return static_cast<double>(nodes(level)) * definition_.statement.time.stages(level);
+  }
   [[nodiscard]] int lanes(int /*level*/, Index samples = simd::width) const {
     return samples > 1 && !definition_.needs_double() ? simd::width : 1;
   }
@@ -257,6 +290,16 @@ class WeakForm {
   [[nodiscard]] WeakForm fixed(detail::forms::Prescribed prescribed) const {
     WeakForm next = changed();
     next.definition_.statement.fixed.push_back(std::move(prescribed));
+    return next;
+  }
+
+  [[nodiscard]] WeakForm giving(std::vector<detail::forms::Data> Statement::*list,
+                                const detail::forms::Data& value,
+                                const form::Selection& component) const {
+    WeakForm next = changed();
+    for (int c = 0; c < components; ++c) {
+      if ((mask_of(component) >> c & 1) != 0) (next.definition_.statement.*list)[c] = value;
+    }
     return next;
   }
 
@@ -354,7 +397,8 @@ auto empty_form(const M& mesh, const Z& controls, const FormOptions& options) {
   Function<M::dimension> region = 1.0;
   if constexpr (Controls > 0 && std::derived_from<Z, Wells<M>>) {
     map.well_loads = [controls](int level, Callback<Index, Index, double> visit) {
-      visit_well_loads<M>(controls, level, visit);
+      visit_well_loads(controls.mesh(), std::get<AtWells<M::dimension>>(controls.action()), level,
+                       visit);
     };
   } else if constexpr (requires { controls.action(); }) {
     if (const auto* in = std::get_if<InRegion<M::dimension>>(&controls.action()))

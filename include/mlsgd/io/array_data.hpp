@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/dense.hpp>
 #include <mlsgd/io/array_order.hpp>
 #include <mlsgd/io/nodal_function.hpp>
 #include <mlsgd/io/npy.hpp>
@@ -17,6 +18,10 @@ struct ArrayData {
   Function<Dim> function;
   bool has_gaps = false;
   std::string warning{};  ///< Empty unless the order was in doubt.
+  /// What the values belong to and, unless it is the mesh's own order, where the array has each.
+  int level = 0;
+  bool on_cells = false;
+  std::vector<Index> positions{};
 };
 
 /// A row or a column counts as a flat list.
@@ -89,7 +94,10 @@ class ArrayReader {
         std::any_of(values.begin(), values.end(), [](double v) { return std::isnan(v); });
     return {on_cells ? cell_function(mesh_, level, std::move(values))
                      : nodal_function(mesh_, level, std::move(values)),
-            has_gaps};
+            has_gaps,
+            {},
+            level,
+            on_cells};
   }
 
   /// Either order may be meant. Data are smooth far more often in the right one.
@@ -101,13 +109,19 @@ class ArrayReader {
     const bool fits = ours.size() == given.size();
     if (options_.order == ArrayOrder::vtu && !fits) refuse();
     if (options_.order == ArrayOrder::vtu) return data(0, on_cells, given);
+    const auto reordered = [&] {
+      ArrayData<dim> found = data(0, on_cells, ours);
+      found.positions.assign(order_of(on_cells).positions.begin(),
+                             order_of(on_cells).positions.end());
+      return found;
+    };
     const auto same = [](double a, double b) { return a == b || (std::isnan(a) && std::isnan(b)); };
     if (options_.order == ArrayOrder::msh || !fits ||
         std::equal(ours.begin(), ours.end(), given.begin(), same))
-      return data(0, on_cells, ours);
+      return reordered();
     const double as_vtu = roughness(given, on_cells), as_msh = roughness(ours, on_cells);
     const bool is_msh = as_msh < clearly * as_vtu;
-    ArrayData<dim> found = data(0, on_cells, is_msh ? ours : given);
+    ArrayData<dim> found = is_msh ? reordered() : data(0, on_cells, given);
     if (!(as_vtu < clearly * as_msh)) {
       found.warning = fmt::format(
           R"(its order is not stated, so it was read in that of the {}. Say which is meant, as in {{"file": "data.npy", "order": "msh"}} or "vtu".)",

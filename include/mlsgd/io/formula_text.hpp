@@ -8,6 +8,14 @@ namespace mlsgd {
 inline constexpr std::size_t max_formula_length = 4000;
 inline constexpr std::size_t max_formula_nesting = 100;
 
+inline constexpr std::size_t max_formula_parameters = 256;
+
+/// What a formula may use beside the position.
+struct FormulaNames {
+  std::vector<std::string> parameters{};  ///< In the order of a Moment's.
+  bool time = false;                      ///< Whether there is a `t`.
+};
+
 namespace detail {
 
 inline const std::vector<std::string>& formula_names() {
@@ -19,11 +27,35 @@ inline const std::vector<std::string>& formula_names() {
   return names;
 }
 
+inline void validate(const FormulaNames& names) {
+  require(names.parameters.size() <= max_formula_parameters,
+          "parameters: {} exceed the limit of {}", names.parameters.size(), max_formula_parameters);
+  std::vector<std::string> taken = formula_names();
+  taken.insert(taken.end(), {"t", "and", "or", "np", "numpy", "math", "arcsin", "arccos", "arctan",
+                             "inf", "infinity", "null"});
+  const std::size_t reserved = taken.size();
+  for (const std::string& name : names.parameters) {
+    require(
+        !name.empty() && !is_digit(name[0]) && std::all_of(name.begin(), name.end(), is_word_part),
+        "parameters.{}: a name has only the letters a to z, digits and _, and no digit in front",
+        excerpt(name));
+    const auto place = static_cast<std::size_t>(
+        std::find(taken.begin(), taken.end(), lower_case(name)) - taken.begin());
+    require(place == taken.size(),
+            "parameters.{}: the name is taken by {}; letter case does not count", name,
+            place < reserved ? "a coordinate, the time, a constant or a function"
+                             : "another parameter");
+    taken.push_back(lower_case(name));
+  }
+}
+
 /// Rewrites a formula in muparser's spelling, and refuses what muparser would silently read as
 /// something else: "0,5", "x = 1" and "0 < x < 1".
 class FormulaCleaner {
  public:
-  FormulaCleaner(std::string_view text, std::string_view axes) : rest_(text), axes_(axes) {
+  FormulaCleaner(std::string_view text, std::string_view axes, const FormulaNames& names = {})
+      : rest_(text), axes_(axes), has_time_(names.time) {
+    for (const std::string& name : names.parameters) variables_.push_back(lower_case(name));
     require(text.size() <= max_formula_length, "it is longer than the limit of {} characters",
             max_formula_length);
     while (!rest_.empty()) next();
@@ -69,11 +101,19 @@ class FormulaCleaner {
     std::string word = lower_case(take_while(rest_, is_word_part));
     if ((word == "np" || word == "numpy" || word == "math") && take(rest_, ".")) return;
     if (word == "and" || word == "or") return separator(word == "and" ? "&&" : "||");
+    const auto variable = std::find(variables_.begin(), variables_.end(), word);
+    if (variable != variables_.end()) {
+      require(word != "t" || has_time_, "there is no t, since the problem has no time.periods");
+      clean_ += fmt::format("v{}", variable - variables_.begin());
+      return;
+    }
     if (word.starts_with("arc")) word.replace(0, 3, "a");
     const std::vector<std::string>& known = formula_names();
     const auto place = std::find(known.begin(), known.end(), word) - known.begin();
     if (place == std::ssize(known)) {
-      fail("\"{}\" is unknown; did you mean \"{}\"?", excerpt(word), nearest(word, known));
+      std::vector<std::string> all(variables_.begin() + 1, variables_.end());
+      all.insert(all.end(), known.begin(), known.end());
+      fail("\"{}\" is unknown; did you mean \"{}\"?", excerpt(word), nearest(word, all));
     }
     if (place <= 2) {
       const std::size_t axis = axes_.find(word);
@@ -162,6 +202,8 @@ class FormulaCleaner {
 
   std::string_view rest_;
   std::string_view axes_;
+  bool has_time_;
+  std::vector<std::string> variables_{"t"};
   std::string clean_;
   std::vector<Group> groups_{1};
 };

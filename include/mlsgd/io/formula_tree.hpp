@@ -1,24 +1,22 @@
 #pragma once
 
 #include <mlsgd/io/formula_expansion.hpp>
+#include <mlsgd/io/formula_syntax.hpp>
 #include <mlsgd/mesh/function.hpp>
 
 namespace mlsgd::detail {
 
-/// A formula that muparser has accepted, parsed again to be bounded over boxes.
+/// Bounds a formula over boxes.
 class FormulaTree {
  public:
-  explicit FormulaTree(std::string_view clean) : rest_(clean) {
-    root_ = choice();
-    expect(trimmed(rest_).empty());
-    rest_ = {};
-  }
+  explicit FormulaTree(const Expression& expression) { root_ = add(expression); }
 
   template <int Dim>
-  [[nodiscard]] Bounded over(const Extent<Dim>& box) const {
-    std::array<Bounded, 3> axes{};
-    for (int axis = 0; axis < Dim; ++axis) axes[axis] = {box.lower[axis], box.upper[axis], false};
-    return value(root_, axes).bounds;
+  [[nodiscard]] Bounded over(const Extent<Dim>& box, std::span<const double> variables = {}) const {
+    Names names{{}, variables};
+    for (int axis = 0; axis < Dim; ++axis)
+      names.axes[axis] = {box.lower[axis], box.upper[axis], false};
+    return value(root_, names).bounds;
   }
 
  private:
@@ -27,7 +25,7 @@ class FormulaTree {
   /// A number, a coordinate, an operation, or with three operands a choice.
   struct Node {
     double number = 0;
-    int axis = none;
+    int axis = none, variable = none;
     bounded::Operation operation = nullptr;
     std::array<int, 3> operands = {none, none, none};
     bool is_test = false;  ///< Its operands' detail then only shapes one outline.
@@ -35,21 +33,29 @@ class FormulaTree {
     char sign = 0;  ///< The first letter of the operation's name.
   };
 
+  struct Names {
+    std::array<Bounded, 3> axes;
+    std::span<const double> variables;
+  };
+
   struct Value {
     Bounded bounds;
     Expansion expansion = Expansion::within(bounds);
   };
 
-  [[nodiscard]] Value value(int at, const std::array<Bounded, 3>& axes) const {
+  [[nodiscard]] Value value(int at, const Names& names) const {
+    const std::array<Bounded, 3>& axes = names.axes;
     const Node& node = nodes_[at];
     const auto [a, b, c] = node.operands;
     if (node.axis != none) return {axes[node.axis], Expansion::along(node.axis, axes[node.axis])};
-    if (a == none) return {Bounded::exactly(node.number)};
-    const auto [first, first_expansion] = value(a, axes);
+    if (a == none)
+      return {
+          Bounded::exactly(node.variable != none ? names.variables[node.variable] : node.number)};
+    const auto [first, first_expansion] = value(a, names);
     if (c != none && (first.is_true() || first.is_zero()))
-      return value(first.is_true() ? b : c, axes);
-    const auto [second, second_expansion] = b == none ? Value{first} : value(b, axes);
-    const Bounded third = c == none ? first : value(c, axes).bounds;
+      return value(first.is_true() ? b : c, names);
+    const auto [second, second_expansion] = b == none ? Value{first} : value(b, names);
+    const Bounded third = c == none ? first : value(c, names).bounds;
     Bounded result = c == none ? node.operation(first, second) : second.hull(third).roughened(true);
     const std::optional<Expansion> expansion =
         Expansion::apply(node.sign, first_expansion, second_expansion);
@@ -68,71 +74,22 @@ class FormulaTree {
     return static_cast<int>(nodes_.size()) - 1;
   }
 
-  int apply(std::string_view name, int a, int b) {
-    return add({.operation = bounded::operation(name),
-                .operands = {a, b, none},
-                .is_test = name.find_first_of("<>=&") == 0 || name == "!=",
-                .sign = name.front()});
+  int add(const Expression& expression) {
+    const std::string& head = expression.head;
+    Node node{.number = head == "e"    ? std::numbers::e
+                        : head == "pi" ? std::numbers::pi
+                                       : to_number(head).value_or(0),
+              .axis = expression.axis(),
+              .variable = expression.variable()};
+    for (std::size_t k = 0; k < expression.operands.size(); ++k)
+      node.operands[k] = add(expression.operands[k]);
+    if (expression.operands.empty() || head == "?") return add(node);
+    node.operation = bounded::operation(head);
+    node.is_test = head.find_first_of("<>=&") == 0 || head == "!=";
+    node.sign = head.front();
+    return add(node);
   }
 
-  void expect(bool holds) const {
-    require(holds, "it has no bounds from \"{}\" on", excerpt(rest_));
-  }
-
-  bool next_is(std::string_view sign) {
-    take(rest_, " ");
-    return take(rest_, sign);
-  }
-
-  int choice() {
-    const int condition = binary(0);
-    if (!next_is("?")) return condition;
-    const int then = choice();
-    expect(next_is(":"));
-    const int otherwise = choice();
-    return add({.operands = {condition, then, otherwise}});
-  }
-
-  /// Operators of this precedence and higher.
-  int binary(std::size_t precedence) {
-    static const std::vector<std::vector<std::string_view>> signs = {
-        {"||"}, {"&&"}, {"<=", ">=", "==", "!=", "<", ">"}, {"+", "-"}, {"*", "/"}};
-    if (precedence == signs.size()) return signed_power();
-    int left = binary(precedence + 1);
-    while (true) {
-      const auto sign = std::find_if(signs[precedence].begin(), signs[precedence].end(),
-                                     [&](std::string_view one) { return next_is(one); });
-      if (sign == signs[precedence].end()) return left;
-      left = apply(*sign, left, binary(precedence + 1));
-    }
-  }
-
-  int signed_power() {
-    if (next_is("+")) return signed_power();
-    if (next_is("-")) {
-      const int zero = add({});
-      return apply("-", zero, signed_power());
-    }
-    const int base = atom();
-    return next_is("^") ? apply("^", base, signed_power()) : base;
-  }
-
-  int atom() {
-    take(rest_, " ");
-    if (const std::optional<double> number = take_number(rest_)) return add({.number = *number});
-    const std::string_view name = take_while(rest_, is_word_part);
-    if (name == "pi" || name == "e")
-      return add({.number = name == "e" ? std::numbers::e : std::numbers::pi});
-    if (name == "x" || name == "y" || name == "z") return add({.axis = name[0] - 'x'});
-    expect(next_is("("));
-    int found = choice();
-    if (!name.empty()) found = apply(name, found, next_is(",") ? choice() : none);
-    while (next_is(",")) found = apply(name, found, choice());
-    expect(next_is(")"));
-    return found;
-  }
-
-  std::string_view rest_;
   std::vector<Node> nodes_;
   int root_ = 0;
   int tests_ = 0;

@@ -77,14 +77,15 @@ inline void parse_npy_type(std::string_view text, NpyHeader& header) {
   header.item_size = code[1] - '0';
 }
 
-inline void parse_npy_shape(std::string_view text, NpyHeader& header) {
+inline void parse_npy_shape(std::string_view text, NpyHeader& header, Index most) {
   constexpr std::size_t max_axes = 32;
   require(take(text, "("), "has a damaged shape in its header");
   while (!take(text = trimmed(text), ")")) {
     const std::optional<double> extent = to_number(take_while(text, is_digit));
     require(extent && header.shape.size() < max_axes, "has a damaged shape in its header");
-    require(*extent * static_cast<double>(std::max<Index>(header.count, 1)) <= max_npy_values,
-            "has more than the limit of {} values", max_npy_values);
+    require(*extent * static_cast<double>(std::max<Index>(header.count, 1)) <=
+                static_cast<double>(most),
+            "has more than the limit of {} values", most);
     header.shape.push_back(static_cast<Index>(*extent));
     header.count *= header.shape.back();
     take(text, "L");  // Python 2 wrote it.
@@ -92,7 +93,7 @@ inline void parse_npy_shape(std::string_view text, NpyHeader& header) {
   }
 }
 
-inline NpyHeader read_npy_header(std::istream& in) {
+inline NpyHeader read_npy_header(std::istream& in, Index most = max_npy_values) {
   std::string start(8, '\0');
   in.read(start.data(), std::ssize(start));
   require(!start.starts_with("PK"), "is an .npz archive; save one array with numpy.save");
@@ -105,11 +106,20 @@ inline NpyHeader read_npy_header(std::istream& in) {
 
   NpyHeader header;
   parse_npy_type(npy_entry(dictionary, "descr"), header);
-  parse_npy_shape(npy_entry(dictionary, "shape"), header);
+  parse_npy_shape(npy_entry(dictionary, "shape"), header, most);
   const std::string_view order = npy_entry(dictionary, "fortran_order");
   header.fortran_order = order.starts_with("True");
   require(header.fortran_order || order.starts_with("False"), "has a damaged order in its header");
   return header;
+}
+
+/// Throws unless what follows the header is just its data.
+inline void require_whole(std::istream& in, const NpyHeader& header) {
+  const std::streampos start = in.tellg();
+  const Index held = in.seekg(0, std::ios::end).tellg() - start;
+  require(in.seekg(start) && held == header.count * header.item_size,
+          "has {} bytes of data, but its shape {} needs {}", held, describe(header.shape),
+          header.count * header.item_size);
 }
 
 inline double from_half(std::uint64_t bits) {
@@ -150,11 +160,7 @@ inline Index c_position(Index position, const NpyHeader& header) {
 /// more than `max_values`.
 inline NpyArray read_npy(std::istream& in, Index max_values = max_npy_values) {
   const detail::NpyHeader header = detail::read_npy_header(in);
-  const std::streampos start = in.tellg();
-  const Index held = in.seekg(0, std::ios::end).tellg() - start;
-  detail::require(in.seekg(start) && held == header.count * header.item_size,
-                  "has {} bytes of data, but its shape {} needs {}", held, describe(header.shape),
-                  header.count * header.item_size);
+  detail::require_whole(in, header);
   detail::require<MemoryExceeded>(header.count <= max_values,
                                   "has {} values, and memory has room for {}", header.count,
                                   max_values);

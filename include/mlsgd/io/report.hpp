@@ -3,6 +3,7 @@
 // A run's outputs and constraints as files, which `mlsgd-plot` draws.
 
 #include <mlsgd/controls/wells.hpp>
+#include <mlsgd/core/timeline.hpp>
 #include <mlsgd/estimate/problem.hpp>
 #include <mlsgd/io/json.hpp>
 #include <mlsgd/io/table.hpp>
@@ -27,6 +28,10 @@ struct Site {
   std::vector<Pump> wells{};
   std::map<std::string, std::vector<Place>> points{};  ///< By the output's name.
   std::set<std::string> of_state{};  ///< The outputs whose limits can be drawn on the state.
+  std::vector<Place> boreholes{};
+  Timeline time{};
+  /// Where bounds or prices change: the wells in each period.
+  std::vector<std::vector<Pump>> wells_by_period{};
 
   template <MeshHierarchy M>
   void add(const Wells<M>& given) {
@@ -58,6 +63,19 @@ inline Json limit_json(const LimitResult& limit) {
           {"standard_error", limit.standard_error},
           {"active", limit.active},
           {"multiplier", limit.multiplier}};
+}
+
+/// In time, the mean under the key and each period's under its plural.
+inline void add_rates(Json& json, const std::string& key, const Site& site, const Vector& rates,
+                      Index well) {
+  double mean = site.time.is_steady() ? rates[well] : 0;
+  const double duration = site.time.bounds().back();
+  for (Index p = 0; p < std::ssize(site.time.periods); ++p) {
+    const double rate = rates[p * std::ssize(site.wells) + well];
+    mean += rate * site.time.periods[p] / duration;
+    json[key + "s"].push_back(rate);
+  }
+  json[key] = mean;
 }
 
 inline Json column_json(std::span<const Figure> figures, double Figure::*part) {
@@ -123,33 +141,42 @@ inline Json decision_json(const Result& result, std::span<const Constraint> aske
                {"outputs", outputs_json(result.outputs, site)},
                {"comparison", nullptr},
                {"axes", site.axes}};
+  if (!site.time.is_steady()) json["periods"] = site.time.periods;
+  if (!site.boreholes.empty()) json["boreholes"] = site.boreholes;
   if (const std::optional<Comparison>& other = result.comparison) {
     json["comparison"] = {{"objective", figure_json(other->objective)},
                           {"constraints", constraints_json(other->constraints, asked)}};
   }
   for (Index i = 0; i < std::ssize(site.wells); ++i) {
-    Json well = {
-        {"name", site.wells[i].name}, {"at", site.wells[i].at}, {"rate", result.control.values[i]}};
-    if (result.comparison) well["comparison_rate"] = result.comparison->control.values[i];
+    Json well = {{"name", site.wells[i].name}, {"at", site.wells[i].at}};
+    detail::add_rates(well, "rate", site, result.control.values, i);
+    if (result.comparison)
+      detail::add_rates(well, "comparison_rate", site, result.comparison->control.values, i);
     json["wells"].push_back(std::move(well));
   }
   return json;
 }
 
-/// A row for each well. It can be read again as a table of wells.
+/// A row for each well and period. Without time, it can be read again as a table of wells.
 inline std::string rates_csv(const Site& site, const Vector& rates) {
-  require(rates.size() == std::ssize(site.wells), "there are {} wells, but {} rates",
-          site.wells.size(), rates.size());
+  require(rates.size() == site.time.count() * std::ssize(site.wells),
+          "there are {} wells, but {} rates", site.wells.size(), rates.size());
   const auto bound = [](double value) { return std::isinf(value) ? "" : fmt::format("{}", value); };
   std::string text = "name,rate";
   for (std::size_t axis = 0; !site.wells.empty() && axis < site.wells[0].at.size(); ++axis)
     text += {',', site.axes[axis]};
-  text += ",lower,upper,price\n";
+  text += site.time.is_steady() ? ",lower,upper,price\n" : ",lower,upper,price,period,start,end\n";
+  const std::vector<double> times = site.time.bounds();
   for (Index i = 0; i < rates.size(); ++i) {
-    const Site::Pump& well = site.wells[i];
+    const Index period = i / std::ssize(site.wells), number = i % std::ssize(site.wells);
+    const Site::Pump& well =
+        (site.wells_by_period.empty() ? site.wells : site.wells_by_period[period])[number];
     text += fmt::format("{},{}", csv_text(well.name), rates[i]);
     for (const double coordinate : well.at) text += fmt::format(",{}", coordinate);
-    text += fmt::format(",{},{},{}\n", bound(well.lower), bound(well.upper), well.price);
+    text += fmt::format(",{},{},{}", bound(well.lower), bound(well.upper), well.price);
+    if (!site.time.is_steady())
+      text += fmt::format(",{},{},{}", period + 1, times[period], times[period + 1]);
+    text += '\n';
   }
   return marked_if_needed(text);
 }

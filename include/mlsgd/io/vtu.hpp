@@ -177,4 +177,14 @@ void write_vtu(const std::filesystem::path& path, const M& mesh, int level,
   file.commit();
 }
 
+/// A .pvd file, with which ParaView plays .vtu files: the time of each, and its path from there.
+inline std::string pvd_series(const std::vector<std::pair<double, std::string>>& frames) {
+  std::string text =
+      "<?xml version=\"1.0\"?>\n<VTKFile type=\"Collection\" version=\"1.0\">\n<Collection>\n";
+  for (const auto& [time, file] : frames)
+    text +=
+        fmt::format("<DataSet timestep=\"{}\" file=\"{}\"/>\n", time, detail::xml_escaped(file));
+  return text + "</Collection>\n</VTKFile>\n";
+}
+
 }  // namespace mlsgd

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <mlsgd/core/errors.hpp>
 #include <mlsgd/parallel/partitioner.hpp>
@@ -35,6 +36,12 @@ namespace detail {
 
 /// Beyond this many, a solve in double takes less time.
 inline constexpr int most_iterations_in_float = 150;
+
+/// By which `follow_level` multiplies the tolerance, with so many cells along an axis.
+inline double leniency_of(double cells) {
+  constexpr double usual_cells = 512, most = 10;
+  return std::clamp(usual_cells / cells, 1.0, most);
+}
 
 inline void validate(const SolverOptions& options) {
   require(options.tolerance >= 1e-14 && options.tolerance < 1,

@@ -48,6 +48,9 @@ std::string describe_point(const std::array<double, Dim>& x, std::string_view ax
 
 }  // namespace detail
 
+template <int Dim>
+struct Variation;
+
 /// What a function tells of itself, so that it can be integrated however narrow its features are.
 /// One that tells nothing is searched for them on a grid: see docs/equation.md.
 template <int Dim>
@@ -64,6 +67,9 @@ struct FunctionTraits {
   std::string name{};     ///< For messages.
   std::string axes = "xyz";
   std::shared_ptr<const detail::Survey<Dim>> survey{};  ///< For the library's own use.
+  /// Of one that `varying` has made. It then has no values of its own.
+  std::shared_ptr<const Variation<Dim>> variation{};
+  bool is_fleeting = false;  ///< It is integrated only once, so its jumps are followed less far.
 };
 
 /// A number or a function of position. A function is called from many threads at once.

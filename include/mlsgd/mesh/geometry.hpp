@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <mlsgd/mesh/function.hpp>
 #include <numeric>
@@ -15,6 +16,14 @@ std::array<double, Dim> difference(std::array<double, Dim> a, const std::array<d
 template <std::size_t Dim>
 double scalar_product(const std::array<double, Dim>& a, const std::array<double, Dim>& b) {
   return std::inner_product(a.begin(), a.end(), b.begin(), 0.0);
+}
+
+/// With 0 for the axes that it lacks.
+template <std::size_t Dim>
+Point<3> widened(const std::array<double, Dim>& x) {
+  Point<3> wide{};
+  std::copy(x.begin(), x.end(), wide.begin());
+  return wide;
 }
 
 inline Point<3> cross(const Point<3>& a, const Point<3>& b) {

@@ -10,6 +10,7 @@ struct Total {
   double mean = 0;
   double squares = 0;
   double kurtosis = unknown;
+  double scarcity = 0;
 
   void add(const LevelEstimate& level) {
     const auto n = static_cast<double>(level.samples);
@@ -17,6 +18,7 @@ struct Total {
     squares += (n - 1) * level.objective.variance + apart * apart * n * samples / (n + samples);
     samples += n;
     mean += apart * n / samples;
+    scarcity = level.scarcity;
     kurtosis = std::fmax(kurtosis, level.objective.kurtosis);
   }
 
@@ -32,7 +34,8 @@ struct Total {
     const double excess = std::fmax(kurtosis - 3, 0) / all;
     const double doubt = std::sqrt(2 / std::max(all - 1, 1.0) + excess);
     return std::fmax(variance(), earlier.value()) * (1 + 2 * doubt + excess / doubling_share) /
-           samples;
+               samples +
+           scarcity * variance();
   }
 };
 

@@ -2,21 +2,9 @@
 
 #include <mlsgd/core/lazy_levels.hpp>
 #include <mlsgd/pde/diffusion_solver.hpp>
+#include <mlsgd/pde/equation/log_conductivity.hpp>
 
 namespace mlsgd {
-
-/// The conductivity's logarithm at a level's nodes, for pictures and files.
-struct NodalMedium {
-  Vector mean;
-  std::vector<std::uint8_t> field;
-
-  /// For a whole sample.
-  [[nodiscard]] Vector operator()(In y) const {
-    Vector sum(mean.size());
-    for (Index i = 0; i < sum.size(); ++i) sum[i] = mean[i] + y[field[i] * sum.size() + i];
-    return sum;
-  }
-};
 
 /// What the factories of the bundled equation have in common on all meshes. Copies share their
 /// tables. See Factory for what the methods mean.
@@ -148,26 +136,7 @@ DiffusionSolver::Parts DiffusionFactory<Dim>::parts(
 
 template <int Dim>
 NodalMedium DiffusionFactory<Dim>::nodal_medium(int level) const {
-  constexpr double just_inside = 1 - 1e-9;
-  const detail::Medium<Dim>& medium = equation().medium;
-  NodalMedium shown{detail::dense::filled(nodes(level), NAN),
-                    std::vector<std::uint8_t>(nodes(level))};
-  for (Index node = 0; medium.kinds.size() == 1 && node < nodes(level); ++node) {
-    const Point<Dim> x = equation().domain->point(level, node);
-    shown.mean[node] = medium.mean.functions[0](x) + medium.added_mean(x);
-  }
-  const bool complete = detail::dense::all_finite(shown.mean);
-  for (Index number = 0; !complete && number < equation().domain->cells(level); ++number) {
-    const detail::Element<Dim> cell = equation().domain->cell(level, number);
-    for (int k = 0; k <= Dim; ++k) {
-      if (std::isfinite(shown.mean[cell.nodes[k]])) continue;
-      const Point<Dim> x = cell.at(cell.towards(k, just_inside));
-      const int material = medium.material_at(cell, x, false);
-      shown.mean[cell.nodes[k]] = medium.mean_at(material, x);
-      shown.field[cell.nodes[k]] = static_cast<std::uint8_t>(medium.kinds[material].field);
-    }
-  }
-  return shown;
+  return detail::at_nodes(equation().medium, *equation().domain, level);
 }
 
 #if defined(MLSGD_COMPILED)

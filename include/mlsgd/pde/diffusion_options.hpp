@@ -27,6 +27,7 @@ struct Material {
   std::optional<Function<Dim>> source{};
   std::optional<Function<Dim>> reaction{};
   std::optional<Function<Dim>> weight{};
+  std::optional<Function<Dim>> storage{};
 };
 
 enum class OutputKind : std::uint8_t { at, average, max, min, flow };
@@ -58,6 +59,7 @@ struct DiffusionOptions {
   PerAxis<double, Dim> anisotropy = 1.0;
   std::map<std::string, Material<Dim>> materials{};  ///< They may not overlap.
   std::vector<StateOutput<Dim>> outputs{};
+  Function<Dim> storage = 1.0;  ///< In time, `varying_diffusion` adds storage ∂u/∂t on the left.
 };
 
 }  // namespace mlsgd

@@ -304,12 +304,7 @@ MLSGD_ENTRY void DiffusionSolver::state_from_datum(ScaledLanes& u) {
 
 MLSGD_ENTRY void DiffusionSolver::state_lanes(ScaledLanes& u) {
   state_from_datum(u);
-  for (int lane = 0; parts_.datum != 0 && lane < lanes(); ++lane) {
-    const double unit = std::max(u.unit[lane], std::abs(parts_.datum));
-    for (Index i = 0; i < own().size(); ++i)
-      u.values(i, lane) = static_cast<float>((u(i, lane) + parts_.datum) / unit);
-    u.unit[lane] = unit;
-  }
+  u.add(parts_.datum);
 }
 
 MLSGD_ENTRY void DiffusionSolver::state(Vector& u) {

@@ -65,14 +65,19 @@ class Noise {
   Noise(const Stream& stream, Index sample, std::span<const float> leading = {})
       : key_(detail::key_of(stream)),
         sample_(static_cast<std::uint64_t>(sample)),
-        leading_(leading) {}
+        leading_(leading),
+        purpose_(stream.purpose) {}
+
+  /// For a sampler that chooses among the members of an ensemble.
+  [[nodiscard]] Purpose purpose() const { return purpose_; }
+  [[nodiscard]] Index sample() const { return static_cast<Index>(sample_); }
 
   /// Noise that is independent of this and of its other substreams, and may have its own. The two
   /// levels of a pair get the same again. Its first normals are the `share` of the `given` ones,
   /// in whole blocks; this noise and the other substreams must then leave those alone.
   [[nodiscard]] Noise substream(std::uint64_t number, Range share = {}) const {
     return {detail::share_of(leading_, share, given()).first(share.size()),
-            detail::key_of_substream(key_, number), sample_};
+            detail::key_of_substream(key_, number), sample_, purpose_};
   }
 
   /// How many of the first normals are quasi-random.
@@ -143,8 +148,9 @@ class Noise {
  private:
   friend class LaneNoise;
 
-  Noise(std::span<const float> leading, detail::PhiloxKey key, std::uint64_t sample)
-      : key_(key), sample_(sample), leading_(leading) {}
+  Noise(std::span<const float> leading, detail::PhiloxKey key, std::uint64_t sample,
+        Purpose purpose)
+      : key_(key), sample_(sample), leading_(leading), purpose_(purpose) {}
 
   [[nodiscard]] MLSGD_INLINE simd::Ints is_leading(simd::Words low, simd::Words high) const {
     return (high == 0) & (low < static_cast<std::uint32_t>(leading_.size() / 4));
@@ -161,6 +167,7 @@ class Noise {
   detail::PhiloxKey key_;
   std::uint64_t sample_;
   std::span<const float> leading_;
+  Purpose purpose_;
 };
 
 /// The noise of `lanes` consecutive samples, where `lanes` is 1 or `simd::width`.
@@ -173,13 +180,14 @@ class LaneNoise {
         lanes_(lanes),
         leading_(leading),
         given_(leading.size() / static_cast<std::size_t>(lanes)),
-        stride_(given_) {}
+        stride_(given_),
+        purpose_(stream.purpose) {}
 
   [[nodiscard]] int lanes() const { return lanes_; }
 
   [[nodiscard]] Noise sample(int lane) const {
     return {leading_.subspan(static_cast<std::size_t>(lane) * stride_, given_), key_,
-            static_cast<std::uint64_t>(first_ + lane)};
+            static_cast<std::uint64_t>(first_ + lane), purpose_};
   }
 
   /// See Noise.
@@ -234,6 +242,7 @@ class LaneNoise {
   int lanes_;
   std::span<const float> leading_;
   std::size_t given_, stride_;
+  Purpose purpose_;
 };
 
 }  // namespace mlsgd

@@ -61,7 +61,7 @@ class Assessor {
   [[nodiscard]] Standing standing(const Row& row) const {
     Row::Term worst = row.terms[0];
     if (row.of_control) {
-      const double sum = dense::dot(terms_.sums[row.constraint], z_);
+      const double sum = dense::dot(terms_.sum(row.constraint, worst.entry), z_);
       return {{sum, 0},
               {row.equation ? std::abs(sum - worst.limit) : worst.sign * (sum - worst.limit), 0}};
     }

@@ -15,12 +15,23 @@ class ControlTerms {
     if (!options.is_decision()) return;
     weights = diagonal();
     price_ = slopes_of(options.price, "control.price");
-    for (const Constraint& constraint : options.constraints)
-      sums.push_back(slopes_of(constraint.sum, fmt::format("constraints[{}].sum", sums.size())));
+    for (const Constraint& constraint : options.constraints) {
+      const std::string key = fmt::format("constraints[{}].sum", sums_.size());
+      sums_.push_back(slopes_of(constraint.sum, key));
+      require(weights.size() % constraint.parts == 0, "{}: {} entries make no {} equal parts", key,
+              weights.size(), constraint.parts);
+    }
   }
 
-  Vector weights;            ///< Of the inner product.
-  std::vector<Vector> sums;  ///< The slopes of each constraint's sum; empty where it has none.
+  Vector weights;  ///< Of the inner product.
+
+  /// The slopes of one entry of a constraint's sum.
+  [[nodiscard]] Vector sum(Index constraint, Index entry) const {
+    const Index size = weights.size() / options_.constraints[constraint].parts;
+    Vector slopes = dense::filled(weights.size(), 0);
+    std::copy_n(sums_[constraint].data() + entry * size, size, slopes.data() + entry * size);
+    return slopes;
+  }
 
   /// All costs, and the slopes of all but the sparsity.
   double cost(const Vector& z, Vector& slopes) const {
@@ -102,6 +113,7 @@ class ControlTerms {
   const ProblemOptions& options_;
   int level_;
   Vector price_;
+  std::vector<Vector> sums_;  ///< Empty for a constraint that has none.
 };
 
 }  // namespace mlsgd::detail

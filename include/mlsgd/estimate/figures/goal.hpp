@@ -59,7 +59,7 @@ struct Row {
     all.reserve(tables.levels.size());
     for (const LevelEstimate& level : tables.levels)
       all.push_back({numbers(tables, level.fine, nullptr, most),
-                     numbers(tables, level.coarse, nullptr, most)});
+                     numbers(tables, level.coarse, nullptr, most), level.scarcity});
     return all;
   }
 
@@ -132,7 +132,8 @@ class Goal {
   }
 
   [[nodiscard]] Index entries_of(const Constraint& constraint) const {
-    return constraint.output.empty() ? 1 : named(constraint.output, "constraints").entries;
+    return constraint.output.empty() ? constraint.parts
+                                     : named(constraint.output, "constraints").entries;
   }
 
   /// For messages.
@@ -186,6 +187,8 @@ class Goal {
     require(given.output.empty() == given.sum.given(), "{}: needs either an output or a sum", key);
     const Index first = given.output.empty() ? 0 : first_figure(named(given.output, key));
     const Index entries = entries_of(given);
+    require(given.parts == 1 || (given.parts > 1 && given.output.empty()),
+            "{}: only a sum has parts, and at least one", key);
     for (const PerEntry* side : {&given.lower, &given.upper}) {
       require(side->values.size() == 1 || std::ssize(side->values) == entries,
               "{}: a limit needs one number or {} of them, got {}", key, entries,

@@ -27,6 +27,7 @@ struct Summary {
 struct LevelNumbers {
   Vector fine;
   Vector coarse{};
+  double scarcity = 0;  ///< See LevelEstimate.
 };
 
 /// A statistic of the finest level: that of the coarsest, plus what each refinement changes.
@@ -61,7 +62,8 @@ struct Telescoped {
       terms.push_back({fine.value - coarse.value, variance_of(fine.influence),
                        std::move(fine.weights), std::move(coarse.weights)});
       value += terms.back().value;
-      squared_error += terms.back().variance / static_cast<double>(level.fine.size());
+      squared_error += terms.back().variance / static_cast<double>(level.fine.size()) +
+                       terms.back().variance * level.scarcity;
       if (!first || !summary.is_ranked()) continue;
       const double deviation = std::sqrt(variance_of(level.fine));
       score = !std::isnan(given_score) ? given_score
@@ -128,21 +130,23 @@ inline Figure probability_of(std::span<const LevelNumbers> levels) {
                std::count_if(x.data(), x.data() + x.size(), [&](double v) { return v <= limit; })) /
            count;
   };
+  const double distinct = count / (1 + count * levels.front().scarcity);
   double probability = share_up_to(0), shift_error = 0;
   for (int turn = 0; turn < 3 && levels.size() > 1; ++turn) {
     const double level = std::clamp(probability, 0.5 / count, 1 - 0.5 / count);
     const Telescoped quantile(levels, {Summary::Kind::quantile, level}, true);
     const Telescoped::Term& first = quantile.terms.front();
     const double shift = quantile.value - first.value;
-    const double error = std::sqrt(std::max(quantile.squared_error - first.variance / count, 0.0));
+    const double error =
+        std::sqrt(std::max(quantile.squared_error - first.variance / distinct, 0.0));
     probability = share_up_to(-shift);
     shift_error = (share_up_to(2 * error - shift) - share_up_to(-2 * error - shift)) / 4;
   }
   // No failure among n samples does not show that there are none.
-  const double cautious = (probability * count + 1) / (count + 2);
-  return {probability, x.size() == 1
-                           ? 0
-                           : std::hypot(std::sqrt(cautious * (1 - cautious) / count), shift_error)};
+  const double cautious = (probability * distinct + 1) / (distinct + 2);
+  return {
+      probability,
+      x.size() == 1 ? 0 : std::hypot(std::sqrt(cautious * (1 - cautious) / distinct), shift_error)};
 }
 
 }  // namespace mlsgd::detail

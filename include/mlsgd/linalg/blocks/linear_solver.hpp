@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <mlsgd/core/lazy_levels.hpp>
 #include <mlsgd/linalg/blocks/krylov.hpp>
 
@@ -16,6 +17,18 @@ struct SystemShape {
   bool symmetric = false;
   double most_entries = 0;
   Hierarchy hierarchy{};
+
+  /// Once the rest is set. See Hierarchy::of.
+  void find_hierarchy(double value_bytes, const std::function<Parents(int depth)>& parents_of,
+                      std::string_view asker) {
+    most_entries = most_factor_bytes / (2.0 * components * components * value_bytes + 12);
+    auto found = Hierarchy::of(pattern, parents_of, most_entries);
+    require<MemoryExceeded>(
+        found.has_value(),
+        "{}: the coarsest mesh is too large to factorise; start from a coarser one, and refine it",
+        asker);
+    hierarchy = std::move(found).value();
+  }
 
   /// The factorisation of the whole matrix, unless it is too large. It is found on first use.
   [[nodiscard]] const std::optional<Hierarchy>& direct() const {

@@ -64,7 +64,7 @@ class Ensemble {
       Vector& slopes = found.slopes.emplace_back(dense::filled(z.size(), 0));
       double& value = found.values.emplace_back(row.constraint < 0 ? terms_.cost(z, slopes) : 0);
       if (row.of_control) {
-        slopes = dense::scaled(row.terms[0].sign, terms_.sums[row.constraint]);
+        slopes = dense::scaled(row.terms[0].sign, terms_.sum(row.constraint, row.terms[0].entry));
         value = dense::dot(slopes, z) - row.terms[0].sign * row.terms[0].limit;
       } else if (row.is_sampled()) {
         value += add_sampled(row, z, slopes);

@@ -82,9 +82,12 @@ class Medium {
     Quadrature<Dim> rule(patch);
     for (const Function<Dim>& function : datum.functions) rule.resolve(function);
     if (&datum == &mean) rule.resolve(added_mean);
-    if (datum.functions.size() == 1 && &datum != &mean) return rule;
-    for (const auto& region : regions_) rule.resolve(region.second);
+    if (datum.functions.size() > 1 || &datum == &mean) resolve_regions(rule);
     return rule;
+  }
+
+  void resolve_regions(Quadrature<Dim>& rule) const {
+    for (const auto& region : regions_) rule.resolve(region.second);
   }
 
  private:

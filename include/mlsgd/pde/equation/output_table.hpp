@@ -77,6 +77,40 @@ class OutputTabulator {
     return entries;
   }
 
+  /// Where a flow leaves.
+  struct Outlet {
+    Boundary<Dim> named;             ///< Its parts hold only the flow's pieces.
+    std::vector<double> shares;      ///< Of each node whose value is prescribed.
+    std::vector<double> by_control;  ///< Of a control that acts there as a flux.
+  };
+
+  [[nodiscard]] Outlet outlet(const StateOutput<Dim>& output) const {
+    std::vector<Index> pieces = domain_.pieces(output.part, "outputs." + output.name);
+    std::sort(pieces.begin(), pieces.end());
+    Boundary<Dim> named = equation_.boundary;
+    std::vector<double> shares = zeros(), all_held = zeros(), by_control = zeros();
+    std::size_t with_condition = 0;
+    for (Part& part : named.parts) {
+      const bool held = part.condition.kind == Condition::value;
+      if (held) for_each_corner(part, [&](Index node, double share) { all_held[node] += share; });
+      std::erase_if(part.pieces, [&](Index piece) {
+        return !std::binary_search(pieces.begin(), pieces.end(), piece);
+      });
+      with_condition += part.pieces.size();
+      if (held) for_each_corner(part, [&](Index node, double share) { shares[node] += share; });
+      if (!held && part.rank == Boundary<Dim>::Rank::control)
+        for_each_corner(part, [&](Index node, double share) { by_control[node] -= share; });
+    }
+    require(with_condition == pieces.size(),
+            "outputs.{}: \"{}\" lies inside the mesh and has no condition, so nothing leaves "
+            "through it",
+            output.name, output.part);
+    for (std::size_t node = 0; node < shares.size(); ++node) {
+      if (shares[node] != 0) shares[node] /= all_held[node];
+    }
+    return {std::move(named), std::move(shares), std::move(by_control)};
+  }
+
  private:
   using Part = typename Boundary<Dim>::Part;
 
@@ -209,34 +243,14 @@ class OutputTabulator {
   /// Where the state is prescribed, what flows out is what the nodes' equations leave over. So the
   /// flows balance the sources on every level.
   [[nodiscard]] OutputEntry flow(const StateOutput<Dim>& output) const {
-    std::vector<Index> pieces = domain_.pieces(output.part, "outputs." + output.name);
-    std::sort(pieces.begin(), pieces.end());
-    Boundary<Dim> named = equation_.boundary;
-    std::vector<double> shares = zeros(), all_held = zeros(), load = zeros(), shift = zeros(),
-                        by_control = zeros();
-    std::size_t with_condition = 0;
-    for (Part& part : named.parts) {
-      const bool held = part.condition.kind == Condition::value;
-      if (held) for_each_corner(part, [&](Index node, double share) { all_held[node] += share; });
-      std::erase_if(part.pieces, [&](Index piece) {
-        return !std::binary_search(pieces.begin(), pieces.end(), piece);
-      });
-      with_condition += part.pieces.size();
-      if (held) for_each_corner(part, [&](Index node, double share) { shares[node] += share; });
-      if (!held && part.rank == Boundary<Dim>::Rank::control)
-        for_each_corner(part, [&](Index node, double share) { by_control[node] -= share; });
-    }
-    require(with_condition == pieces.size(),
-            "outputs.{}: \"{}\" lies inside the mesh and has no condition, so nothing leaves "
-            "through it",
-            output.name, output.part);
+    auto [named, shares, by_control] = outlet(output);
+    std::vector<double> load = zeros(), shift = zeros();
     named.add_inflow(patch_, equation_.datum, load, shift);
 
     OutputEntry entry{.constant = -std::accumulate(load.begin(), load.end(), 0.0)};
     const Loads loads = equation_.loads(patch_);
     for (std::size_t node = 0; node < shares.size(); ++node) {
       if (shares[node] == 0) continue;
-      shares[node] /= all_held[node];
       if (!loads.load.empty()) entry.constant += shares[node] * loads.load[node];
       if (!loads.shift.empty()) shift[node] -= shares[node] * loads.shift[node];
     }

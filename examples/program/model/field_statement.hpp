@@ -1,0 +1,131 @@
+#pragma once
+
+// Include the overload of `matern` for a mesh before instantiating this.
+
+#include <mlsgd/fields/any_samplers.hpp>
+#include <mlsgd/fields/site_field.hpp>
+#include <mlsgd/io/npy_stack.hpp>
+#include <mlsgd/pde/equation/log_conductivity.hpp>
+
+#include "model/statement.hpp"
+
+namespace mlsgd::program {
+
+/// Turns a problem file's fields into samplers: the top level's, and then the materials' own.
+template <MeshHierarchy M>
+class FieldStatement {
+  static constexpr int dim = M::dimension;
+
+ public:
+  /// It refers to the first three. The equation holds the means that the solver adds.
+  FieldStatement(const M& mesh, Statement<M>& statement, const Settings& settings,
+                 const DiffusionOptions<dim>& equation)
+      : mesh_(mesh), statement_(statement), settings_(settings), given_{&settings.field} {
+    for (const auto& material : settings.materials) {
+      if (material.second.field) given_.push_back(&*material.second.field);
+    }
+    measured_.resize(given_.size());
+    for (std::size_t k = 0; k < given_.size(); ++k)
+      share_out(measurements_of(*given_[k]), k, equation);
+    if (const std::optional<Data>& data = settings.field.ensemble) read_ensemble(*data);
+  }
+
+  [[nodiscard]] bool is_on_cells() const { return stack_ && stack_->layout.on_cells; }
+
+  /// `mean` is the first field's own. Where an ensemble has values on cells, `on_cells` keeps them.
+  [[nodiscard]] std::vector<AnySamplers> samplers(double mean, bool on_cells, double memory) const {
+    std::vector<AnySamplers> all;
+    for (const Settings::Field* field : given_) {
+      if (field->ensemble) {
+        constexpr double share_for_a_level = 0.03;
+        all.emplace_back(ensemble(
+            mesh_, stack_.value(),
+            {on_cells, std::min(EnsembleOptions().kept_bytes, share_for_a_level * memory)}));
+        continue;
+      }
+      SiteFieldOptions<dim> options{statement_.field(*field, all.empty() ? mean : 0),
+                                    {},
+                                    measured_[all.size()],
+                                    field->mean_variance};
+      std::copy(field->angles.begin(), field->angles.end(), options.angles.begin());
+      const bool is_plain = options.measurements.empty() && options.mean_variance == 0 &&
+                            options.angles == std::array<double, 3>{};
+      all.push_back(is_plain ? AnySamplers(matern(mesh_, options.prior))
+                             : AnySamplers(site_field(mesh_, std::move(options))));
+    }
+    return all;
+  }
+
+  [[nodiscard]] std::vector<Site::Place> boreholes() const {
+    std::vector<Site::Place> places;
+    for (const auto& list : measured_) {
+      for (const Measurement<dim>& one : list) places.emplace_back(one.at.begin(), one.at.end());
+    }
+    return places;
+  }
+
+ private:
+  std::vector<Measurement<dim>> measurements_of(const Settings::Field& field) {
+    const std::string key = field.key + ".measurements";
+    std::vector<Measurement<dim>> all;
+    for (const auto& [at, value, error] : field.measurements)
+      all.push_back(
+          {statement_.point(at, fmt::format("{}[{}].at", key, all.size())), value, error});
+    if (field.measurements_file.empty()) return all;
+    PointValues<dim> read = statement_.point_values(key, field.measurements_file, true);
+    require(read.axes == dim, "{}: {}: it has no column \"z\"", key,
+            field.measurements_file.string());
+    return std::move(read.rows);
+  }
+
+  /// Each measurement tells of the field of the material that it lies in.
+  void share_out(std::vector<Measurement<dim>> all, std::size_t owner,
+                 const DiffusionOptions<dim>& equation) {
+    if (all.empty()) return;
+    const std::string key = given_[owner]->key + ".measurements";
+    std::vector<Point<dim>> points;
+    for (const Measurement<dim>& one : all) points.push_back(one.at);
+    // The second values are far from the medians, and stand in no simple ratio.
+    std::vector<double> values = medians_of(settings_.parameters);
+    const NodalMedium usual = medium_at(mesh_, frozen(equation, {values}), points);
+    for (std::size_t k = 0; k < values.size(); ++k)
+      values[k] = settings_.parameters[k].at(2 + std::sin(static_cast<double>(k)));
+    const NodalMedium other =
+        values.empty() ? usual : medium_at(mesh_, frozen(equation, {values}), points);
+    for (Index k = 0; k < std::ssize(all); ++k) {
+      const std::string place =
+          fmt::format("{}: the one at {}", key, statement_.describe(points[k]));
+      const std::size_t field = usual.field[k];
+      require(usual.mean[k] == other.mean[k] && field == other.field[k],
+              "{} lies where the mean or the material depends on a parameter, which it would tell "
+              "of too. For an uncertain mean, use field.mean_variance",
+              place);
+      require(owner == 0 || field == owner, "{} lies outside the material", place);
+      require(!given_[field]->ensemble, "{} lies in the ensemble's part of the domain", place);
+      all[k].offset = usual.mean[k];
+      measured_[field].push_back(all[k]);
+    }
+  }
+
+  void read_ensemble(const Data& data) {
+    const auto& path = std::get<std::filesystem::path>(data.source);
+    about(data.key, [&] { return open_for_reading(path); });
+    const std::string name = fmt::format("{}: {}", data.key, path.string());
+    NpyStack read = about(name, [&] { return npy_stack(mesh_, path, data.order); });
+    if (!read.warning.empty())
+      statement_.warnings.push_back(fmt::format("{}: {}", name, read.warning));
+    stack_ = std::move(read.stack);
+    require(!is_on_cells() || given_.size() == 1,
+            "{}: has a value for each cell, so no material can have a random field of its own",
+            name);
+  }
+
+  const M& mesh_;
+  Statement<M>& statement_;
+  const Settings& settings_;
+  std::vector<const Settings::Field*> given_;
+  std::vector<std::vector<Measurement<dim>>> measured_;
+  std::optional<FieldStack> stack_;
+};
+
+}  // namespace mlsgd::program

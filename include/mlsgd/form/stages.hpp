@@ -1,0 +1,130 @@
+#pragma once
+
+#include <mlsgd/form/sample.hpp>
+#include <mlsgd/form/solver.hpp>
+
+namespace mlsgd::detail::forms {
+
+/// A form's Sample, as a March needs it.
+template <Number V>
+class FormStages final : public stepping::Stages<V> {
+  using Instant = stepping::Instant;
+  using Mask = blocks::Mask<V>;
+  static constexpr int lanes = blocks::lanes_of<V>;
+
+ public:
+  /// It refers to all. `wells` may be null.
+  FormStages(const Plan& plan, const Level<V>& level, int number, std::span<const double> weights,
+             const WellShapes* wells, double tolerance, MakeLinearSolver<V> make)
+      : plan_(plan),
+        statement_(plan.statement),
+        sample_(plan, level, make),
+        nodes_(level.nodes),
+        weights_(weights),
+        wells_(wells),
+        tolerance_(tolerance),
+        // The stages' errors add up, but float's own rounding sets a floor.
+        stage_tolerance_(std::max(tolerance / statement_.time.stages(number),
+                                  std::min(tolerance, lanes > 1 ? 3e-6 : 1e-11))),
+        control_(sample_.control.size()),
+        rate_slopes_(plan.rates * lanes) {}
+
+  V* input() override { return sample_.input.data(); }
+  void take_input() override { sample_.forget_matrices(); }
+
+  void take_control(const double* z) override {
+    std::fill(control_.begin(), control_.end(), 0.0);
+    if (z != nullptr && wells_ != nullptr) wells_->add(z, control_.data());
+    for (Index k = 0; z != nullptr && wells_ == nullptr && k < std::ssize(control_); ++k)
+      control_[k] = weights_[k] > 0 ? z[k] : 0;
+    for (Index k = 0; k < std::ssize(control_); ++k)
+      sample_.control[k] = blocks::all<V>(control_[k]);
+  }
+
+  void begin() override {
+    sample_.forget_magnitudes();
+    clear_slopes();
+  }
+
+  [[nodiscard]] Mask doubts() const override { return sample_.doubts(); }
+
+  Mask initial_state(V* u) override {
+    Mask failed{};
+    take_control(nullptr);
+    if (statement_.starts_steady()) {
+      std::fill_n(u, nodes_ * statement_.components(), V{});
+      sample_.move_to({}, u);
+      failed = noted(sample_.solve(tolerance_, false));
+    } else {
+      sample_.guess();
+    }
+    sample_.give_initial_values();
+    sample_.read(u);
+    return failed;
+  }
+
+  Mask solve(const Instant& at, const V* history, V* u) override {
+    sample_.move_to(at, history);
+    if (history != nullptr) sample_.write(u);
+    const Mask failed = sample_.solve(stage_tolerance_, history != nullptr);
+    sample_.read(u);
+    return noted(failed);
+  }
+
+  void add_loss(double weight, double* losses) override {
+    std::array<double, lanes> own{};
+    sample_.measure(0, own.data());
+    for (int lane = 0; lane < lanes; ++lane) losses[lane] += weight * own[lane];
+  }
+
+  void read_outputs(double* values) override {
+    for (int k = 1; k < std::ssize(plan_.figures); ++k) {
+      sample_.measure(k, values);
+      values += plan_.figures[k].output.entries * lanes;
+    }
+  }
+
+  Mask pull(const Instant& at, const V* history, const V* u, double loss_weight,
+            std::span<const double> weights, V* load) override {
+    if (history != nullptr) {
+      sample_.move_to(at, history);
+      sample_.write(u);
+    }
+    const Mask failed = sample_.find_slopes(stage_tolerance_, loss_weight, weights,
+                                            history != nullptr ? load : nullptr);
+    for (Index k = 0; k < std::ssize(rate_slopes_); ++k)
+      rate_slopes_[k] += sample_.rate_slope(k / lanes, static_cast<int>(k % lanes));
+    return noted(failed);
+  }
+
+  void take_slopes(V* slopes) override {
+    std::fill_n(slopes, weights_.size(), V{});
+    if (wells_ != nullptr) wells_->project(sample_.slopes.data(), slopes);
+    if (wells_ == nullptr) std::copy_n(sample_.slopes.data(), sample_.slopes.size(), slopes);
+    for (Index k = 0; k < std::ssize(rate_slopes_); ++k)
+      blocks::set_lane(slopes[k / lanes], static_cast<int>(k % lanes), rate_slopes_[k]);
+    clear_slopes();
+  }
+
+ private:
+  Mask noted(Mask failed) {
+    if (blocks::any(failed)) this->cause = sample_.cause;
+    return failed;
+  }
+
+  void clear_slopes() {
+    std::fill_n(sample_.slopes.data(), sample_.slopes.size(), V{});
+    std::fill(rate_slopes_.begin(), rate_slopes_.end(), 0.0);
+  }
+
+  const Plan& plan_;
+  const Statement& statement_;
+  Sample<V> sample_;
+  Index nodes_;
+  std::span<const double> weights_;
+  const WellShapes* wells_;
+  double tolerance_, stage_tolerance_;
+  std::vector<double> control_, rate_slopes_;
+};
+
+}  // namespace mlsgd::detail::forms

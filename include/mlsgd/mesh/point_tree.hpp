@@ -1,0 +1,192 @@
+#pragma once
+
+#include <algorithm>
+#include <mlsgd/core/edge_graph.hpp>
+#include <mlsgd/mesh/geometry.hpp>
+
+namespace mlsgd::detail {
+
+inline double squared_distance(const Point<3>& a, const Point<3>& b) {
+  const double x = a[0] - b[0], y = a[1] - b[1], z = a[2] - b[2];
+  return x * x + y * y + z * z;
+}
+
+/// Finds the neighbours of a place among scattered points. Each point has a rank, at first its
+/// position in the list.
+class PointTree {
+  using Id = unstructured::Id;
+
+ public:
+  struct Neighbour {
+    double squared_distance;
+    Id rank;
+    Point<3> x;
+  };
+
+  struct Search {
+    Point<3> x;
+    Index count;
+    Index ranks = std::numeric_limits<Id>::max();  ///< Only lower ones are found.
+    double squared_reach = HUGE_VAL;
+    /// A point is passed over if one that was found lies within this share of its distance. So a
+    /// cluster, such as the readings along one borehole, does not hide all other directions.
+    double spacing = 0;
+  };
+
+  /// One thread's workspace.
+  struct Found {
+    std::vector<Neighbour> neighbours;
+    std::vector<std::pair<double, Id>> queue;  ///< Of boxes, and of points as negative numbers.
+  };
+
+  explicit PointTree(const std::vector<Point<3>>& points) : boxes_(1) {
+    for (const Point<3>& x : points) entries_.push_back({x, static_cast<Id>(entries_.size())});
+    split(0, {0, std::ssize(entries_)});
+    note_least_ranks();
+  }
+
+  /// Gives the points from `first` on new ranks, so that those which fill large gaps come first.
+  /// Returns their old ranks in the new order.
+  std::vector<Id> rank_coarse_to_fine(Id first) {
+    std::vector<std::pair<int, Id>> scales;
+    choose(0, first, -1, scales);
+    std::sort(scales.begin(), scales.end());
+    std::vector<Id> order, new_ranks(scales.size());
+    for (const auto& [scale, rank] : scales) {
+      new_ranks[rank - first] = first + static_cast<Id>(order.size());
+      order.push_back(rank);
+    }
+    for (Entry& entry : entries_)
+      entry.rank = entry.rank < first ? entry.rank : new_ranks[entry.rank - first];
+    note_least_ranks();
+    return order;
+  }
+
+  /// The nearest first.
+  void find(const Search& search, Found& found) const {
+    auto& queue = found.queue;
+    const auto offer = [&](double away, Id what) {
+      if (away > search.squared_reach) return;
+      queue.emplace_back(away, what);
+      std::push_heap(queue.begin(), queue.end(), std::greater<>());
+    };
+    found.neighbours.clear();
+    queue.assign(1, {0.0, 0});
+    while (!queue.empty() && std::ssize(found.neighbours) < search.count) {
+      std::pop_heap(queue.begin(), queue.end(), std::greater<>());
+      const auto [away, what] = queue.back();
+      queue.pop_back();
+      const double shade = search.spacing * search.spacing * away;
+      if (what < 0) {
+        const Entry& entry = entries_[~what];
+        if (!is_shaded(found, {entry.x, entry.x}, shade))
+          found.neighbours.push_back({away, entry.rank, entry.x});
+        continue;
+      }
+      const Node& box = boxes_[what];
+      if (squared_distance(box.extent.lower, box.extent.upper) < 4 * shade &&
+          is_shaded(found, box.extent, shade))
+        continue;
+      for (Index k = box.points.begin; box.children == 0 && k < box.points.end; ++k) {
+        if (entries_[k].rank < search.ranks)
+          offer(squared_distance(entries_[k].x, search.x), ~static_cast<Id>(k));
+      }
+      for (Id child = box.children; box.children > 0 && child < box.children + 2; ++child) {
+        if (boxes_[child].least_rank < search.ranks)
+          offer(squared_gap(boxes_[child].extent, search.x), child);
+      }
+    }
+  }
+
+ private:
+  struct Entry {
+    Point<3> x;
+    Id rank;
+  };
+  struct Node {
+    Extent<3> extent{};
+    Range points{};
+    Id children = 0, least_rank = 0;
+  };
+
+  static double squared_gap(const Extent<3>& box, const Point<3>& x) {
+    Point<3> nearest{};
+    for (int axis = 0; axis < 3; ++axis)
+      nearest[axis] = std::min(std::max(x[axis], box.lower[axis]), box.upper[axis]);
+    return squared_distance(nearest, x);
+  }
+
+  static bool is_shaded(const Found& found, const Extent<3>& box, double shade) {
+    return shade > 0 && std::any_of(found.neighbours.rbegin(), found.neighbours.rend(),
+                                    [&](const Neighbour& by) {
+                                      double farthest = 0;
+                                      for (int axis = 0; axis < 3; ++axis) {
+                                        const double away = std::max(by.x[axis] - box.lower[axis],
+                                                                     box.upper[axis] - by.x[axis]);
+                                        farthest += away * away;
+                                      }
+                                      return farthest < shade;
+                                    });
+  }
+
+  void split(Id at, Range points) {
+    constexpr Index leaf_size = 8;
+    Extent<3> box;
+    for (Index k = points.begin; k < points.end; ++k) box.include(entries_[k].x);
+    boxes_[at] = {box, points};
+    int axis = 0;
+    for (const int other : {1, 2}) axis = box.length(other) > box.length(axis) ? other : axis;
+    if (points.size() <= leaf_size || box.length(axis) == 0) return;
+    // Off the middle, where a regular grid has points that rounding would throw to either side.
+    const double cut = box.lower[axis] + 0.499 * box.length(axis);
+    const auto is_low = [&](const Entry& entry) { return entry.x[axis] <= cut; };
+    const Index middle = std::stable_partition(entries_.begin() + points.begin,
+                                               entries_.begin() + points.end, is_low) -
+                         entries_.begin();
+    const Id children = boxes_[at].children = static_cast<Id>(boxes_.size());
+    boxes_.resize(children + 2);
+    split(children, {points.begin, middle});
+    split(children + 1, {middle, points.end});
+  }
+
+  void note_least_ranks() {
+    for (auto box = boxes_.rbegin(); box != boxes_.rend(); ++box) {
+      box->least_rank = box->children > 0 ? std::min(boxes_[box->children].least_rank,
+                                                     boxes_[box->children + 1].least_rank)
+                                          : std::numeric_limits<Id>::max();
+      for (Index k = box->points.begin; box->children == 0 && k < box->points.end; ++k)
+        box->least_rank = std::min(box->least_rank, entries_[k].rank);
+    }
+  }
+
+  /// A box without an earlier point gets the one nearest to its middle, at the box's own scale.
+  void choose(Id at, Id first, Index chosen, std::vector<std::pair<int, Id>>& scales) const {
+    const Node& box = boxes_[at];
+    const int scale =
+        -std::ilogb(std::max(squared_distance(box.extent.lower, box.extent.upper), 1e-300));
+    if (box.least_rank >= first && !box.points.contains(chosen) && box.points.size() > 0) {
+      Point<3> middle{};
+      for (int axis = 0; axis < 3; ++axis)
+        middle[axis] = box.extent.lower[axis] + box.extent.length(axis) / 2;
+      const auto is_nearer = [&](const Entry& a, const Entry& b) {
+        return squared_distance(a.x, middle) < squared_distance(b.x, middle);
+      };
+      chosen = std::min_element(entries_.begin() + box.points.begin,
+                                entries_.begin() + box.points.end, is_nearer) -
+               entries_.begin();
+      scales.emplace_back(scale, entries_[chosen].rank);
+    }
+    for (Id child = box.children; box.children > 0 && child < box.children + 2; ++child)
+      choose(child, first, chosen, scales);
+    constexpr int after_the_box = 4;
+    for (Index k = box.points.begin; box.children == 0 && k < box.points.end; ++k) {
+      if (k != chosen && entries_[k].rank >= first)
+        scales.emplace_back(scale + after_the_box, entries_[k].rank);
+    }
+  }
+
+  std::vector<Entry> entries_;
+  std::vector<Node> boxes_;
+};
+
+}  // namespace mlsgd::detail

@@ -1,0 +1,119 @@
+#pragma once
+
+#include <memory>
+#include <mlsgd/core/decision.hpp>
+#include <mlsgd/core/timeline.hpp>
+#include <mlsgd/linalg/blocks/block.hpp>
+#include <span>
+#include <string>
+
+// What an equation must offer to be solved in time, or once if it is steady.
+namespace mlsgd::detail::stepping {
+
+using blocks::all;
+using blocks::lanes_of;
+using blocks::Mask;
+using blocks::Number;
+
+/// What moves the state. An equation that is linear can leave out its data or its control.
+enum class Driven : std::uint8_t { by_all, by_data, by_control };
+
+/// One implicit equation for a state u, in which ∂u/∂t is `inverse_step` × (u - history).
+struct Instant {
+  double time = 0;
+  double inverse_step = 0;  ///< 0 for a steady state.
+  Index period = 0;
+  Index step = 0;  ///< Within the period.
+  int stage = 0;
+  Driven driven = Driven::by_all;
+};
+
+/// Whether an entry of an output is taken less its value without control.
+enum class Change : std::uint8_t { none, linear, extreme };
+
+/// An equation on one level, as far as it has no numbers. All is of one period.
+struct Outline {
+  Index nodes = 0;
+  int components = 1;  ///< They lie side by side at each node.
+  int shown_components = 1;
+  Index inputs = 0;
+  std::span<const double> weights{};  ///< Of the controls' inner product.
+  std::vector<Output> outputs{};
+  std::vector<Change> changes{};  ///< For each of their entries.
+  bool has_loss = false;
+  bool is_linear = false;
+  bool outputs_need_states = false;  ///< For their gradients.
+  bool suits_float = true;
+  /// Whether each sample needs Stages of its own. They are then in double.
+  bool changes_shape = false;
+
+  [[nodiscard]] Index size() const { return nodes * components; }
+};
+
+/// An equation's work on one level, for samples in lanes or for one in double. Numbers in double
+/// have the lanes interleaved, and a Mask holds the lanes that failed.
+template <Number V>
+class Stages {
+ public:
+  virtual ~Stages() = default;
+
+  const char* cause = "";
+
+  /// To be written before `take_input`.
+  virtual V* input() = 0;
+  virtual void take_input() = 0;
+  /// One period's. Null stands for 0.
+  virtual void take_control(const double* z) = 0;
+  /// Before each pass through time, forwards or backwards.
+  virtual void begin() = 0;
+  /// The lanes in which float has not served that pass.
+  [[nodiscard]] virtual Mask<V> doubts() const = 0;
+
+  virtual Mask<V> initial_state(V* u) = 0;
+  /// With a history, u holds a first guess.
+  virtual Mask<V> solve(const Instant& at, const V* history, V* u) = 0;
+  // Of the last solve, while its vectors stay as they are.
+  virtual void add_loss(double weight, double* losses) = 0;
+  virtual void read_outputs(double* values) = 0;
+
+  /// Takes `loss_weight` × loss + weights · outputs + load · u back through a stage. Then `load`
+  /// holds the derivative by the history. Both vectors are null where no state is needed.
+  virtual Mask<V> pull(const Instant& at, const V* history, const V* u, double loss_weight,
+                       std::span<const double> weights, V* load) = 0;
+  /// The derivatives by the control that `pull` has added up. It starts from 0 again.
+  virtual void take_slopes(V* slopes) = 0;
+};
+
+/// How large the vectors of one pass have been, which tells whether float could hold them.
+template <Number V>
+class Magnitudes {
+ public:
+  void include(const V* values, Index count, Index stride = 1) {
+    V low = values[0], high = low;
+    for (Index k = 0; k < count * stride; k += stride) {
+      low = blocks::smaller(low, values[k]), high = blocks::larger(high, values[k]);
+      check_ += 0 * values[k];
+    }
+    low_ = blocks::smaller(low_, low), high_ = blocks::larger(high_, high);
+  }
+
+  [[nodiscard]] V size() const { return blocks::larger(blocks::larger(high_, -low_), V{}); }
+  [[nodiscard]] Mask<V> are_no_numbers() const { return !blocks::is_finite(check_); }
+
+  /// Products of extreme values leave float's range.
+  [[nodiscard]] Mask<V> are_extreme() const {
+    constexpr double widest = 1e14;
+    return size() > all<V>(widest) || (size() > 0 && size() < all<V>(1 / widest));
+  }
+
+  /// Float does not hold a small variation on a large value.
+  [[nodiscard]] Mask<V> are_flat() const {
+    constexpr double least_spread = 1e-3;
+    return size() > 0 && high_ - low_ < size() * all<V>(least_spread);
+  }
+
+ private:
+  V low_ = all<V>(HUGE_VAL), high_ = all<V>(-HUGE_VAL), check_{};
+};
+
+}  // namespace mlsgd::detail::stepping
