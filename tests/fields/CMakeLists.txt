@@ -1,4 +1,4 @@
-set(sources controls.cpp fft.cpp joined.cpp matern.cpp)
+set(sources controls.cpp fft.cpp joined.cpp matern.cpp site.cpp)
 find_path(MLSGD_BOOST_INCLUDE boost/random/sobol.hpp)
 if(MLSGD_BOOST_INCLUDE)
   list(APPEND sources sobol.cpp)

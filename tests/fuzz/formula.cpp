@@ -7,7 +7,10 @@
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
   const std::string_view text(reinterpret_cast<const char*>(data), size);
   try {
-    const mlsgd::Function<2> function = mlsgd::formula<2>(text, size % 2 == 0 ? "xy" : "yz");
+    const std::array parameters = {0.7, -2.0};
+    const mlsgd::Function<2> function =
+        frozen(mlsgd::formula<2>(text, size % 2 == 0 ? "xy" : "yz", {{"a", "b"}, true}),
+               {parameters, 1.5});
     function({0.25, 3});
     if (!function.constant()) function.traits().smooth_in({{0, 2}, {0.5, 4}});
   } catch (const mlsgd::InvalidInput& error) {

@@ -3,12 +3,12 @@
 # Usage: tests/fuzz/run.sh TARGET [SECONDS], where TARGET.cpp lies beside this script.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-target=${1:?name a target: checkpoint, formula, gmsh, npy, problem or table}
+target=${1:?name a target: checkpoint, formula, gmsh, npy, problem, raster or table}
 folder=build/fuzz/$target
 
 sources=("tests/fuzz/$target.cpp")
 if [[ $target == problem ]]; then
-  sources+=(examples/program/input/{data_reader,decisions,entry,keys,problem_file}.cpp)
+  sources+=(examples/program/input/{data_reader,decisions,entry,keys,problem_file,site}.cpp)
 fi
 mkdir -p "$folder/corpus"
 printf '#include "%s"\n' "${sources[@]}" |

@@ -1,9 +1,18 @@
 // Any bytes give wells, whose names come back from a written table as they were, or InvalidInput.
+// So they give scattered data with finite values.
 
 #include <cstdlib>
+#include <mlsgd/io/site_tables.hpp>
 #include <mlsgd/io/well_table.hpp>
 
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
+  try {
+    const mlsgd::Table table({reinterpret_cast<const char*>(data), size}, "x");
+    const auto function = mlsgd::scattered_function(mlsgd::Box<2>(), mlsgd::values_in<2>(table));
+    if (!std::isfinite(function({0.3, 0.6}))) std::abort();
+  } catch (const mlsgd::InvalidInput&) {
+    // A refusal is a right answer.
+  }
   std::vector<mlsgd::Well<2>> wells;
   try {
     wells = mlsgd::wells_in<2>(mlsgd::Table({reinterpret_cast<const char*>(data), size}, "x"));

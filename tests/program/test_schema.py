@@ -14,11 +14,20 @@ SCHEMA = strict_json(ROOT / "docs/problem.schema.json")
 VALIDATOR = jsonschema.Draft202012Validator(SCHEMA)
 OWN_NAME = "left"
 LEFT_OUT = object()
+MEASURED = {"at": [0.2, 0.2], "value": 0}
 
 # What a problem needs for the keys below a path to count. A new key of this kind needs a row.
 CONTEXTS = {
     "domain.mesh": {"domain": {"mesh": str(ROOT / "tests/meshes/square.msh")}},
     "materials.left": {"materials": {"left": {"region": "x < 0.5"}}},
+    "parameters.left": {"parameters": {"left": {"normal": [0, 1]}}},
+    **{f"parameters.left.{kind}": {"parameters": {"left": {}}} for kind in ("lognormal", "uniform")},
+    "time": {"time": {"periods": 1}},
+    "field.measurements": {"field": {**SMALL["field"], "measurements": MEASURED}},
+    "materials.left.field.measurements": {
+        "materials": {"left": {"region": "x < 0.5", "field": {"measurements": MEASURED}}}},
+    "field.ensemble": {"field": {}},
+    "constraints.over_time": {"time": {"periods": 1}, "constraints": {"sum": 1, "upper": 1}},
     "boundary.left": {"boundary": {"left": {"value": 0}}},
     "boundary.left.flux": {"boundary": {"left": {"flux": 0}}},
     **dict.fromkeys(["boundary.left.transfer", "boundary.left.ambient"],
@@ -49,7 +58,8 @@ VALUES = [LEFT_OUT, None, True, "", "x", -1, 0, 0.5, 1, 2.0, 2**62, [], [1], [2,
 BEYOND_A_SCHEMA = re.compile(
     r"No such file|does not parse|region is empty|memory|rank\(s\)|axes|coordinate"
     r"|unknown boundary name|needs a region|low below high|unknown output"
-    r"|nothing is to be optimised|outside the domain|only wells take a list|one number or")
+    r"|nothing is to be optimised|outside the domain|only wells take a list|one number or"
+    r"|low end|angle\(s\)|not huge|like conductivities|outside the material|a .npy file, got")
 
 
 def resolved(schema):
@@ -57,6 +67,12 @@ def resolved(schema):
         return schema
     shared = SCHEMA["$defs"][schema["$ref"].removeprefix("#/$defs/")]
     return {**schema, **shared}
+
+
+def keys_of(schema, path):
+    """A material's field shares the top level's schema, but takes no ensemble."""
+    return {name: inner for name, inner in schema.get("properties", {}).items()
+            if name != "ensemble" or path == ("field",)}
 
 
 def places(schema=SCHEMA, path=()):
@@ -68,7 +84,7 @@ def places(schema=SCHEMA, path=()):
     schema = resolved(schema)
     if isinstance(schema.get("additionalProperties"), dict):
         yield from places(schema["additionalProperties"], (*path, OWN_NAME))
-    for name, inner in schema.get("properties", {}).items():
+    for name, inner in keys_of(schema, path).items():
         yield from places(inner, (*path, name))
 
 
@@ -130,7 +146,7 @@ def test_schema_and_program_accept_the_same_values(mlsgd, path, schema):
 def test_schema_manual_and_program_know_the_same_keys(mlsgd, path, schema):
     message = mlsgd("solve", settings={".".join([*path, "unheard_of"]): 1}, status=2).stderr
     assert set(message.split("The keys here are ")[1].strip().split(", ")) == {
-        *schema["properties"]}
+        *keys_of(schema, path)}
     manual = (ROOT / "docs/program.md").read_text()
     assert all(re.search(rf'[`."]{re.escape(key)}[`."]', manual) for key in schema["properties"])
 

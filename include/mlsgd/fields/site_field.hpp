@@ -76,8 +76,8 @@ class SiteField {
     constexpr double for_building = 110;
     const auto count = static_cast<double>(nodes(level));
     const Index known = level > 0 ? nodes(level - 1) : 0;
-    const double links = 8.0 * static_cast<double>(sequence_->neighbours(known)) *
-                         (count - static_cast<double>(known));
+    constexpr std::array<double, 3> ample_links = {12, 24, 48};
+    const double links = 8 * ample_links[dim - 1] * (count - static_cast<double>(known));
     return {.each = std::max(4.0 * (lanes + 1) * count, for_building * count + links),
             .shared = 20 * count + links};
   }

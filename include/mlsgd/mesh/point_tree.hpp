@@ -28,15 +28,12 @@ class PointTree {
     Index count;
     Index ranks = std::numeric_limits<Id>::max();  ///< Only lower ones are found.
     double squared_reach = HUGE_VAL;
-    /// A point is passed over if one that was found lies within this share of its distance. So a
-    /// cluster, such as the readings along one borehole, does not hide all other directions.
-    double spacing = 0;
   };
 
   /// One thread's workspace.
   struct Found {
     std::vector<Neighbour> neighbours;
-    std::vector<std::pair<double, Id>> queue;  ///< Of boxes, and of points as negative numbers.
+    std::vector<std::pair<double, Id>> best;  ///< A heap of squared distances and entries.
   };
 
   explicit PointTree(const std::vector<Point<3>>& points) : boxes_(1) {
@@ -64,38 +61,13 @@ class PointTree {
 
   /// The nearest first.
   void find(const Search& search, Found& found) const {
-    auto& queue = found.queue;
-    const auto offer = [&](double away, Id what) {
-      if (away > search.squared_reach) return;
-      queue.emplace_back(away, what);
-      std::push_heap(queue.begin(), queue.end(), std::greater<>());
-    };
+    found.best.clear();
+    double reach = search.squared_reach;
+    descend(0, search, reach, found.best);
+    std::sort(found.best.begin(), found.best.end());
     found.neighbours.clear();
-    queue.assign(1, {0.0, 0});
-    while (!queue.empty() && std::ssize(found.neighbours) < search.count) {
-      std::pop_heap(queue.begin(), queue.end(), std::greater<>());
-      const auto [away, what] = queue.back();
-      queue.pop_back();
-      const double shade = search.spacing * search.spacing * away;
-      if (what < 0) {
-        const Entry& entry = entries_[~what];
-        if (!is_shaded(found, {entry.x, entry.x}, shade))
-          found.neighbours.push_back({away, entry.rank, entry.x});
-        continue;
-      }
-      const Node& box = boxes_[what];
-      if (squared_distance(box.extent.lower, box.extent.upper) < 4 * shade &&
-          is_shaded(found, box.extent, shade))
-        continue;
-      for (Index k = box.points.begin; box.children == 0 && k < box.points.end; ++k) {
-        if (entries_[k].rank < search.ranks)
-          offer(squared_distance(entries_[k].x, search.x), ~static_cast<Id>(k));
-      }
-      for (Id child = box.children; box.children > 0 && child < box.children + 2; ++child) {
-        if (boxes_[child].least_rank < search.ranks)
-          offer(squared_gap(boxes_[child].extent, search.x), child);
-      }
-    }
+    for (const auto& [away, k] : found.best)
+      found.neighbours.push_back({away, entries_[k].rank, entries_[k].x});
   }
 
  private:
@@ -116,21 +88,32 @@ class PointTree {
     return squared_distance(nearest, x);
   }
 
-  static bool is_shaded(const Found& found, const Extent<3>& box, double shade) {
-    return shade > 0 && std::any_of(found.neighbours.rbegin(), found.neighbours.rend(),
-                                    [&](const Neighbour& by) {
-                                      double farthest = 0;
-                                      for (int axis = 0; axis < 3; ++axis) {
-                                        const double away = std::max(by.x[axis] - box.lower[axis],
-                                                                     box.upper[axis] - by.x[axis]);
-                                        farthest += away * away;
-                                      }
-                                      return farthest < shade;
-                                    });
+  void descend(Id at, const Search& search, double& reach,
+               std::vector<std::pair<double, Id>>& best) const {
+    const Node& box = boxes_[at];
+    if (box.least_rank >= search.ranks) return;
+    if (box.children > 0) {
+      const std::array gaps = {squared_gap(boxes_[box.children].extent, search.x),
+                               squared_gap(boxes_[box.children + 1].extent, search.x)};
+      const int nearer = gaps[1] < gaps[0] ? 1 : 0;
+      for (const int child : {nearer, 1 - nearer}) {
+        if (gaps[child] < reach) descend(box.children + child, search, reach, best);
+      }
+      return;
+    }
+    for (auto k = static_cast<Id>(box.points.begin); k < box.points.end; ++k) {
+      const double away = squared_distance(entries_[k].x, search.x);
+      if (entries_[k].rank >= search.ranks || !(away < reach)) continue;
+      if (std::ssize(best) == search.count)
+        std::pop_heap(best.begin(), best.end()), best.pop_back();
+      best.emplace_back(away, k);
+      std::push_heap(best.begin(), best.end());
+      if (std::ssize(best) == search.count) reach = best.front().first;
+    }
   }
 
   void split(Id at, Range points) {
-    constexpr Index leaf_size = 8;
+    constexpr Index leaf_size = 6;
     Extent<3> box;
     for (Index k = points.begin; k < points.end; ++k) box.include(entries_[k].x);
     boxes_[at] = {box, points};

@@ -10,7 +10,7 @@ namespace mlsgd::detail::site {
 /// join knots that a double's leading bits name, so that it needs no logarithm.
 class Correlation {
  public:
-  explicit Correlation(double smoothness) {
+  explicit Correlation(double nu) : smoothness(nu) {
     constexpr double negligible = 1e-5;
     const std::vector<GaussianTerm> terms = matern_mixture(smoothness, std::log(nearest) / 2 - 2);
     std::vector<double> rates;
@@ -33,6 +33,7 @@ class Correlation {
     }
   }
 
+  double smoothness;
   double squared_reach = 0;  ///< Beyond it, the correlation is negligible.
 
   double operator()(double square) const {

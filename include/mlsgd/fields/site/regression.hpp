@@ -6,63 +6,123 @@
 
 namespace mlsgd::detail::site {
 
-/// Finds the law of a field of variance 1 at a point, given its values at some neighbours.
+/// Finds the law of a field of variance 1 at a point, given its values at earlier ones. Among the
+/// nearest it takes the most telling in turn, until what is left is independent of them all.
 class Regression {
- public:
-  /// A rank from `readings` on has its value `gap` places later. It refers to the correlation.
-  Regression(const Correlation& correlation, Index gap, Index readings)
-      : correlation_(correlation), gap_(gap), readings_(readings) {}
+  using Doubles = simd::Doubles;
+  static constexpr Index step = simd::width / 2;
 
-  [[gnu::hot]] void add_row(const PointTree& tree, PointTree::Search search, Rows& rows) {
-    // A neighbour that the nearer ones determine adds only rounding.
-    constexpr double least_pivot = 1e-7, spacing = 0.3;
-    search.squared_reach = correlation_.squared_reach;
-    search.spacing = spacing;
-    tree.find(search, found_);
-    auto& neighbours = found_.neighbours;
-    const Index stride = std::ssize(neighbours);
-    factor_.resize(stride * stride);
-    weights_.resize(stride);
-    Index count = 0;
-    double variance = 1;
-    for (Index k = 0; k < stride && variance > 0; ++k) {
-      const PointTree::Neighbour next = neighbours[count] = neighbours[k];
-      double* const row = &factor_[count * stride];
-      for (Index j = 0; j < count; ++j)
-        row[j] = correlation_(squared_distance(next.x, neighbours[j].x));
-      double pivot = 1, weight = correlation_(next.squared_distance);
-      // Above the diagonal the factor is mirrored, so that each step runs along a row.
-      for (Index j = 0; j < count; ++j) {
-        const double* const column = &factor_[j * stride];
-        const double entry = row[j] *= column[j];
-        for (Index i = j + 1; i < count; ++i) row[i] -= entry * column[i];
-        pivot -= entry * entry;
-        weight -= entry * weights_[j];
-      }
-      if (pivot < least_pivot) continue;
-      for (Index j = 0; j < count; ++j) factor_[j * stride + count] = row[j];
-      row[count] = 1 / std::sqrt(pivot);
-      weights_[count] = weight * row[count];
-      variance -= weights_[count] * weights_[count];
-      ++count;
+ public:
+  /// A rank from `readings` on has its value `gap` places later. It refers to the first two.
+  Regression(const Correlation& correlation, const PointTree& tree, int dimension, Index readings,
+             Index gap)
+      : correlation_(correlation),
+        tree_(tree),
+        dimension_(dimension),
+        readings_(readings),
+        gap_(gap) {}
+
+  [[gnu::hot]] void add_row(const Point<3>& x, Index rank, Rows& rows) {
+    tree_.find({x, 1, rank, correlation_.squared_reach}, found_);
+    const auto& pool = found_.neighbours;
+    if (pool.empty()) return rows.add(1, {});
+    if (pool[0].squared_distance <= same_place) return rows.add(0, std::array{link_to(0, 1)});
+    tree_.find({x, candidates(1 - correlation_(pool[0].squared_distance), rank - readings_), rank,
+                correlation_.squared_reach},
+               found_);
+
+    size_ = round_up(std::ssize(pool), step);
+    factor_.resize(size_ * size_);
+    covariances_.assign(size_, 0);
+    variances_.assign(size_, 1 + nugget);
+    for (Index k = 0; k < std::ssize(pool); ++k)
+      covariances_[k] = correlation_(pool[k].squared_distance);
+    chosen_.clear(), weights_.clear();
+    variance_ = 1;
+    for (Index next = 0; next >= 0; next = most_telling()) take(next);
+
+    links_.resize(chosen_.size());
+    for (Index i = std::ssize(chosen_) - 1; i >= 0; --i) {
+      const double weight = weights_[i] / factor_[i * size_ + chosen_[i]];
+      for (Index j = 0; j < i; ++j) weights_[j] -= factor_[j * size_ + chosen_[i]] * weight;
+      links_[i] = link_to(chosen_[i], weight);
     }
-    links_.resize(count);
-    for (Index i = count - 1; i >= 0; --i) {
-      const double weight = weights_[i] * factor_[i * stride + i];
-      for (Index j = 0; j < i; ++j) weights_[j] -= factor_[i * stride + j] * weight;
-      const Index rank = neighbours[i].rank;
-      links_[i] = {static_cast<Id>(rank < readings_ ? rank : rank + gap_),
-                   static_cast<float>(weight)};
-    }
-    rows.add(std::sqrt(std::max(variance, 0.0)), links_);
+    rows.add(std::sqrt(std::max(variance_, 0.0)), links_);
   }
 
  private:
+  /// Keeps a smooth field's weights from amplifying what earlier rows have left out.
+  static constexpr double nugget = 1e-6;
+  static constexpr double same_place = 1e-22;
+
+  /// Errors are in proportion to the variance that a point adds. Those of the first reach furthest.
+  [[nodiscard]] Index candidates(double unexplained, Index number) const {
+    constexpr std::array<Index, 3> unit = {4, 8, 16}, first_points = {64, 600, 2500};
+    const Index units = number < first_points[dimension_ - 1] ? 12
+                        : unexplained < 0.02                  ? 2
+                        : unexplained < 0.06                  ? 3
+                                                              : 5;
+    // In a smooth field, near points screen far ones less.
+    return std::min(units * (correlation_.smoothness > 2 ? 2 : 1), Index{14}) *
+           unit[dimension_ - 1];
+  }
+
+  [[nodiscard]] Rows::Link link_to(Index neighbour, double weight) const {
+    const Index rank = found_.neighbours[neighbour].rank;
+    return {static_cast<Id>(rank < readings_ ? rank : rank + gap_), static_cast<float>(weight)};
+  }
+
+  /// -1 once no more is needed. Rows come in groups of links, so one is filled up.
+  [[nodiscard]] Index most_telling() const {
+    constexpr double covariance_left = 1e-3, share_gained = 1e-2;
+    Index best = -1;
+    double square = 0, variance = 1, largest = 0;
+    for (Index k = 0; k < size_; ++k) {
+      const double own = covariances_[k] * covariances_[k];
+      if (own * variance > square * variances_[k]) best = k, square = own, variance = variances_[k];
+      largest = std::max(largest, own);
+    }
+    const bool suffices = largest < covariance_left * covariance_left &&
+                          square < share_gained * variance * std::max(variance_, nugget);
+    return suffices && chosen_.size() % Rows::group == 0 ? -1 : best;
+  }
+
+  /// One more column of a Cholesky factor of all candidates.
+  void take(Index next) {
+    const auto& pool = found_.neighbours;
+    const Index count = std::ssize(chosen_);
+    double* const column = &factor_[count * size_];
+    for (Index k = 0; k < size_; ++k)
+      column[k] =
+          k < std::ssize(pool) ? correlation_(squared_distance(pool[k].x, pool[next].x)) : 0;
+    column[next] += nugget;
+    const double inverse = 1 / std::sqrt(variances_[next]), weight = covariances_[next] * inverse;
+    const Doubles least = simd::broadcast(nugget / 2);
+    for (Index k = 0; k < size_; k += step) {
+      Doubles entries = simd::load(column + k);
+      for (Index j = 0; j < count; ++j)
+        entries -= factor_[j * size_ + next] * simd::load(&factor_[j * size_ + k]);
+      entries *= inverse;
+      const Doubles left = simd::load(&variances_[k]) - entries * entries;
+      simd::store(column + k, entries);
+      simd::store(&variances_[k], left > least ? left : least);
+      simd::store(&covariances_[k], simd::load(&covariances_[k]) - weight * entries);
+    }
+    chosen_.push_back(next), weights_.push_back(weight);
+    for (const Index k : chosen_) covariances_[k] = 0;
+    variance_ -= weight * weight;
+  }
+
   const Correlation& correlation_;
-  Index gap_, readings_;
+  const PointTree& tree_;
+  int dimension_;
+  Index readings_, gap_, size_ = 0;
   PointTree::Found found_;
-  std::vector<double> factor_;  ///< Cholesky's, with the inverse of its diagonal.
-  std::vector<double> weights_;
+  /// Of the point, of each candidate, and between the two: all given those that were chosen.
+  double variance_ = 1;
+  std::vector<double> variances_, covariances_;
+  std::vector<double> factor_, weights_;
+  std::vector<Index> chosen_;
   std::vector<Rows::Link> links_;
 };
 

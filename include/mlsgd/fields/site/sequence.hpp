@@ -45,12 +45,6 @@ class Sequence {
   Rows readings = kriging.deviations();
   Index constant = kriging.count() + kriging.noisy();
 
-  /// Errors among the first points reach furthest, and those are few.
-  [[nodiscard]] Index neighbours(Index node) const {
-    constexpr std::array<Index, 3> usual = {4, 12, 20}, first_nodes = {64, 1200, 5000};
-    return usual[nodes.dimension - 1] * (node < first_nodes[nodes.dimension - 1] ? 3 : 1);
-  }
-
   const Layer& layer(int level) const {
     return layers_.get(level, [&] { return build(level); });
   }
@@ -89,16 +83,14 @@ class Sequence {
     const std::vector<Id> order = tree.rank_coarse_to_fine(static_cast<Id>(first));
     std::vector<Rows> parts(divide_up(std::ssize(order), task_size));
     parallel_for(std::ssize(parts), [&](Index task) {
-      Regression regression(kriging.correlation, gap, kriging.count());
+      Regression regression(kriging.correlation, tree, nodes.dimension, kriging.count(), gap);
       for (Index k = task * task_size; k < std::min((task + 1) * task_size, std::ssize(order));
            ++k) {
         const Index node = added[order[k] - first];
         made.values[node] = static_cast<Id>(made.first + k);
         made.kriged[node] = static_cast<float>(unit * kriging.mean_at(points[order[k]]));
-        if (is_flat) parts[task].add(0, {});
-        if (!is_flat)
-          regression.add_row(tree, {points[order[k]], neighbours(known + k), first + k},
-                             parts[task]);
+        is_flat ? parts[task].add(0, {})
+                : regression.add_row(points[order[k]], first + k, parts[task]);
       }
     });
     join(parts, made.rows);

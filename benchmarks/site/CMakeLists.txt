@@ -1,0 +1,2 @@
+add_executable(benchmark_site main.cpp)
+target_link_libraries(benchmark_site PRIVATE mlsgd_own_compiled)

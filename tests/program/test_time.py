@@ -1,0 +1,95 @@
+"""Storage, periods and schedules."""
+
+import csv
+import math
+import xml.etree.ElementTree as xml
+
+import meshio
+import numpy as np
+import pytest
+from conftest import ROOT, plot
+
+CERTAIN = {"variance": 0, "smoothness": 1, "correlation_length": 1}
+# A closed tank: its mean level rises by what was put in, over the storage.
+TANK = {
+    "domain": {"box": [[0, 1]], "cells": 4, "refinements": 1}, "field": CERTAIN, "storage": 2,
+    "boundary": {"default": {"flux": 0}}, "time": {"periods": [1, 2, 1], "initial": 100},
+    "control": {"wells": [{"name": "in", "at": [0.3]}], "lower": 0, "upper": "t < 1 ? 3 : 9",
+                "price": "t"},
+    "outputs": {"level": {"average": 1}}, "budget": {"work": 1e6},
+}
+
+
+def test_a_schedule_fills_a_tank_while_that_is_cheap(mlsgd):
+    run = mlsgd("solve", problem={**TANK, "constraints": [
+        {"output": "level", "lower": [100, 102, 106]}, {"sum": 1, "upper": 4}]})
+    assert run.control == pytest.approx(np.array([[3], [4], [1]]), abs=1e-3)
+    assert run.result["objective"]["value"] == pytest.approx(3 * 0.5 + 8 * 2 + 3.5, rel=1e-3)
+    assert [entry["active"] for entry in run.result["constraints"][1]["entries"]] == [0, 1, 0]
+    with (run.out / "rates.csv").open() as file:
+        rows = [(row["period"], row["end"], row["upper"]) for row in csv.DictReader(file)]
+    assert rows == [("1", "1", "3"), ("2", "3", "9"), ("3", "4", "9")]
+
+    frames = xml.parse(run.out / "series.pvd").findall(".//DataSet")
+    assert [frame.get("timestep") for frame in frames] == ["1", "3", "4"]
+    levels = [meshio.read(run.out / frame.get("file")).point_data["state_mean"] for frame in frames]
+    assert [np.trapz(level) / 8 for level in levels] == pytest.approx([101.5, 105.5, 106], abs=1e-3)
+
+    again = mlsgd("evaluate", "--control", run.out / "rates.csv", "--samples", 2, problem={
+        **TANK, "constraints": [{"sum": 1, "upper": 99, "over_time": True}]})
+    assert np.load(again.out / "outputs/level.npy").shape == (2, 3, 1)
+    assert again.result["constraints"][0]["value"] == pytest.approx(12, rel=1e-3)
+
+
+def test_the_control_of_a_heat_equation_is_its_closed_form(mlsgd):
+    """Problem mpdist2 of the OPTPDE collection."""
+    cost, periods, wave = 0.05, 16, "cos(pi*x/2) * cos(pi*y/2)"
+    state = f"(2*e/pi^2 - 2*exp(t)/(2+pi^2)) / {cost} * {wave}"
+    run = mlsgd("solve", problem={
+        "domain": {"box": [[-1, 1]] * 2, "cells": 8, "refinements": 2}, "field": CERTAIN,
+        "time": {"periods": [1 / periods] * periods, "initial": state}, "control": {"cost": cost},
+        "target": f"{state} + (exp(t) + pi^2/2 * (e - exp(t))) * {wave}",
+        "budget": {"tolerance": 1e-3, "work": 2e7}})
+    line = np.cos(np.pi / 2 * np.linspace(-1, 1, 33))
+    means = math.e - np.diff(np.exp(np.linspace(0, 1, periods + 1))) * periods
+    right = means[:, None, None] * np.outer(line, line) / cost
+    assert np.linalg.norm(run.control - right) < 0.01 * np.linalg.norm(right)
+
+
+def test_a_pumping_test_follows_theis(mlsgd):
+    transmissivity, storage, time, rate = 462.6, 1.779e-4, 10 / 1440, 788
+    np.save(mlsgd.folder / "z.npy", [[rate]])
+    run = mlsgd("evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 1, problem={
+        "domain": {"box": [[-720, 720]] * 2, "cells": 24, "refinements": 2}, "storage": storage,
+        "field": {**CERTAIN, "mean": f"log({transmissivity})"},
+        "control": {"direction": "extract", "wells": [{"at": [0, 0], "radius": 0.2}]},
+        "time": {"periods": [time], "steps": 2}, "outputs": {"seen": {"at": [[0, 0], [0, 90]]}}})
+    u = np.array([0.2, 90])**2 * storage / (4 * transmissivity * time)
+    well = -np.euler_gamma - np.log(u) - sum((-u)**k / k / math.factorial(k) for k in range(1, 9))
+    assert -np.load(run.out / "outputs/seen.npy")[0, 0] == pytest.approx(
+        rate * well / (4 * np.pi * transmissivity), rel=0.01)
+
+
+@pytest.mark.parametrize("settings, causes", [
+    ({"time.initial": "steady"}, ["no steady state"]),
+    ({"storage": "1 - t"}, ["storage is negative at t = "]),
+    ({"materials.a": {"region": "x < t"}}, ["materials.a", "move in time"]),
+    ({"constraints": {"output": "level", "lower": [1, 2]}}, ["one number or 3"]),
+    ({"control.initial": "z.npy"}, ["period first", "(3, 1)"]),
+])
+def test_bad_times_are_named(mlsgd, settings, causes):
+    np.save(mlsgd.folder / "z.npy", [1, 2])
+    mlsgd.refuses(causes, "solve", problem={**TANK, "target": 0}, settings=settings)
+
+
+@pytest.mark.long
+def test_water_supply(mlsgd):
+    path = ROOT / "examples/problems/water_supply.json"
+    run = mlsgd("solve", problem=path, settings={"budget": {"work": 8e7}, "domain.refinements": 0})
+    wetland = run.result["constraints"][0]
+    assert wetland["value"] == pytest.approx(0.9, abs=6 * wetland["standard_error"])
+    assert run.result["comparison"]["constraints"][0]["value"] < 0.6
+    assert plot(run.out).returncode == 0 and (run.out / "figures/schedule.png").exists()
+    short = mlsgd("solve", problem=path, status=3, settings={
+        "budget": {"work": 2e7}, "domain.refinements": 0, "constraints.2.lower": 3500})
+    assert "constraints[2]" in short.result["advice"]
