@@ -35,7 +35,7 @@ double nanoseconds_of(const ml::AnyEstimator& estimator, int level, ml::Quantity
       16 * std::max(ml::Index{1}, static_cast<ml::Index>(3e4 / estimator.facts(level).nodes));
   const ml::Iterate x{level, ml::Vector::Constant(estimator.controls().size(level), 1)};
   const ml::Batch batch{.counts = {samples}, .coarsest = level, .quantity = quantity};
-  return 1e9 * seconds_of([&] { estimator.estimate(x, batch); }) /
+  return 1e9 * seconds_of([&] { std::ignore = estimator.estimate(x, batch); }) /
          static_cast<double>(samples * square.nodes(level));
 }
 

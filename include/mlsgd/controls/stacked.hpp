@@ -5,6 +5,7 @@
 #include <mlsgd/core/lanes.hpp>
 #include <mlsgd/core/lazy_levels.hpp>
 #include <mlsgd/fem/nodal.hpp>
+#include <span>
 
 namespace mlsgd::detail {
 

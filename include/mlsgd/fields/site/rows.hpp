@@ -2,6 +2,8 @@
 
 #include <mlsgd/core/edge_graph.hpp>
 #include <mlsgd/simd/vector.hpp>
+#include <span>
+#include <vector>
 
 namespace mlsgd::detail::site {
 
