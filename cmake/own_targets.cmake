@@ -21,8 +21,16 @@ endif()
 
 set(CMAKE_CXX_EXTENSIONS OFF)
 
+# Lets the Python module link a target's objects. Hidden names cannot be replaced when it is
+# loaded, so the compiler calls and inlines them as it does in a program.
+function(mlsgd_share_with_python target)
+  set_target_properties(${target} PROPERTIES POSITION_INDEPENDENT_CODE ON
+                        CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
+endfunction()
+
 # mlsgd::compiled with those flags.
 mlsgd_add_compiled(mlsgd_own_compiled ${PROJECT_SOURCE_DIR}/cmake/compiled)
 target_link_libraries(mlsgd_own_compiled PUBLIC mlsgd_own_flags)
+mlsgd_share_with_python(mlsgd_own_compiled)
 
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)

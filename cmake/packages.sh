@@ -1,13 +1,15 @@
 #!/usr/bin/env bash
 # Installs the Debian packages of the named groups that this machine lacks.
-# Usage: cmake/packages.sh build|plot|test|lint|arm|openmpi|slurm...
+# Usage: cmake/packages.sh build|plot|python|wheel|test|lint|arm|openmpi|slurm...
 set -euo pipefail
 
 declare -A groups=(
   [build]="cmake g++ make libeigen3-dev libtbb-dev libfmt-dev nlohmann-json3-dev libmuparser-dev
            libboost-dev libmpich-dev mpich"
   [plot]="python3-numpy python3-matplotlib python3-meshio"
-  [test]="catch2 python3-pytest python3-jsonschema procps libmetis-dev"
+  [python]="pybind11-dev python3-dev python3-numpy"
+  [wheel]="python3-pip python3-venv git"
+  [test]="catch2 python3-pytest python3-jsonschema procps libmetis-dev pybind11-dev python3-dev"
   [lint]="clang clang-format clang-tidy libclang-rt-dev lld flake8 mypy shellcheck git dpkg-dev file
           libbenchmark-dev"
   [arm]="g++-aarch64-linux-gnu qemu-user"

@@ -10,6 +10,7 @@ target_link_libraries(mlsgd_program_front PUBLIC mlsgd_portable_flags mlsgd_read
 target_compile_definitions(mlsgd_program_front PUBLIC MLSGD_VERSION="${PROJECT_VERSION}")
 target_compile_options(mlsgd_program_front PRIVATE -Og)
 set_target_properties(mlsgd_program_front PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+mlsgd_share_with_python(mlsgd_program_front)
 
 # mlsgd_add_program(name flags [EXCLUDE_FROM_ALL]). Only main.cpp knows whether there is MPI.
 function(mlsgd_add_program name flags)
@@ -18,6 +19,7 @@ function(mlsgd_add_program name flags)
   target_link_libraries(${name}_parts PUBLIC ${flags} mlsgd_program_front)
   set_target_properties(${name}_parts PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
   set_source_files_properties(${commands} PROPERTIES UNITY_GROUP commands)
+  mlsgd_share_with_python(${name}_parts)
 
   add_executable(${name} ${ARGN} main.cpp)
   target_link_libraries(${name} PRIVATE ${name}_parts)

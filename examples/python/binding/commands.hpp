@@ -1,0 +1,48 @@
+#pragma once
+
+// The program's commands, without its signal handlers and its messages for errors.
+
+#include <mlsgd/parallel/signals.hpp>
+
+#include "commands/session.hpp"
+#include "input/problem_file.hpp"
+
+namespace mlsgd::python {
+
+using Words = std::vector<std::string>;
+
+/// The problem with its defaults and whole paths, and the notes on it. It opens no file.
+inline std::pair<std::string, Words> read_problem(const Words& line, const std::string& text,
+                                                  const std::string& folder) {
+  const program::Arguments arguments = program::parse_arguments(line, "");
+  const program::Settings settings =
+      program::parse_problem(text, arguments.settings, folder, arguments.command);
+  return {settings.filled, settings.notes};
+}
+
+/// Returns the exit status. A sweep's `values` come apart from the line, since they may hold
+/// commas.
+inline int run_command(const Words& line, const Words& values) {
+  program::Arguments arguments = program::parse_arguments(line, "");
+  arguments.values = values;
+  if (arguments.command == program::Command::sweep) return program::sweep(arguments, {});
+  program::Session session(arguments, {});
+  switch (arguments.command) {
+    case program::Command::evaluate:
+      return program::evaluate(session);
+    case program::Command::sample:
+      return program::sample(session);
+    case program::Command::diagnose:
+      return program::diagnose(session);
+    default:
+      return program::solve(session);
+  }
+}
+
+/// Does what Ctrl-C does to the program, or takes that back for the next command.
+inline void stop_commands(bool wanted) {
+  detail::first_signal = wanted ? SIGINT : 0;
+  detail::stop_wanted = wanted;
+}
+
+}  // namespace mlsgd::python

@@ -1,0 +1,121 @@
+"""The default method, for a solver that is written in Python."""
+
+from __future__ import annotations
+
+import json
+import math
+import operator
+import weakref
+from dataclasses import astuple, replace
+from types import SimpleNamespace
+from typing import Any, Callable, Optional, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .errors import InvalidInput
+from .folders import Scratch
+from .interrupts import stopping_on_interrupt
+from .native import core
+from .results import Solution
+from .solvers import Adapter, Constraint, CVaR, Entropic, MeanVariance, Output, Risk
+from .verdicts import accepted
+
+HISTORY = ("step,seconds,objective,gradient_norm,step_size,finest_level,standard_error,"
+           "gradient_error,work")
+
+
+def minimize(solver: Callable[[int], Any], *, size: int, parameters: int,
+             lower: Optional[ArrayLike] = None, upper: Optional[ArrayLike] = None,
+             start: Optional[ArrayLike] = None, cost: float = 0,
+             price: Optional[ArrayLike] = None, sparsity: float = 0, risk: Optional[Risk] = None,
+             outputs: Sequence[Output] = (), constraints: Sequence[Constraint] = (),
+             minimize: str = "", maximize: str = "", has_loss: bool = True,
+             refinements: int = 0, nodes: Optional[Callable[[int], int]] = None,
+             work: Optional[float] = None, seconds: Optional[float] = None,
+             steps: Optional[int] = None, tolerance: float = 0, seed: int = 0,
+             threads: int = 1) -> Solution:
+    """Minimises risk[loss ± an output] + cost ‖z‖² / 2 + price @ z + sparsity ‖z‖₁.
+
+    `solver(level)` makes a new Solver for a level from 0 to `refinements`. The control z has `size`
+    entries and y has `parameters`, on every level. A solve counts as `nodes(level)` of `work`, by
+    default as `size`. The run ends with the first budget that is spent, or without any after 60 s.
+    After Ctrl-C it returns the last control, with `stop == "signal"`.
+    """
+    if risk is not None and not isinstance(risk, (MeanVariance, Entropic, CVaR)):
+        raise InvalidInput(f"risk must be a MeanVariance, an Entropic or a CVaR, got {risk!r}")
+    if not has_loss and price is None and not (minimize or maximize or constraints):
+        raise InvalidInput("without a loss, a price, an objective or a constraint is needed")
+    size = whole("size", size, 1)
+    refinements = whole("refinements", refinements, 0, 24)
+    first = numbers("start", start, [])
+    statement = SimpleNamespace(
+        size=size, parameters=whole("parameters", parameters, 0), has_loss=has_loss,
+        lower=numbers("lower", lower, [-math.inf]), upper=numbers("upper", upper, [math.inf]),
+        start=first * size if len(first) == 1 else first,
+        cost=float(cost), price=numbers("price", price, []), sparsity=float(sparsity),
+        risk=type(risk).__name__, risk_parameter=float(astuple(risk)[0]) if risk else 0.0,
+        outputs=list(outputs), constraints=[with_lists(limit) for limit in constraints],
+        minimize=minimize, maximize=maximize, refinements=refinements,
+        nodes=[whole("nodes(level)", nodes(level), 1, 2**62) if nodes else size
+               for level in range(refinements + 1)],
+        work=math.inf if work is None else float(work),
+        seconds=math.inf if seconds is None else float(seconds),
+        steps=None if steps is None else whole("steps", steps, 0), tolerance=float(tolerance),
+        seed=whole("seed", seed, -2**63, 2**64 - 1) % 2**64, threads=whole("threads", threads, 1))
+    flag = core.StopFlag()
+    with stopping_on_interrupt(flag.set):
+        found = core.minimize(statement, adapters(solver, statement), flag)
+    worse_than_start = found.pop("worse_than_start")
+    return accepted(solution_of(found), worse_than_start)
+
+
+def whole(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if not hasattr(value, "__index__") or not least <= value <= most:
+        raise InvalidInput(f"{name} must be a whole number from {least} to {most}, got {value!r}")
+    return operator.index(value)
+
+
+def numbers(name: str, value: Optional[ArrayLike], default: list[float]) -> list[float]:
+    if value is None:
+        return default
+    array = np.atleast_1d(value)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or array.size == 0:
+        raise InvalidInput(f"{name} must be a number or a list of numbers, got {value!r}")
+    return list(array.astype(float).tolist())
+
+
+def with_lists(limit: Constraint) -> Constraint:
+    if not isinstance(limit, Constraint):
+        raise InvalidInput(f"each of constraints must be a Constraint, got {limit!r}")
+    return replace(limit, sum=numbers("a constraint's sum", limit.sum, []),
+                   lower=numbers("a constraint's lower", limit.lower, [-math.inf]),
+                   upper=numbers("a constraint's upper", limit.upper, [math.inf]))
+
+
+def adapters(solver: Callable[[int], Any], statement: SimpleNamespace) -> Callable[[int], Adapter]:
+    entries = sum(output.entries for output in statement.outputs)
+    in_use: weakref.WeakValueDictionary[int, Adapter] = weakref.WeakValueDictionary()
+
+    def make(level: int) -> Adapter:
+        adapter = Adapter(solver(level), statement.size, entries, statement.has_loss)
+        # Two samples would overwrite each other's state between `solve` and `gradient`.
+        if in_use.setdefault(id(adapter.solver), adapter) is not adapter:
+            raise InvalidInput("solver(level) must make a new object each time it is called")
+        return adapter
+
+    return make
+
+
+def solution_of(found: dict[str, Any]) -> Solution:
+    """Through the program's files, which the figures are drawn from."""
+    scratch = Scratch()
+    np.save(scratch.path / "control.npy", np.frombuffer(found.pop("control")))
+    rows = [",".join(map(repr, row)) for row in found.pop("history")]
+    (scratch.path / "history.csv").write_text("\n".join([HISTORY, *rows]))
+    found |= json.loads(found.pop("decision")) | {"format": 1, "command": "solve"}
+    with_nulls = json.loads(json.dumps(found), parse_constant=lambda _: None)
+    (scratch.path / "result.json").write_text(json.dumps(with_nulls))
+    return Solution(scratch.path, scratch)
