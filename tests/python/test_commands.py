@@ -96,6 +96,12 @@ def test_sample_evaluate_and_diagnose():
     assert mlsgd.diagnose(BOX, 20).to_dict()["checks"] == checks["checks"]
 
 
+def test_a_column_is_a_file_where_a_list_would_be_taken_too():
+    problem = ROD | {"control": {"lower": 0, "upper": 10, "price": -1}, "constraints": [
+        {"sum": np.full((5, 1), 2.0), "upper": 6}]}
+    assert mlsgd.solve(problem).objective.value == pytest.approx(-3, rel=1e-3)
+
+
 def test_a_sweep_goes_past_an_infeasible_value():
     with pytest.warns(mlsgd.ResultWarning, match=r"lower = 3\.0: "):
         runs = mlsgd.sweep(ROD, "constraints.0.lower", np.array([0.5, 3, 2]))
@@ -112,7 +118,8 @@ def test_an_infeasible_problem_raises_with_the_nearest_control():
 @pytest.mark.parametrize("changes, kind, words", [
     ({"feild": 1}, ValueError, "did you mean field"),
     ({"domain.cells": np.array([4, 0])}, ValueError, r"domain.cells\[1\]: must be a whole number"),
-    ({"target": np.ones((5, 7))}, ValueError, r"^target: the array target: .*\(5, 7\)"),
+    ({"target": np.ones((5, 7))}, ValueError, r"^target: the array of shape \(5, 7\): "),
+    ({"outputs.u.at": np.ones((2, 4))}, ValueError, "list of 1 to 3"),
     ({"target": np.ma.masked_less(X, 1)}, ValueError, "target"),
     ({"target": 1j * X}, ValueError, "real numbers"),
     ({"target": np.sin}, ValueError, "target: a ufunc"),

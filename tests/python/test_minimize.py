@@ -8,7 +8,7 @@ import pytest
 
 import mlsgd
 
-pytestmark = pytest.mark.filterwarnings("ignore::mlsgd.ResultWarning")
+pytestmark = pytest.mark.filterwarnings("error::mlsgd.ResultWarning")
 
 CENTRE = np.array([1.0, -2.0, 3.0])
 NORMAL = NormalDist()
@@ -87,10 +87,10 @@ def test_risk(risk, best):
     assert result.control == pytest.approx([best], rel=0.1 if risk == mlsgd.CVaR(0.8) else 0.03)
 
 
-def supplied(*constraints, **options):
-    return mlsgd.minimize(Supply, size=2, parameters=1, lower=0, upper=5, has_loss=False, seed=1,
+def supplied(*constraints, solver=Supply, **options):
+    return mlsgd.minimize(solver, size=2, parameters=1, lower=0, upper=5, has_loss=False, seed=1,
                           outputs=[mlsgd.Output("supply", affine=True)], constraints=constraints,
-                          work=4e4, **options)
+                          nodes=lambda level: 1000, work=2e7, **options)
 
 
 def test_a_chance_constraint_and_a_sum():
@@ -147,6 +147,25 @@ def test_ctrl_c_keeps_the_result():
 
 def altered(**methods):
     return type("Altered", (Distance,), methods)
+
+
+def test_wrong_derivatives_and_a_false_promise_get_warnings():
+    class Squared(Supply):
+        def outputs(self):
+            return self.factor * self.total**2
+
+        def output_gradient(self, weights):
+            return 2 * self.total * super().output_gradient(weights)
+
+    class Doubled(Supply):
+        def output_gradient(self, weights):
+            return 2 * super().output_gradient(weights)
+
+    with pytest.warns(mlsgd.ResultWarning, match="gradient looks wrong"):
+        nearest(altered(gradient=lambda self: self.away + 1), work=3e3)
+    for solver, words in (Squared, "not affine"), (Doubled, 'for "supply" looks wrong'):
+        with pytest.warns(mlsgd.ResultWarning, match=words):
+            supplied(solver=solver, maximize="supply", price=0.1, start=1, steps=1)
 
 
 SHARED = Distance(0)

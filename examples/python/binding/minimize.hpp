@@ -104,6 +104,7 @@ inline py::dict described(const Result& result, std::span<const Constraint> aske
   found["levels"] = levels;
   found["history"] = history;
   found["control"] = bytes_of(result.control.values);
+  found["level"] = result.control.level;
   found["worse_than_start"] = result.worse_than_start;
   found["decision"] = decision_json(result, asked).dump();
   return found;

@@ -41,15 +41,15 @@ class Call:
         self.options += [] if threads is None else [f"--threads={threads}"]
         self.options += [] if verbose else ["--quiet"]
         self.options += ["--resume"] if resume else []
-        self.places: dict[str, str] = {}
+        self.descriptions: dict[str, str] = {}
 
     def run(self, command: list[str], given: Input) -> int:
         if not self.verbose:
             warn(given.notes, depth=2)
         # Beside the results, whose `problem` names them.
         given.save_arrays(self.out / "arrays")
-        self.places |= {array.file: f"the array {array.place}"
-                        for array in given.arrays if array.file is not None}
+        self.descriptions |= {array.file: array.described()
+                              for array in given.arrays if array.file is not None}
         problem = self.scratch.path / "problem.json"
         if given.path is None:
             problem.write_bytes(given.text())
@@ -61,8 +61,8 @@ class Call:
             status, interrupted = stoppable_command(lambda: core.run_command(words, values))
         except Error as error:
             message = str(error).removeprefix(f"{problem}: ")
-            for file, place in self.places.items():
-                message = message.replace(file, place)
+            for file, description in self.descriptions.items():
+                message = message.replace(file, description)
             raise type(error)(message) from None
         if interrupted and command[0] not in ("solve", "sweep"):
             raise KeyboardInterrupt
@@ -113,7 +113,7 @@ def evaluate(problem: Problem, control: Union[ArrayLike, PathLike, Solution], sa
     else:
         array = control.control if isinstance(control, Solution) else numeric_array(control)
         file = saved(array, call.scratch.path)
-        call.places[f"--control: {file}"] = "control"
+        call.descriptions[f"--control: {file}"] = "control"
     command = ["evaluate", f"--control={file}", f"--samples={samples}"]
     call.run(command, Input(command, problem, changes or {}))
     result = Evaluation(call.out, call.scratch)

@@ -13,6 +13,7 @@ from typing import Any, Callable, Optional, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .derivatives import doubts
 from .errors import InvalidInput
 from .folders import Scratch
 from .interrupts import stopping_on_interrupt
@@ -50,13 +51,14 @@ def minimize(solver: Callable[[int], Any], *, size: int, parameters: int,
     refinements = whole("refinements", refinements, 0, 24)
     first = numbers("start", start, [])
     statement = SimpleNamespace(
-        size=size, parameters=whole("parameters", parameters, 0), has_loss=has_loss,
+        size=size, parameters=whole("parameters", parameters, 0), has_loss=bool(has_loss),
         lower=numbers("lower", lower, [-math.inf]), upper=numbers("upper", upper, [math.inf]),
         start=first * size if len(first) == 1 else first,
         cost=float(cost), price=numbers("price", price, []), sparsity=float(sparsity),
         risk=type(risk).__name__, risk_parameter=float(astuple(risk)[0]) if risk else 0.0,
-        outputs=list(outputs), constraints=[with_lists(limit) for limit in constraints],
-        minimize=minimize, maximize=maximize, refinements=refinements,
+        outputs=list(map(plain_output, outputs)),
+        constraints=list(map(plain_constraint, constraints)),
+        minimize=str(minimize or ""), maximize=str(maximize or ""), refinements=refinements,
         nodes=[whole("nodes(level)", nodes(level), 1, 2**62) if nodes else size
                for level in range(refinements + 1)],
         work=math.inf if work is None else float(work),
@@ -64,8 +66,12 @@ def minimize(solver: Callable[[int], Any], *, size: int, parameters: int,
         steps=None if steps is None else whole("steps", steps, 0), tolerance=float(tolerance),
         seed=whole("seed", seed, -2**63, 2**64 - 1) % 2**64, threads=whole("threads", threads, 1))
     flag = core.StopFlag()
+    make_adapter = adapters(solver, statement)
     with stopping_on_interrupt(flag.set):
-        found = core.minimize(statement, adapters(solver, statement), flag)
+        found = core.minimize(statement, make_adapter, flag)
+        if found["stop"] != "signal":
+            found["warnings"] += doubts(make_adapter(found.pop("level")), statement,
+                                        np.frombuffer(found["control"]))
     worse_than_start = found.pop("worse_than_start")
     return accepted(solution_of(found), worse_than_start)
 
@@ -87,10 +93,18 @@ def numbers(name: str, value: Optional[ArrayLike], default: list[float]) -> list
     return list(array.astype(float).tolist())
 
 
-def with_lists(limit: Constraint) -> Constraint:
+def plain_output(output: Output) -> Output:
+    if not isinstance(output, Output):
+        raise InvalidInput(f"each of outputs must be an Output, got {output!r}")
+    return Output(str(output.name), whole("an output's entries", output.entries, 1),
+                  bool(output.affine))
+
+
+def plain_constraint(limit: Constraint) -> Constraint:
     if not isinstance(limit, Constraint):
         raise InvalidInput(f"each of constraints must be a Constraint, got {limit!r}")
-    return replace(limit, sum=numbers("a constraint's sum", limit.sum, []),
+    return replace(limit, output=str(limit.output or ""), each=bool(limit.each),
+                   sum=numbers("a constraint's sum", limit.sum, []),
                    lower=numbers("a constraint's lower", limit.lower, [-math.inf]),
                    upper=numbers("a constraint's upper", limit.upper, [math.inf]))
 

@@ -58,9 +58,15 @@ def strings_in(value: Any) -> Iterator[str]:
 class Given:
     """An array in a problem. It is written as a list, unless it has been given a file."""
 
-    def __init__(self, place: str, values: Any) -> None:
-        self.place, self.values = place, values
+    def __init__(self, values: Any) -> None:
+        self.values = values
         self.file: Optional[str] = None
+        self.refusal = ""  # Of the list.
+
+    def described(self) -> str:
+        """For messages, in the place of the file. A flawed list may have been taken for one."""
+        cause = "" if ".npy" in self.refusal else f" (no list, since {self.refusal})"
+        return f"the array of shape {self.values.shape}{cause}"
 
     def abridged(self) -> Any:
         """Enough for the reader to say whether it takes a list here."""
@@ -123,7 +129,7 @@ class Input:
             raise InvalidInput(f"{place}: a {type(value).__name__} cannot stand in a problem")
         if np.ndim(value) == 0 or np.asarray(value).dtype.kind in "OU":
             return self._plain(np.asarray(value).tolist(), place)
-        self.arrays.append(Given(place, numeric_array(value)))
+        self.arrays.append(Given(numeric_array(value)))
         return self.arrays[-1]
 
     def _written(self, value: Any) -> Any:
@@ -173,6 +179,7 @@ class Input:
                 array.file = f"/array-{number}.npy"
                 answer = ask_again()
                 if answer != complaint and array.file not in answer:
+                    array.refusal = complaint
                     return True
                 array.file = None
         return False

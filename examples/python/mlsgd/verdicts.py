@@ -17,7 +17,7 @@ def warn(messages: Iterable[str], depth: int = 1) -> None:
 
 def accepted(solution: Solution, worse_than_start: bool) -> Solution:
     if solution.stop == "infeasible":
-        raise Infeasible(solution.advice, solution)
+        raise Infeasible(" ".join([solution.advice, *solution.warnings]), solution)
     if worse_than_start:
         raise ComputationFailed(" ".join(["The control is worse than the first guess.",
                                           *solution.warnings]), solution)
