@@ -16,10 +16,9 @@ void raise_as(const char* name, const std::exception& error) {
                   text_of(error.what()).ptr());
 }
 
-// NOLINTNEXTLINE(performance-unnecessary-value-param): pybind11 fixes the signature.
 void translate(std::exception_ptr failure) {
   try {
-    std::rethrow_exception(failure);
+    std::rethrow_exception(std::move(failure));
   } catch (const MemoryExceeded& error) {
     raise_as("MemoryExceeded", error);
   } catch (const InvalidInput& error) {
