@@ -28,9 +28,11 @@ function(mlsgd_share_with_python target)
                         CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
 endfunction()
 
-# mlsgd::compiled with those flags.
-mlsgd_add_compiled(mlsgd_own_compiled ${PROJECT_SOURCE_DIR}/cmake/compiled)
+# mlsgd::compiled with those flags, in two parts, since the program needs no weak forms.
+mlsgd_add_compiled(mlsgd_own_compiled ${PROJECT_SOURCE_DIR}/cmake/compiled entries varying boxes)
 target_link_libraries(mlsgd_own_compiled PUBLIC mlsgd_own_flags)
 mlsgd_share_with_python(mlsgd_own_compiled)
+mlsgd_add_compiled(mlsgd_own_forms ${PROJECT_SOURCE_DIR}/cmake/compiled forms)
+target_link_libraries(mlsgd_own_forms PUBLIC mlsgd_own_compiled)
 
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)

@@ -4,6 +4,7 @@
 
 #if defined(MLSGD_COMPILED)
 namespace mlsgd::detail::blocks {
-MLSGD_LINEAR_SOLVERS(template)
-}
+MLSGD_LINEAR_SOLVERS(template, 2)
+MLSGD_LINEAR_SOLVERS(template, 3)
+}  // namespace mlsgd::detail::blocks
 #endif

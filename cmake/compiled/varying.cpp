@@ -3,6 +3,10 @@
 #include <mlsgd/pde/varying/stepped.hpp>
 
 #if defined(MLSGD_COMPILED)
+namespace mlsgd::detail::blocks {
+MLSGD_LINEAR_SOLVERS(template, 1)
+}
+
 namespace mlsgd::detail::varied {
 template Definition define(Stated<1>);
 template Definition define(Stated<2>);

@@ -1,4 +1,4 @@
-mlsgd_add_tests(forms LIBRARIES mlsgd_own_compiled
+mlsgd_add_tests(forms LIBRARIES mlsgd_own_forms
                 SOURCES closed_forms.cpp derivatives.cpp lanes.cpp refusals.cpp time.cpp)
 
 mlsgd_add_misuse_test(forms -DMLSGD_COMPILED)

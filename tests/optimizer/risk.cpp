@@ -74,6 +74,33 @@ TEST_CASE("each risk measure matches quadrature, and so does its optimum", "[lon
   }
 }
 
+TEST_CASE("the gap under CVaR allows for its smoothing") {
+  // The loss is normal with the deviation z, so its CVaR is z² / 2 - (3 - φ(q) / 0.2) z.
+  struct Gamble {
+    double slope = 0;
+    double solve(double y, ml::In z) {
+      slope = z[0] - 3 + y;
+      return z[0] * (z[0] / 2 - 3 + y);
+    }
+    void gradient(ml::Out g) const { g[0] = slope; }
+  };
+  constexpr double quantile = 0.8416212336;
+  const double best =
+      3 - std::exp(-quantile * quantile / 2) / std::sqrt(2 * std::numbers::pi) / 0.2;
+  ml::AnyEstimator estimator = ml::Multilevel(
+      ml::Problem(ml::Euclidean(1), ml::standard_normal(), [](int) { return Gamble(); }),
+      {.threads = 1}, ml::CVaR(0.8));
+  double gaps = 0, excesses = 0;
+  for (std::uint64_t seed = 0; seed < 40; ++seed) {
+    const ml::Result result =
+        ml::minimize(estimator, {.budget = {.work = 2e4}, .seed = seed, .refinements = 0});
+    gaps += result.objective.gap;
+    excesses += std::pow(result.control.values[0] - best, 2) / 2;
+  }
+  CHECK(gaps > excesses);
+  CHECK(gaps < 10 * excesses);
+}
+
 TEST_CASE("the paper's methods take a risk measure too") {
   const auto measure = measures().back();
   ml::AnyEstimator estimator = lever(measure.first);

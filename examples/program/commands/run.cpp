@@ -8,20 +8,24 @@
 namespace mlsgd::program {
 namespace {
 
-int run_command(const Arguments& arguments, const Team& team) {
+int run_line(const Arguments& arguments, const Team& team) {
   if (!arguments.answer.empty()) {
     if (team.rank() == 0) std::fputs(arguments.answer.c_str(), stdout);
     return done;
   }
   // The others look at the flag; `diagnose` has nothing to save or to clear away.
   if (arguments.command != Command::diagnose) catch_stop_signals();
+  return run_command(arguments, team);
+}
+
+}  // namespace
+
+int run_command(const Arguments& arguments, const Team& team) {
   if (arguments.command == Command::sweep) return sweep(arguments, team);
   Session session(arguments, team);
   constexpr std::array commands = {solve, evaluate, sample, diagnose};
   return commands[static_cast<std::size_t>(arguments.command)](session);
 }
-
-}  // namespace
 
 int run(const std::vector<std::string>& words, const Team& team, const std::string& mpi) {
   // A closed pipe must not end a long run, and a limit on file size is reported as a full disk is.
@@ -34,7 +38,7 @@ int run(const std::vector<std::string>& words, const Team& team, const std::stri
   constexpr std::string_view smaller =
       ". Lower domain.cells or domain.refinements, or give the run more memory (budget.memory)";
   try {
-    return run_command(parse_arguments(words, mpi), team);
+    return run_line(parse_arguments(words, mpi), team);
   } catch (const MemoryExceeded& error) {
     return report(bad_input, error.what(), smaller);
   } catch (const InvalidInput& error) {

@@ -58,6 +58,8 @@ class Session {
   std::optional<OutputFolder> folder_;
 };
 
+/// Each returns the exit status, or throws.
+int run_command(const Arguments& arguments, const Team& team);
 int solve(Session& session);
 /// Starts from `start` if that fits the problem, and leaves its result behind.
 int solve_from(Session& session, const std::optional<Control>& start, Result& result);

@@ -1,4 +1,5 @@
 #include <mlsgd/io/checkpoint.hpp>
+#include <mlsgd/io/run_report.hpp>
 #include <mlsgd/optimize/minimize.hpp>
 #include <mlsgd/parallel/signals.hpp>
 
@@ -122,60 +123,16 @@ Result optimise(Session& session, const std::optional<Control>& start) {
   });
 }
 
-void write_history(AtomicFile& file, const std::vector<StepRecord>& history) {
-  file.write(
-      "step,seconds,objective,gradient_norm,step_size,finest_level,standard_error,gradient_error,"
-      "work\n");
-  for (const StepRecord& r : history) {
-    file.write(fmt::format("{},{},{},{},{},{},{},{},{}\n", r.step, r.seconds, r.objective,
-                           r.gradient_norm, r.step_size, r.finest_level, r.objective_error,
-                           r.gradient_error, r.work));
-  }
-}
-
 Json solution_json(const Session& session, const Result& result) {
-  Json levels = Json::array();
-  for (const LevelSummary& level : result.levels) {
-    Json entry = session.level_entry(static_cast<int>(levels.size()));
-    entry.update({{"samples", level.samples},
-                  {"variance", level.variance},
-                  {"seconds_per_sample", level.seconds_per_sample},
-                  {"ranks_per_sample", level.ranks_per_sample},
-                  {"mean_norm", level.mean_norm},
-                  {"lanes", level.lanes}});
-    levels.push_back(entry);
+  Json json = run_json(result);
+  for (Json& level : json["levels"]) {
+    Json entry = session.level_entry(level["level"]);
+    level.erase("nodes");  // The mesh's count, and not the estimator's.
+    entry.update(level);
+    level = std::move(entry);
   }
-  const Objective& objective = result.objective;
-  const Rates& rates = result.rates;
-  const bool has_threshold = session.settings().risk.measure != Measure::mean;
-  return {{"objective",
-           {{"value", objective.value},
-            {"standard_error", objective.standard_error},
-            {"bias", objective.bias},
-            {"gap", objective.gap}}},
-          {"stop", mlsgd::name_of(result.stop)},
-          {"steps", result.steps},
-          {"seconds", result.seconds},
-          {"work", result.work},
-          {"gradient_norm", result.gradient_norm},
-          {"levels", levels},
-          {"rates",
-           {{"alpha", rates.alpha},
-            {"beta", rates.beta},
-            {"gamma_time", rates.gamma_time},
-            {"gamma_memory", rates.gamma_memory},
-            {"delta", rates.delta}}},
-          {"gradient_errors",
-           {{"steps", result.errors.steps},
-            {"samples", result.errors.samples},
-            {"mesh", result.errors.mesh}}},
-          {"limit", mlsgd::name_of(result.limit)},
-          {"advice", result.advice},
-          {"warnings", result.warnings},
-          {"risk_threshold", has_threshold ? result.threshold : unknown},
-          {"state", {{"level", result.state.level}, {"samples", result.state.samples}}},
-          {"judging_work", result.judging_work},
-          {"sample_seconds", result.sample_seconds}};
+  if (session.settings().risk.measure == Measure::mean) json["risk_threshold"] = unknown;
+  return json;
 }
 
 std::string solution_summary(const Session& session, const Result& result) {
@@ -221,7 +178,7 @@ int solve_from(Session& session, const std::optional<Control>& start, Result& re
   result = optimise(session, start);
   const Clock::time_point solved = Clock::now();
   session.on_writer([&](OutputFolder& folder) {
-    write_history(folder.add("history.csv"), result.history);
+    folder.add("history.csv").write(history_csv(result.history));
     write_control(folder, session, result);
   });
   result.seconds += seconds_since(solved);

@@ -25,24 +25,10 @@ inline std::pair<std::string, Words> read_problem(const Words& line, const std::
 inline int run_command(const Words& line, const Words& values) {
   program::Arguments arguments = program::parse_arguments(line, "");
   arguments.values = values;
-  if (arguments.command == program::Command::sweep) return program::sweep(arguments, {});
-  program::Session session(arguments, {});
-  switch (arguments.command) {
-    case program::Command::evaluate:
-      return program::evaluate(session);
-    case program::Command::sample:
-      return program::sample(session);
-    case program::Command::diagnose:
-      return program::diagnose(session);
-    default:
-      return program::solve(session);
-  }
+  return program::run_command(arguments, {});
 }
 
 /// Does what Ctrl-C does to the program, or takes that back for the next command.
-inline void stop_commands(bool wanted) {
-  detail::first_signal = wanted ? SIGINT : 0;
-  detail::stop_wanted = wanted;
-}
+inline void stop_commands(bool wanted) { set_caught_signal(wanted ? SIGINT : 0); }
 
 }  // namespace mlsgd::python

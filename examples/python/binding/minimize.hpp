@@ -8,6 +8,7 @@
 #include <mlsgd/estimate/multilevel.hpp>
 #include <mlsgd/fields/parameters.hpp>
 #include <mlsgd/io/report.hpp>
+#include <mlsgd/io/run_report.hpp>
 #include <mlsgd/optimize/minimize.hpp>
 #include <mlsgd/random/sobol.hpp>
 
@@ -61,7 +62,7 @@ inline RunOptions run_options(const Attributes& given) {
                  .seed = given.get<std::uint64_t>("seed"),
                  .refinements = given.get<int>("refinements")};
   const auto start = given.get<Numbers>("start");
-  if (!start.empty()) run.start = {0, detail::dense::copy_of({start.data(), std::ssize(start)})};
+  if (!start.empty()) run.start = {0, Vector::Map(start.data(), std::ssize(start))};
   return run;
 }
 
@@ -74,40 +75,15 @@ inline AnyRisk risk_of(const Attributes& given) {
   return Mean();
 }
 
-/// Under the names of result.json and history.csv.
 inline py::dict described(const Result& result, std::span<const Constraint> asked) {
   using namespace py::literals;
-  py::list levels, history;
-  for (const LevelSummary& level : result.levels) {
-    levels.append(py::dict("level"_a = levels.size(), "nodes"_a = level.nodes,
-                           "samples"_a = level.samples, "variance"_a = level.variance,
-                           "seconds_per_sample"_a = level.seconds_per_sample));
-  }
-  for (const StepRecord& r : result.history) {
-    history.append(Numbers{static_cast<double>(r.step), r.seconds, r.objective, r.gradient_norm,
-                           r.step_size, static_cast<double>(r.finest_level), r.objective_error,
-                           r.gradient_error, r.work});
-  }
-  const Objective& objective = result.objective;
-  py::dict found;
-  found["objective"] =
-      py::dict("value"_a = objective.value, "standard_error"_a = objective.standard_error,
-               "bias"_a = objective.bias, "gap"_a = objective.gap);
-  found["stop"] = name_of(result.stop);
-  found["steps"] = result.steps;
-  found["seconds"] = result.seconds;
-  found["work"] = result.work;
-  found["gradient_norm"] = result.gradient_norm;
-  found["limit"] = name_of(result.limit);
-  found["advice"] = result.advice;
-  found["warnings"] = result.warnings;
-  found["levels"] = levels;
-  found["history"] = history;
-  found["control"] = bytes_of(result.control.values);
-  found["level"] = result.control.level;
-  found["worse_than_start"] = result.worse_than_start;
-  found["decision"] = decision_json(result, asked).dump();
-  return found;
+  Json json = run_json(result);
+  json.update(decision_json(result, asked));
+  json.update({{"format", 1}, {"command", "solve"}});
+  return py::dict("result"_a = json.dump(-1, ' ', false, Json::error_handler_t::replace),
+                  "history"_a = history_csv(result.history),
+                  "control"_a = bytes_of(result.control.values), "level"_a = result.control.level,
+                  "worse_than_start"_a = result.worse_than_start);
 }
 
 inline py::dict minimize_statement(py::handle statement, py::handle make_adapter,

@@ -22,9 +22,6 @@ from .results import Solution
 from .solvers import Adapter, Constraint, CVaR, Entropic, MeanVariance, Output, Risk
 from .verdicts import accepted
 
-HISTORY = ("step,seconds,objective,gradient_norm,step_size,finest_level,standard_error,"
-           "gradient_error,work")
-
 
 def minimize(solver: Callable[[int], Any], *, size: int, parameters: int,
              lower: Optional[ArrayLike] = None, upper: Optional[ArrayLike] = None,
@@ -69,11 +66,11 @@ def minimize(solver: Callable[[int], Any], *, size: int, parameters: int,
     make_adapter = adapters(solver, statement)
     with stopping_on_interrupt(flag.set):
         found = core.minimize(statement, make_adapter, flag)
-        if found["stop"] != "signal":
-            found["warnings"] += doubts(make_adapter(found.pop("level")), statement,
-                                        np.frombuffer(found["control"]))
-    worse_than_start = found.pop("worse_than_start")
-    return accepted(solution_of(found), worse_than_start)
+        result = json.loads(found["result"])
+        if result["stop"] != "signal":
+            result["warnings"] += doubts(make_adapter(found["level"]), statement,
+                                         np.frombuffer(found["control"]))
+    return accepted(solution_of(found, result), found["worse_than_start"])
 
 
 def whole(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
@@ -123,13 +120,10 @@ def adapters(solver: Callable[[int], Any], statement: SimpleNamespace) -> Callab
     return make
 
 
-def solution_of(found: dict[str, Any]) -> Solution:
+def solution_of(found: dict[str, Any], result: dict[str, Any]) -> Solution:
     """Through the program's files, which the figures are drawn from."""
     scratch = Scratch()
-    np.save(scratch.path / "control.npy", np.frombuffer(found.pop("control")))
-    rows = [",".join(map(repr, row)) for row in found.pop("history")]
-    (scratch.path / "history.csv").write_text("\n".join([HISTORY, *rows]))
-    found |= json.loads(found.pop("decision")) | {"format": 1, "command": "solve"}
-    with_nulls = json.loads(json.dumps(found), parse_constant=lambda _: None)
-    (scratch.path / "result.json").write_text(json.dumps(with_nulls))
+    np.save(scratch.path / "control.npy", np.frombuffer(found["control"]))
+    (scratch.path / "history.csv").write_text(found["history"])
+    (scratch.path / "result.json").write_text(json.dumps(result))
     return Solution(scratch.path, scratch)

@@ -35,6 +35,21 @@ class Domain {
 
   [[nodiscard]] std::string describe(const Point<Dim>& x) const { return describe_point(x, axes); }
 
+  /// With an edge between any two nodes of a cell.
+  [[nodiscard]] unstructured::EdgeGraph graph(int level) const {
+    using unstructured::Id;
+    return unstructured::EdgeGraph::from_pairs(
+        static_cast<Id>(nodes(level)), [&](const auto& join) {
+          for (Index number = 0; number < cells(level); ++number) {
+            const std::array<Index, 4> corners = cell(level, number).nodes;
+            for (int a = 1; a <= Dim; ++a) {
+              for (int b = 0; b < a; ++b)
+                join(static_cast<Id>(corners[a]), static_cast<Id>(corners[b]));
+            }
+          }
+        });
+  }
+
   Extent<Dim> extent;
   double measure = 0;
   std::string axes = "xyz";

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/callback.hpp>
 #include <mlsgd/form/tables.hpp>
 #include <mlsgd/linalg/blocks/linear_solver.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
@@ -153,38 +154,44 @@ class Level {
     return found;
   }
 
-  /// The matrix has an edge where any cell couples its ends.
-  void connect(const Plan& plan, const Group& group, blocks::Pattern& pattern) {
-    const auto for_each_edge = [&](int number, const auto& visit) {
-      const Kernel& kernel = plan.kernels[number];
-      const KernelTable<Real>& table = tables[number];
-      const Addresses& at = corners[kernel.place];
-      for (Index b = 0, slot = 0; b < at.bundles(); ++b) {
-        for (int high = 1; high < at.width; ++high) {
-          for (int low = 0; low < high; ++low) {
-            for (int k = 0; k < bundle; ++k, ++slot) {
-              const std::vector<int>& columns =
-                  kernel.couplings[address::edge(high, low) - address::first_edge];
-              if (std::any_of(columns.begin(), columns.end(), [&](int column) {
-                    return table.values[table.starts[b] + column * bundle + k] != 0;
-                  }))
-                visit(slot, at.at(b * bundle + k, high), at.at(b * bundle + k, low));
-            }
-          }
-        }
+  /// Visits each edge that a cell of this kernel couples, with its slot in the kernel's table.
+  void for_each_edge(const Plan& plan, int number, Callback<Index, Id, Id> visit) const {
+    const Kernel& kernel = plan.kernels[number];
+    const KernelTable<Real>& table = tables[number];
+    const Addresses& at = corners[kernel.place];
+    Index slot = 0;
+    const auto visit_bundle = [&](Index b, int high, int low) {
+      const std::vector<int>& columns =
+          kernel.couplings[address::edge(high, low) - address::first_edge];
+      for (int k = 0; k < bundle; ++k, ++slot) {
+        const auto couples = [&](int column) {
+          return table.values[table.starts[b] + column * bundle + k] != 0;
+        };
+        if (std::any_of(columns.begin(), columns.end(), couples))
+          visit(slot, at.at(b * bundle + k, high), at.at(b * bundle + k, low));
       }
     };
+    for (Index b = 0; b < at.bundles(); ++b) {
+      for (int high = 1; high < at.width; ++high) {
+        for (int low = 0; low < high; ++low) visit_bundle(b, high, low);
+      }
+    }
+  }
+
+  /// The matrix has an edge where any cell couples its ends.
+  void connect(const Plan& plan, const Group& group, blocks::Pattern& pattern) {
     pattern.graph = blocks::EdgeGraph::from_pairs(static_cast<Id>(nodes), [&](const auto& join) {
       for (const int number : group.jacobian)
-        for_each_edge(number, [&](Index, Id a, Id b) { join(a, b); });
+        for_each_edge(plan, number, [&](Index, Id a, Id b) { join(a, b); });
     });
     for (const int number : group.jacobian) {
       const Addresses& at = corners[plan.kernels[number].place];
       Addresses& edges = tables[number].edges;
       edges.width = at.width * (at.width - 1) / 2;
       edges.numbers.assign(at.bundles() * edges.width * bundle, pattern.graph.edges());
-      for_each_edge(
-          number, [&](Index slot, Id a, Id b) { edges.numbers[slot] = pattern.graph.edge(a, b); });
+      for_each_edge(plan, number, [&](Index slot, Id a, Id b) {
+        edges.numbers[slot] = pattern.graph.edge(a, b);
+      });
     }
   }
 };

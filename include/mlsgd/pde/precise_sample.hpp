@@ -35,16 +35,7 @@ struct PreciseLevel {
     require<SolveFailed>(domain.nodes(level) <= most_nodes,
                          "the sample needs double precision, which serves at most {} nodes",
                          most_nodes);
-    graph = unstructured::EdgeGraph::from_pairs(
-        static_cast<Id>(domain.nodes(level)), [&](const auto& join) {
-          for (Index number = 0; number < domain.cells(level); ++number) {
-            const std::array<Index, 4> nodes = domain.cell(level, number).nodes;
-            for (int a = 1; a <= Dim; ++a) {
-              for (int b = 0; b < a; ++b)
-                join(static_cast<Id>(nodes[a]), static_cast<Id>(nodes[b]));
-            }
-          }
-        });
+    graph = domain.graph(level);
     const Patch<Dim> patch{.domain = &domain, .level = level, .graph = &graph};
     cells.reserve(domain.cells(level));
     obtuseness =

@@ -169,16 +169,13 @@ std::unique_ptr<LinearSolver<V>> make_linear_solver_of(const SystemShape& shape)
 }
 
 #if defined(MLSGD_COMPILED)
-#define MLSGD_LINEAR_SOLVER(prefix, V, C) \
-  prefix std::unique_ptr<LinearSolver<V>> make_linear_solver_of<V, C>(const SystemShape&);
-#define MLSGD_LINEAR_SOLVERS(prefix)           \
-  MLSGD_LINEAR_SOLVER(prefix, simd::Floats, 1) \
-  MLSGD_LINEAR_SOLVER(prefix, simd::Floats, 2) \
-  MLSGD_LINEAR_SOLVER(prefix, simd::Floats, 3) \
-  MLSGD_LINEAR_SOLVER(prefix, double, 1)       \
-  MLSGD_LINEAR_SOLVER(prefix, double, 2)       \
-  MLSGD_LINEAR_SOLVER(prefix, double, 3)
-MLSGD_LINEAR_SOLVERS(extern template)
+#define MLSGD_LINEAR_SOLVERS(prefix, C)                                                      \
+  prefix std::unique_ptr<LinearSolver<simd::Floats>> make_linear_solver_of<simd::Floats, C>( \
+      const SystemShape&);                                                                   \
+  prefix std::unique_ptr<LinearSolver<double>> make_linear_solver_of<double, C>(const SystemShape&);
+MLSGD_LINEAR_SOLVERS(extern template, 1)
+MLSGD_LINEAR_SOLVERS(extern template, 2)
+MLSGD_LINEAR_SOLVERS(extern template, 3)
 #endif
 
 /// For blocks of up to `Most` components.

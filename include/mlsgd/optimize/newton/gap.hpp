@@ -2,7 +2,7 @@
 
 #include <mlsgd/optimize/newton/evidence.hpp>
 #include <mlsgd/optimize/newton/explorer.hpp>
-#include <mlsgd/optimize/run.hpp>
+#include <mlsgd/optimize/newton/smoothing_gap.hpp>
 
 namespace mlsgd::detail {
 
@@ -43,6 +43,7 @@ inline Gap gap_of(const Evidence& evidence, Explorer& explorer, const Hessian& h
   reading = evidence.read(model, run.controls(), level, hessian.tail());
   // With few controls, four replicas are few. The batches' own noise has had many more.
   Gap gap{std::max(reading.fall, 0.0), std::max(reading.noise_fall, evidence.harm())};
+  gap.noise += smoothing_gap(run, model);  // The smoothing narrows as the samples grow.
   if (explorer.complete(level) || reading.true_size() == 0) return gap;
   // What is left of the gradient beyond the measured directions may lie where only the cost curves.
   // A consistent mass matrix lowers that curvature by up to this factor.

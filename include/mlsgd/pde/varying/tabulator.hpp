@@ -50,7 +50,8 @@ class Tabulator {
     out_.across = std::pow(static_cast<double>(nodes_), 1.0 / Dim);
     out_.parameters = std::ssize(stated_.options.parameters);
     out_.inputs = typical_->medium.fields * field_size() + out_.parameters;
-    if (!stated_.wells || has_loss()) connect_all();
+    if (!stated_.wells || has_loss())
+      out_.graph = std::make_unique<unstructured::EdgeGraph>(domain_.graph(level_));
     integrals_ = std::make_shared<const Integrals<Dim>>(typical_, level_, out_.graph.get());
     add_stiffness();
     add_loads();
@@ -118,19 +119,6 @@ class Tabulator {
   [[nodiscard]] Pieces<Dim> less_datum(Pieces<Dim> pieces) const {
     if (typical_->datum != 0) pieces.push_back({{-typical_->datum}});
     return pieces;
-  }
-
-  void connect_all() {
-    out_.graph = std::make_unique<unstructured::EdgeGraph>(
-        unstructured::EdgeGraph::from_pairs(static_cast<Id>(nodes_), [&](const auto& join) {
-          for (Index number = 0; number < domain_.cells(level_); ++number) {
-            const std::array<Index, 4> corners = domain_.cell(level_, number).nodes;
-            for (int a = 1; a <= Dim; ++a) {
-              for (int b = 0; b < a; ++b)
-                join(static_cast<Id>(corners[a]), static_cast<Id>(corners[b]));
-            }
-          }
-        }));
   }
 
   /// The matrix has an edge only where a cell couples its ends.

@@ -1,0 +1,68 @@
+#pragma once
+
+// What a run says of itself, under the names of result.json and history.csv.
+
+#include <mlsgd/io/json.hpp>
+#include <mlsgd/optimize/result.hpp>
+
+namespace mlsgd {
+
+/// A header, and a row for each step.
+inline std::string history_csv(std::span<const StepRecord> history) {
+  std::string text =
+      "step,seconds,objective,gradient_norm,step_size,finest_level,standard_error,gradient_error,"
+      "work\n";
+  for (const StepRecord& r : history) {
+    text +=
+        fmt::format("{},{},{},{},{},{},{},{},{}\n", r.step, r.seconds, r.objective, r.gradient_norm,
+                    r.step_size, r.finest_level, r.objective_error, r.gradient_error, r.work);
+  }
+  return text;
+}
+
+/// All but the keys of `decision_json`.
+inline Json run_json(const Result& result) {
+  Json levels = Json::array();
+  for (const LevelSummary& level : result.levels) {
+    levels.push_back({{"level", levels.size()},
+                      {"nodes", level.nodes},
+                      {"samples", level.samples},
+                      {"variance", level.variance},
+                      {"seconds_per_sample", level.seconds_per_sample},
+                      {"ranks_per_sample", level.ranks_per_sample},
+                      {"mean_norm", level.mean_norm},
+                      {"lanes", level.lanes}});
+  }
+  const Objective& objective = result.objective;
+  const Rates& rates = result.rates;
+  return {{"objective",
+           {{"value", objective.value},
+            {"standard_error", objective.standard_error},
+            {"bias", objective.bias},
+            {"gap", objective.gap}}},
+          {"stop", name_of(result.stop)},
+          {"steps", result.steps},
+          {"seconds", result.seconds},
+          {"work", result.work},
+          {"gradient_norm", result.gradient_norm},
+          {"levels", levels},
+          {"rates",
+           {{"alpha", rates.alpha},
+            {"beta", rates.beta},
+            {"gamma_time", rates.gamma_time},
+            {"gamma_memory", rates.gamma_memory},
+            {"delta", rates.delta}}},
+          {"gradient_errors",
+           {{"steps", result.errors.steps},
+            {"samples", result.errors.samples},
+            {"mesh", result.errors.mesh}}},
+          {"limit", name_of(result.limit)},
+          {"advice", result.advice},
+          {"warnings", result.warnings},
+          {"risk_threshold", result.threshold},
+          {"state", {{"level", result.state.level}, {"samples", result.state.samples}}},
+          {"judging_work", result.judging_work},
+          {"sample_seconds", result.sample_seconds}};
+}
+
+}  // namespace mlsgd
