@@ -11,7 +11,7 @@ declare -A groups=(
   [wheel]="python3-pip python3-venv git"
   [test]="catch2 python3-pytest python3-jsonschema procps libmetis-dev pybind11-dev python3-dev"
   [lint]="clang clang-format clang-tidy libclang-rt-dev lld flake8 mypy shellcheck git dpkg-dev file
-          libbenchmark-dev"
+          libbenchmark-dev python3-clang"
   [arm]="g++-aarch64-linux-gnu qemu-user"
   [openmpi]="libopenmpi-dev openmpi-bin"
   [slurm]="slurmctld slurmd slurm-client munge iproute2"

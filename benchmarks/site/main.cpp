@@ -1,7 +1,8 @@
 // What measurements, parameters and time cost, on one thread and in one run with their peers.
-// Usage: benchmark_site [measurements|dense|time]
+// Usage: benchmark_site [measurements|dense|time|memory]
 
 #include <mlsgd/controls/per_period.hpp>
+#include <mlsgd/core/system.hpp>
 #include <mlsgd/fields/site_field.hpp>
 #include <mlsgd/mlsgd.hpp>
 #include <mlsgd/pde/varying_diffusion.hpp>
@@ -125,6 +126,22 @@ void time_steps() {
   }
 }
 
+/// The gradient of a full set of lanes, with a field as the control in each of 21 periods.
+void memory() {
+  constexpr int level = 4;
+  const ml::Timeline time{std::vector(21, 0.002), 3};
+  const ml::Distributed controls(square);
+  const ml::AnyEstimator estimator =
+      alone(ml::PerPeriod(controls, time), ml::matern(square, prior),
+            ml::varying_diffusion(controls, {.target = paper_target<2>}, {.time = time}));
+  const ml::Iterate x{level, ml::Vector::Constant(estimator.controls().size(level), 1)};
+  const ml::Clock::time_point start = ml::Clock::now();
+  std::ignore = estimator.estimate(x, {.counts = {ml::simd::width}, .coarsest = level});
+  fmt::print("{} samples of {} steps on 256², with gradients: {:.0f} s, and a peak of {:.0f} MB\n",
+             ml::simd::width, time.stages(level) / 2, ml::seconds_since(start),
+             ml::peak_memory() / 1e6);
+}
+
 }  // namespace
 
 int main(int argc, char** argv) {
@@ -132,4 +149,5 @@ int main(int argc, char** argv) {
   if (wanted.empty() || wanted == "measurements") measurements();
   if (wanted.empty() || wanted == "dense") dense();
   if (wanted.empty() || wanted == "time") time_steps();
+  if (wanted == "memory") memory();  // Alone, since it reads the peak of the process.
 }

@@ -14,10 +14,16 @@ mlsgd_share_with_python(mlsgd_program_front)
 
 # mlsgd_add_program(name flags [EXCLUDE_FROM_ALL]). Only main.cpp knows whether there is MPI.
 function(mlsgd_add_program name flags)
-  file(GLOB commands CONFIGURE_DEPENDS commands/*.cpp model/nodal_files.cpp model/parts.cpp)
-  add_library(${name}_parts OBJECT EXCLUDE_FROM_ALL model/boxes.cpp model/meshes.cpp ${commands})
+  file(GLOB commands CONFIGURE_DEPENDS commands/*.cpp model/nodal_files.cpp)
+  set(models model/boxes.cpp model/meshes.cpp model/parts.cpp)
+  add_library(${name}_parts OBJECT EXCLUDE_FROM_ALL ${models} ${commands})
   target_link_libraries(${name}_parts PUBLIC ${flags} mlsgd_program_front)
-  set_target_properties(${name}_parts PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  set_target_properties(${name}_parts PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP
+                        OPTIMIZE_DEPENDENCIES ON)
+  if(MLSGD_FEW_UNITS)
+    # Groups are built in the order of their names, and this is the longest.
+    set_source_files_properties(${models} PROPERTIES UNITY_GROUP all_models)
+  endif()
   set_source_files_properties(${commands} PROPERTIES UNITY_GROUP commands)
   mlsgd_share_with_python(${name}_parts)
 

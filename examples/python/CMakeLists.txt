@@ -2,8 +2,6 @@ if(NOT TARGET mlsgd_program)
   return()
 endif()
 
-# Debian's packages serve Debian's Python, which need not be the first on the PATH.
-find_program(MLSGD_PYTHON python3 HINTS /usr/bin DOC "The Python of the package and of the tests")
 set(Python_EXECUTABLE ${MLSGD_PYTHON})
 find_package(Python 3.11 QUIET COMPONENTS Interpreter Development.Module)
 set(PYBIND11_NOPYTHON ON)

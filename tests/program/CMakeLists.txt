@@ -2,8 +2,6 @@ if(NOT TARGET mlsgd_program)
   return()
 endif()
 
-# Debian's packages serve Debian's Python, which need not be the first on the PATH.
-find_program(MLSGD_PYTHON python3 HINTS /usr/bin DOC "A Python with pytest, NumPy, meshio, matplotlib and jsonschema")
 set(environment MLSGD=$<TARGET_FILE:mlsgd_program> PYTHONDONTWRITEBYTECODE=1)
 if(TARGET mlsgd::mpi)
   list(APPEND environment MPIEXEC=${MPIEXEC_EXECUTABLE} ${mpi_environment})

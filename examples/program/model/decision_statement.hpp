@@ -18,7 +18,7 @@ class DecisionStatement {
   DecisionStatement(const M& mesh, Statement<M>& statement, const Settings& settings)
       : mesh_(mesh), statement_(statement), settings_(settings), control_(settings.control) {}
 
-  Wells<M> wells(Index period) {
+  [[gnu::cold]] Wells<M> wells(Index period) {
     const Function<dim> lower = statement_.bound(control_.lower, period),
                         upper = statement_.bound(control_.upper, period);
     const Pumping direction = control_.extracts ? Pumping::extract : Pumping::inject;
@@ -49,7 +49,7 @@ class DecisionStatement {
     return {mesh_, std::move(rows), direction, control_.width};
   }
 
-  std::vector<StateOutput<dim>> outputs() {
+  [[gnu::cold]] std::vector<StateOutput<dim>> outputs() {
     std::vector<StateOutput<dim>> all;
     for (const Settings::Output& given : settings_.outputs) {
       const std::string key = "outputs." + words::excerpt(given.name);
@@ -72,8 +72,8 @@ class DecisionStatement {
   }
 
   /// `wells` has those of each period, or of all, or none. `one` are one period's controls.
-  ProblemOptions options(const std::vector<Wells<M>>& wells, const AnyControls& one,
-                         const std::vector<StateOutput<dim>>& figures) {
+  [[gnu::cold]] ProblemOptions options(const std::vector<Wells<M>>& wells, const AnyControls& one,
+                                       const std::vector<StateOutput<dim>>& figures) {
     const Timeline& time = settings_.time;
     ProblemOptions stated{.cost = control_.cost,
                           .sparsity = control_.sparsity,

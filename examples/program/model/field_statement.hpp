@@ -18,22 +18,23 @@ class FieldStatement {
 
  public:
   /// It refers to the first three. The equation holds the means that the solver adds.
-  FieldStatement(const M& mesh, Statement<M>& statement, const Settings& settings,
-                 const DiffusionOptions<dim>& equation)
+  [[gnu::cold]] FieldStatement(const M& mesh, Statement<M>& statement, const Settings& settings,
+                               const DiffusionOptions<dim>& equation)
       : mesh_(mesh), statement_(statement), settings_(settings), given_{&settings.field} {
     for (const auto& material : settings.materials) {
       if (material.second.field) given_.push_back(&*material.second.field);
     }
     measured_.resize(given_.size());
     for (std::size_t k = 0; k < given_.size(); ++k)
-      share_out(measurements_of(*given_[k]), k, equation);
+      [[gnu::cold]] share_out(measurements_of(*given_[k]), k, equation);
     if (const std::optional<Data>& data = settings.field.ensemble) read_ensemble(*data);
   }
 
   [[nodiscard]] bool is_on_cells() const { return stack_ && stack_->layout.on_cells; }
 
   /// `mean` is the first field's own. Where an ensemble has values on cells, `on_cells` keeps them.
-  [[nodiscard]] std::vector<AnySamplers> samplers(double mean, bool on_cells, double memory) const {
+  [[nodiscard, gnu::cold]] std::vector<AnySamplers> samplers(double mean, bool on_cells,
+                                                             double memory) const {
     std::vector<AnySamplers> all;
     for (const Settings::Field* field : given_) {
       if (field->ensemble) {
@@ -65,7 +66,7 @@ class FieldStatement {
   }
 
  private:
-  std::vector<Measurement<dim>> measurements_of(const Settings::Field& field) {
+  [[gnu::cold]] std::vector<Measurement<dim>> measurements_of(const Settings::Field& field) {
     const std::string key = field.key + ".measurements";
     std::vector<Measurement<dim>> all;
     for (const auto& [at, value, error] : field.measurements)
@@ -107,7 +108,7 @@ class FieldStatement {
     }
   }
 
-  void read_ensemble(const Data& data) {
+  [[gnu::cold]] void read_ensemble(const Data& data) {
     const auto& path = std::get<std::filesystem::path>(data.source);
     about(data.key, [&] { return open_for_reading(path); });
     const std::string name = fmt::format("{}: {}", data.key, path.string());

@@ -18,7 +18,7 @@ class ModelOn final : public Model {
   static constexpr int dim = M::dimension;
 
  public:
-  ModelOn(M mesh, Settings settings, double memory)
+  [[gnu::cold]] ModelOn(M mesh, Settings settings, double memory)
       : mesh_(std::move(mesh)), settings_(std::move(settings)), memory_(memory) {
     // Checking the data walks over the coarsest level, before any estimator plans its memory.
     constexpr double least_bytes_for_a_node = 16;
@@ -46,7 +46,7 @@ class ModelOn final : public Model {
     constexpr double share_for_states = 1.0 / 16;
     varying.time.kept_bytes = std::min(varying.time.kept_bytes, share_for_states * memory);
     if (settings_.initial_state) varying.initial = statement.function(*settings_.initial_state);
-    add_controls(statement, decision, varying);
+    [[gnu::cold]] add_controls(statement, decision, varying);
 
     site.add(equation_);
     site.axes = axes_of(mesh_);
@@ -73,7 +73,7 @@ class ModelOn final : public Model {
     mlsgd::write_vtu(file, mesh_, level, arrays);
   }
 
-  [[nodiscard]] Draw sampler(int level) const override {
+  [[nodiscard, gnu::cold]] Draw sampler(int level) const override {
     const auto made = std::make_shared<AnySampler>(nodal_inputs_->make({level}));
     DiffusionOptions<dim> medium{.mean = equation_.mean};
     for (const auto& [name, own] : equation_.materials)
@@ -98,8 +98,8 @@ class ModelOn final : public Model {
     return bytes;
   }
 
-  [[nodiscard]] AnyEstimator estimator(const EstimatorOptions& resources,
-                                       const AnyRisk& risk) const override {
+  [[nodiscard, gnu::cold]] AnyEstimator estimator(const EstimatorOptions& resources,
+                                                  const AnyRisk& risk) const override {
     if (varying_)
       return estimator_of(per_period(controls_, site.time), *inputs_, *varying_, options, resources,
                           risk);

@@ -20,7 +20,7 @@ class Statement {
   static constexpr int dim = M::dimension;
 
  public:
-  Statement(const M& mesh, const Settings& settings, double memory)
+  [[gnu::cold]] Statement(const M& mesh, const Settings& settings, double memory)
       : mesh_(mesh),
         memory_(memory),
         names_{{}, !settings.time.is_steady()},
@@ -34,7 +34,7 @@ class Statement {
   std::vector<std::string> warnings;
 
   /// A number, or a function that messages call by its key.
-  Function<dim> function(const Data& data, bool huge_is_missing = true) {
+  [[gnu::cold]] Function<dim> function(const Data& data, bool huge_is_missing = true) {
     if (const auto* number = std::get_if<double>(&data.source)) return *number;
     if (const auto* path = std::get_if<std::filesystem::path>(&data.source)) {
       const std::string name = fmt::format("{}: {}", data.key, path->string());
@@ -66,7 +66,7 @@ class Statement {
   }
 
   /// The mean of the log-conductivity. A file may hold the conductivity by mistake.
-  Function<dim> logarithm(const Data& data) {
+  [[gnu::cold]] Function<dim> logarithm(const Data& data) {
     constexpr Index most_probes = 4096;
     Function<dim> given = function(data);
     std::vector<double> values;
@@ -100,7 +100,7 @@ class Statement {
   }
 
   /// It may be huge or infinite, but is refused by its key where it is NaN.
-  Function<dim> bound(const Data& data, Index period) {
+  [[gnu::cold]] Function<dim> bound(const Data& data, Index period) {
     Function<dim> given = in_period(function(data, false), data, period);
     if (given.constant()) return given;
     return [given](const Point<dim>& x) {
@@ -110,7 +110,7 @@ class Statement {
   }
 
   /// Data, or else the name of a group of cells.
-  Function<dim> region(const Data& data) {
+  [[gnu::cold]] Function<dim> region(const Data& data) {
     try {
       return function(data);
     } catch (const InvalidInput&) {
@@ -156,9 +156,9 @@ class Statement {
   }
 
   /// A column that is not read may be a misspelt one, so it gets a warning.
-  void read_table(const std::string& key, const std::filesystem::path& path,
-                  const std::vector<std::string>& columns,
-                  const std::function<void(const Table&)>& read) {
+  [[gnu::cold]] void read_table(const std::string& key, const std::filesystem::path& path,
+                                const std::vector<std::string>& columns,
+                                const std::function<void(const Table&)>& read) {
     const std::string bytes = about(key, [&] { return read_file(path, max_table_bytes); });
     const std::string axes = axes_of(mesh_), name = fmt::format("{}: {}", key, path.string());
     about(name, [&] {
@@ -177,8 +177,8 @@ class Statement {
     });
   }
 
-  PointValues<dim> point_values(const std::string& key, const std::filesystem::path& path,
-                                bool with_errors) {
+  [[gnu::cold]] PointValues<dim> point_values(const std::string& key,
+                                              const std::filesystem::path& path, bool with_errors) {
     PointValues<dim> found;
     std::vector<std::string> columns{"name", "id"};
     if (with_errors) columns.emplace_back("error");
@@ -198,7 +198,7 @@ class Statement {
   }
 
   /// The materials' own fields are counted from 1, in their order.
-  DiffusionOptions<dim> equation(const Settings& settings, Function<dim> mean) {
+  [[gnu::cold]] DiffusionOptions<dim> equation(const Settings& settings, Function<dim> mean) {
     DiffusionOptions<dim> options{function(settings.target), function(settings.weight),
                                   function(settings.source), function(settings.reaction)};
     options.mean = std::move(mean);

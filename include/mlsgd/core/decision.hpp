@@ -48,6 +48,7 @@ struct Constraint {
   Index parts = 1;
 };
 
+/// An estimate from samples.
 struct Figure {
   double value = unknown;
   double standard_error = unknown;

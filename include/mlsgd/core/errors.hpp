@@ -90,6 +90,7 @@ template <std::derived_from<Error> Failure = InvalidInput, class... Args>
   detail::throw_formatted<Failure>(detail::text_of(message), fmt::make_format_args(args...));
 }
 
+/// Throws with the formatted message unless the condition holds.
 template <std::derived_from<Error> Failure = InvalidInput, class... Args>
 void require(bool holds, fmt::format_string<const Args&...> message, const Args&... args) {
   if (!holds)

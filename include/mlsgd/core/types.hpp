@@ -13,11 +13,14 @@
 
 namespace mlsgd {
 
+/// For sizes and positions. It is signed, as in Eigen.
 using Index = std::ptrdiff_t;
 
 /// Controls and gradients are flat vectors; only a ControlSpace knows what the entries mean.
 using Vector = Eigen::VectorXd;
+/// A view of a Vector, or of a part of one, to read.
 using In = const Eigen::Ref<const Vector>&;
+/// The same to write.
 using Out = Eigen::Ref<Vector>;
 
 template <int Dim>

@@ -106,6 +106,7 @@ concept PlacedFactory = requires(const F factory, const Placement& placement) {
   factory.make(placement);
 };
 
+/// Makes a sampler or a solver for a level: a function of the level, or a PlacedFactory.
 template <class F>
 concept Factory = PlacedFactory<F> || std::invocable<const F&, int>;
 

@@ -87,7 +87,7 @@ class ParallelEngine final : public Engine {
     const std::vector<SampleShape> shapes = plan_.shapes(level);
     return LevelFacts{model_->work(level),
                       model_->is_faster_alone(level, 1) ? 1 : shapes.back().lanes,
-                      plan_.least_bytes(shapes), plan_.limit(), plan_.stage(level, {})};
+                      plan_.least_bytes(shapes), plan_.limit(), plan_.station(level, {})};
   }
 
   void make_room(int level) override {

@@ -24,8 +24,8 @@ struct SharedSums {
 
 /// What one worker brings to a level's tasks.
 struct Workplace {
-  Stage& fine;
-  Stage* coarse;
+  Station& fine;
+  Station* coarse;
   SharedSums& sums;
   Tally& tally;
   std::vector<float>& leading_normals;
@@ -188,9 +188,9 @@ struct LevelJob {
   void take_figures(Range samples, const Workplace& place) {
     for (const bool coarse : {true, false}) {
       if (coarse && !paired()) continue;
-      Stage& stage = coarse ? *place.coarse : place.fine;
-      stage.solve(coarse ? *coarse_control : *fine_control, Quantity::loss, nullptr);
-      const FigureTaker taker(model, batch, controls, stage, level - (coarse ? 1 : 0), samples,
+      Station& station = coarse ? *place.coarse : place.fine;
+      station.solve(coarse ? *coarse_control : *fine_control, Quantity::loss, nullptr);
+      const FigureTaker taker(model, batch, controls, station, level - (coarse ? 1 : 0), samples,
                               shape.lanes);
       SampleFigures* const table = team.rank() > 0 ? nullptr
                                    : coarse        ? &coarse_figures
@@ -221,25 +221,26 @@ struct LevelJob {
   }
 
   void add_states(Index first, int count, const Workplace& place) const {
-    Stage& stage = place.fine;
+    Station& station = place.fine;
     for (int lane = 0; lane < count; ++lane) {
-      if (stage.in_lanes) {
-        stage.vector.resize(stage.lanes.values.size());
-        for (Index i = 0; i < stage.vector.size(); ++i) stage.vector[i] = stage.lanes(i, lane);
+      if (station.in_lanes) {
+        station.vector.resize(station.lanes.values.size());
+        for (Index i = 0; i < station.vector.size(); ++i)
+          station.vector[i] = station.lanes(i, lane);
       }
-      stage.prolonged.resize(stage.vector.size());
-      dense::multiply(stage.prolonged, stage.vector, stage.vector);
-      if (!dense::all_finite(stage.prolonged)) fail_at(first + lane, "its state is not finite");
-      const double largest = dense::largest_magnitude(stage.vector);
+      station.prolonged.resize(station.vector.size());
+      dense::multiply(station.prolonged, station.vector, station.vector);
+      if (!dense::all_finite(station.prolonged)) fail_at(first + lane, "its state is not finite");
+      const double largest = dense::largest_magnitude(station.vector);
       const std::lock_guard lock(place.sums.mutex);
       if (place.sums.values.size() == 0) {
-        place.sums.values.reset(stage.vector.size());
-        place.sums.squares.reset(stage.vector.size());
+        place.sums.values.reset(station.vector.size());
+        place.sums.squares.reset(station.vector.size());
       }
-      if (place.sums.values.size() != stage.vector.size())
+      if (place.sums.values.size() != station.vector.size())
         fail_at(first + lane, "its state's size differs from the others'");
-      place.sums.values.add(stage.vector, largest);
-      place.sums.squares.add(stage.prolonged, largest * largest);
+      place.sums.values.add(station.vector, largest);
+      place.sums.squares.add(station.prolonged, largest * largest);
     }
   }
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <memory>
-#include <mlsgd/estimate/stage.hpp>
+#include <mlsgd/estimate/station.hpp>
 
 namespace mlsgd::detail {
 
@@ -36,7 +36,7 @@ class Model {
   /// Of a sampler and a solver together.
   [[nodiscard]] virtual Footprint footprint(int level, int lanes, int ranks) const = 0;
   virtual void prepare(int level, const Team& team) const = 0;
-  [[nodiscard]] virtual std::unique_ptr<Stage> make_stage(const Placement& placement) const = 0;
+  [[nodiscard]] virtual std::unique_ptr<Station> make_station(const Placement& placement) const = 0;
   virtual void precondition(int level, const Team& team, double damping, In g, Out out) const = 0;
 
   /// Of a batch's sample on this level, with its coarse partner if it has one.
@@ -168,8 +168,8 @@ class TypedModel final : public Model {
     prepare_one(problem_.solvers, level, team);
   }
 
-  [[nodiscard]] std::unique_ptr<Stage> make_stage(const Placement& placement) const override {
-    return std::make_unique<TypedStage<P>>(problem_, placement);
+  [[nodiscard]] std::unique_ptr<Station> make_station(const Placement& placement) const override {
+    return std::make_unique<TypedStation<P>>(problem_, placement);
   }
 
   void precondition(int level, const Team& team, double damping, In g, Out out) const override {

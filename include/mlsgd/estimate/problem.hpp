@@ -137,6 +137,7 @@ struct Problem {
   ProblemOptions options;
 };
 
+/// Any `Problem`.
 template <class P>
 concept ControlProblem = requires(const P problem) {
   { P::well_formed } -> std::convertible_to<bool>;

@@ -7,6 +7,7 @@
 
 namespace mlsgd {
 
+/// ψ and ψ′ at one excess.
 struct Penalty {
   double value = 0;
   double slope = 0;

@@ -23,7 +23,7 @@ class Workshop {
   Workshop(const Model& model, const MemoryPlan& plan, Faults& faults, int threads)
       : model_(model), plan_(plan), faults_(faults), workers_(static_cast<std::size_t>(threads)) {}
 
-  /// Returns false if the batch was abandoned. Stages may take `allowance` bytes.
+  /// Returns false if the batch was abandoned. Stations may take `allowance` bytes.
   bool run(std::span<Assignment> assignments, double allowance, Clock::time_point start) {
     start_ = start;
     caller_ = std::this_thread::get_id();
@@ -58,7 +58,7 @@ class Workshop {
     return total;
   }
 
-  /// The wall time that went into building stages, since the last call.
+  /// The wall time that went into building stations, since the last call.
   double take_setup_seconds() {
     double longest = 0;
     for (Worker& worker : workers_)
@@ -66,7 +66,7 @@ class Workshop {
     return longest;
   }
 
-  /// Frees stages if they hold more than `allowance` bytes.
+  /// Frees stations if they hold more than `allowance` bytes.
   void shrink_to(double allowance) {
     keeps_ = false;
     make_room({}, allowance);
@@ -78,10 +78,10 @@ class Workshop {
   }
 
  private:
-  using StageKey = CatalogKey;  // Level, lanes and ranks.
+  using StationKey = CatalogKey;  // Level, lanes and ranks.
 
   struct Worker {
-    Catalog<std::unique_ptr<Stage>> stages;
+    Catalog<std::unique_ptr<Station>> stations;
     Catalog<SharedSums> sums;  ///< By level. Later workers may use them too.
     std::vector<float> leading_normals;
     double setup_seconds = 0;
@@ -93,21 +93,21 @@ class Workshop {
     int workers = 0;
     double bytes_each = 0;
 
-    [[nodiscard]] bool needs(const StageKey& stage) const {
-      const Assignment* own = levels[stage[0]];
-      const Assignment* finer = levels[stage[0] + 1];
-      return (own != nullptr && key(own->job, stage[0]) == stage) ||
-             (finer != nullptr && finer->job.paired() && key(finer->job, stage[0]) == stage);
+    [[nodiscard]] bool needs(const StationKey& station) const {
+      const Assignment* own = levels[station[0]];
+      const Assignment* finer = levels[station[0] + 1];
+      return (own != nullptr && key(own->job, station[0]) == station) ||
+             (finer != nullptr && finer->job.paired() && key(finer->job, station[0]) == station);
     }
   };
 
   [[nodiscard]] int threads() const { return static_cast<int>(workers_.size()); }
 
-  static StageKey key(const LevelJob& job, int level) {
+  static StationKey key(const LevelJob& job, int level) {
     return {level, job.shape.lanes, job.team.size()};
   }
-  [[nodiscard]] double bytes(const StageKey& stage) const {
-    return plan_.stage(stage[0], {stage[1], stage[2]});
+  [[nodiscard]] double bytes(const StationKey& station) const {
+    return plan_.station(station[0], {station[1], station[2]});
   }
 
   [[nodiscard]] Phase with(Phase phase, Assignment& assignment) const {
@@ -163,19 +163,19 @@ class Workshop {
   }
 
   void make_room(const Phase& phase, double allowance) {
-    const auto idle = [&](int worker, const StageKey& stage) {
-      return worker >= phase.workers || !phase.needs(stage);
+    const auto idle = [&](int worker, const StationKey& station) {
+      return worker >= phase.workers || !phase.needs(station);
     };
     double total = phase.workers * phase.bytes_each + kept_.bytes();
     for (int w = 0; w < threads(); ++w) {
-      workers_[w].stages.for_each([&](const StageKey& stage, const auto& /*held*/) {
-        total += idle(w, stage) ? bytes(stage) : 0;
+      workers_[w].stations.for_each([&](const StationKey& station, const auto& /*held*/) {
+        total += idle(w, station) ? bytes(station) : 0;
       });
     }
     if (total <= allowance) return;
     if (phase.workers * phase.bytes_each + kept_.bytes() > allowance || !keeps_) kept_.clear();
     for (int w = 0; w < threads(); ++w)
-      workers_[w].stages.erase_if([&](const StageKey& stage) { return idle(w, stage); });
+      workers_[w].stations.erase_if([&](const StationKey& station) { return idle(w, station); });
     give_back_freed_memory();
   }
 
@@ -224,10 +224,10 @@ class Workshop {
       if (must_halt(job)) return;
       KeptSamples::Kept* const kept = keeps_ ? kept_.find(task - assignment.tasks.begin) : nullptr;
       const auto identity = KeptSamples::Identity::of(job, task);
-      if (kept != nullptr && !kept->stage) kept->stage = make_stage(worker, job, job.level);
+      if (kept != nullptr && !kept->station) kept->station = make_station(worker, job, job.level);
       const Workplace place{
-          kept != nullptr ? *kept->stage : stage(worker, job, job.level),
-          job.paired() ? &stage(worker, job, job.level - 1) : nullptr,
+          kept != nullptr ? *kept->station : station(worker, job, job.level),
+          job.paired() ? &station(worker, job, job.level - 1) : nullptr,
           sums,
           tally,
           worker.leading_normals,
@@ -252,15 +252,15 @@ class Workshop {
     return halted_;
   }
 
-  std::unique_ptr<Stage> make_stage(Worker& worker, const LevelJob& job, int level) const {
+  std::unique_ptr<Station> make_station(Worker& worker, const LevelJob& job, int level) const {
     const Clock::time_point begin = Clock::now();
-    auto made = model_.make_stage({level, job.shape.lanes, job.team});
+    auto made = model_.make_station({level, job.shape.lanes, job.team});
     worker.setup_seconds += seconds_since(begin);
     return made;
   }
 
-  Stage& stage(Worker& worker, const LevelJob& job, int level) {
-    return *worker.stages.get(key(job, level), [&] { return make_stage(worker, job, level); });
+  Station& station(Worker& worker, const LevelJob& job, int level) {
+    return *worker.stations.get(key(job, level), [&] { return make_station(worker, job, level); });
   }
 
   const Model& model_;

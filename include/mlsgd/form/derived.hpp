@@ -48,9 +48,9 @@ class DerivedForm final : public Derived {
             std::ssize(found.weights) == components * found.nodes,
         "weak form: the control needs {} entries for each node of level {}, got {} for {} nodes",
         components, level, found.weights.size(), found.nodes);
-    for (std::size_t k = 1; k < plan.figures.size(); ++k) {
-      found.outputs.push_back(plan.figures[k].output);
-      found.changes.resize(found.changes.size() + plan.figures[k].output.entries);
+    for (std::size_t k = 1; k < plan.readouts.size(); ++k) {
+      found.outputs.push_back(plan.readouts[k].output);
+      found.changes.resize(found.changes.size() + plan.readouts[k].output.entries);
     }
     return found;
   }

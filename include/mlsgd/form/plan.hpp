@@ -24,7 +24,7 @@ struct Group {
 };
 
 /// The loss, or an output.
-struct Figure {
+struct Readout {
   Output output;
   Kernels value{}, slopes{};
 };
@@ -49,7 +49,7 @@ class Plan {
   std::vector<Place> places;
   std::vector<Kernel> kernels;
   std::vector<Group> groups;
-  std::vector<Figure> figures;  ///< The loss comes first.
+  std::vector<Readout> readouts;  ///< The loss comes first.
   int fields = 0, parameters = 0, rates = 0;
 
  private:
@@ -248,24 +248,24 @@ class Plan {
   }
 
   void derive(const Functional& functional) {
-    const auto number = static_cast<int>(figures.size());
-    Figure figure{{functional.name, 1, is_affine_}};
+    const auto number = static_cast<int>(readouts.size());
+    Readout readout{{functional.name, 1, is_affine_}};
     ByPlace sums;
     for (const Integral& integral : functional.integrals) include(sums, integral);
     for (const auto& [place, integrand] : sums) {
       const bool by_point = number > 0 && places[place].kind == Place::Kind::points;
       require(!by_point || sums.size() == 1,
               "weak form: the output \"{}\" at points has a term elsewhere too", functional.name);
-      if (by_point) figure.output.entries = std::ssize(places[place].points);
-      figure.output.affine = figure.output.affine && graph()[integrand].on.degree < 2;
+      if (by_point) readout.output.entries = std::ssize(places[place].points);
+      readout.output.affine = readout.output.affine && graph()[integrand].on.degree < 2;
       Integration whole(*this, place, integrand);
       write(whole,
             {{by_point ? Access{Array::point_value, 0, address::own} : Access(), whole.integral}},
-            figure.value);
+            readout.value);
       const Ref weight = graph().leaf({by_point ? Source::point_weight : Source::weight});
-      write(whole, slopes_of(whole, graph().times(weight, whole.integral), ~0U), figure.slopes);
+      write(whole, slopes_of(whole, graph().times(weight, whole.integral), ~0U), readout.slopes);
     }
-    figures.push_back(std::move(figure));
+    readouts.push_back(std::move(readout));
   }
 
   int controls_;

@@ -31,8 +31,8 @@ class Sample {
     const int control_components = plan.statement.control_components;
     const Index nodes = level.nodes;
     Index most_entries = 1;
-    for (const Figure& figure : plan.figures)
-      most_entries = std::max(most_entries, figure.output.entries);
+    for (const Readout& readout : plan.readouts)
+      most_entries = std::max(most_entries, readout.output.entries);
     by_entry_ = Buffer<V>(round_up(most_entries, bundle));
     machine_.bind(Array::field, plan.fields, input.data(), nodes, 1);
     machine_.bind(Array::parameter, plan.parameters, input.data() + plan.fields * nodes, 1, 0);
@@ -132,12 +132,12 @@ class Sample {
     return any;
   }
 
-  /// A figure's entries, with the lanes interleaved.
-  void measure(int figure, double* values) {
-    const Index entries = plan_.figures[figure].output.entries;
+  /// A readout's entries, with the lanes interleaved.
+  void measure(int readout, double* values) {
+    const Index entries = plan_.readouts[readout].output.entries;
     machine_.totals.assign(lanes, 0);
     clear(by_entry_);
-    run(plan_.figures[figure].value);
+    run(plan_.readouts[readout].value);
     for (Index k = 0; k < entries * lanes; ++k)
       values[k] = machine_.totals[k % lanes] +
                   blocks::lane_of(by_entry_[k / lanes], static_cast<int>(k % lanes));
@@ -149,15 +149,15 @@ class Sample {
     take_load(load);
     machine_.totals.assign(plan_.rates * lanes, 0);
     by_entry_[0] = blocks::all<V>(loss_weight);
-    if (loss_weight != 0) run(plan_.figures[0].slopes);
-    for (std::size_t figure = 1; !weights.empty(); ++figure) {
+    if (loss_weight != 0) run(plan_.readouts[0].slopes);
+    for (std::size_t readout = 1; !weights.empty(); ++readout) {
       const std::span<const double> own =
-          weights.first(plan_.figures[figure].output.entries * lanes);
+          weights.first(plan_.readouts[readout].output.entries * lanes);
       weights = weights.subspan(own.size());
       for (Index k = 0; k < std::ssize(own); ++k)
         blocks::set_lane(by_entry_[k / lanes], static_cast<int>(k % lanes), own[k]);
       if (std::count(own.begin(), own.end(), 0.0) < std::ssize(own))
-        run(plan_.figures[figure].slopes);
+        run(plan_.readouts[readout].slopes);
     }
 
     const Mask failed_before = failed_;

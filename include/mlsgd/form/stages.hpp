@@ -78,9 +78,9 @@ class FormStages final : public stepping::Stages<V> {
   }
 
   void read_outputs(double* values) override {
-    for (int k = 1; k < std::ssize(plan_.figures); ++k) {
+    for (int k = 1; k < std::ssize(plan_.readouts); ++k) {
       sample_.measure(k, values);
-      values += plan_.figures[k].output.entries * lanes;
+      values += plan_.readouts[k].output.entries * lanes;
     }
   }
 

@@ -84,6 +84,13 @@ class Function {
       Function(F function)
       : function_(std::move(function)) {}
 
+  // Options hold many of these. Out of line, copying them takes far less time to compile.
+  [[gnu::noinline]] Function(const Function&) = default;
+  [[gnu::noinline]] Function(Function&&) noexcept = default;
+  [[gnu::noinline]] Function& operator=(const Function&) = default;
+  [[gnu::noinline]] Function& operator=(Function&&) noexcept = default;
+  [[gnu::noinline]] ~Function() = default;
+
   double operator()(const Point<Dim>& x) const { return function_ ? function_(x) : constant_; }
 
   /// The value at x. Throws InvalidInput, naming `name` and the place, unless it is finite.
@@ -105,7 +112,7 @@ class Function {
     return traits_ ? *traits_ : none;
   }
 
-  [[nodiscard]] Function with(FunctionTraits<Dim> traits) const {
+  [[nodiscard, gnu::noinline]] Function with(FunctionTraits<Dim> traits) const {
     Function told = *this;
     told.traits_ = std::make_shared<const FunctionTraits<Dim>>(std::move(traits));
     return told;

@@ -7,6 +7,7 @@
 
 namespace mlsgd {
 
+/// Why a run ended.
 enum class Stop : std::uint8_t {
   time,
   memory,

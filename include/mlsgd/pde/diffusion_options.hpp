@@ -30,6 +30,7 @@ struct Material {
   std::optional<Function<Dim>> storage{};
 };
 
+/// See StateOutput.
 enum class OutputKind : std::uint8_t { at, average, max, min, flow };
 
 /// A figure of the state: its values at points, its average or an extreme over a region or a part

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <mlsgd/optimize/constrained/ensemble.hpp>
+#include <mlsgd/optimize/constrained/sample_average.hpp>
 
 namespace mlsgd::detail {
 
@@ -136,9 +136,9 @@ class Round {
     if (!method_.affine.empty())
       journal_.affine.fill(sampling_, level, design.control, plan,
                            Sampling::asking_for(batch, method_.affine, Quantity::slopes));
-    Ensemble ensemble(goal_, terms, method_, sampling_, run_.controls(), level, batch,
-                      journal_.affine.tables, design.control);
-    const Programme programme = programme_of(terms, ensemble);
+    SampleAverage average(goal_, terms, method_, sampling_, run_.controls(), level, batch,
+                          journal_.affine.tables, design.control);
+    const Programme programme = programme_of(terms, average);
     Sqp sqp(programme, design.control, design.secants);
     std::vector<double> gains = sqp.values();
     const double share = must_be_checked(plan) ? 1 - without_limits : design_share;
@@ -216,16 +216,16 @@ class Round {
                         one_mesh ? finest : 0);
   }
 
-  Programme programme_of(const ControlTerms& terms, Ensemble& ensemble) const {
+  Programme programme_of(const ControlTerms& terms, SampleAverage& average) const {
     constexpr double before_outputs = 100;  // The nearest control should at least be admissible.
     std::array<Vector, 2> bounds = terms.bounds();
     const auto secants = static_cast<std::size_t>(
         method_.is_small ? std::min<Index>(2 * bounds[0].size() + 8, 60) : 8);
     const auto cuts = static_cast<std::size_t>(
         method_.is_small ? std::min<Index>(3 * bounds[0].size() + 10, 200) : 8);
-    const auto evaluate = [this, &ensemble](const Vector& z) {
-      if (method_.moving.empty()) return ensemble(z);
-      return journal_.answer(sampling_, z, std::ssize(goal_.rows), [&] { return ensemble(z); });
+    const auto evaluate = [this, &average](const Vector& z) {
+      if (method_.moving.empty()) return average(z);
+      return journal_.answer(sampling_, z, std::ssize(goal_.rows), [&] { return average(z); });
     };
     Programme programme{evaluate,
                         terms.weights,

@@ -41,12 +41,12 @@ struct SlopeMethod {
 };
 
 /// The rows of a Goal on one fixed multilevel batch. It refers to all its arguments.
-class Ensemble {
+class SampleAverage {
  public:
   /// `affine` holds those figures and their slopes at `origin`.
-  Ensemble(const Goal& goal, const ControlTerms& terms, const SlopeMethod& method,
-           Sampling& sampling, const AnyControls& controls, int level, Batch batch,
-           const FigureTables& affine, Vector origin)
+  SampleAverage(const Goal& goal, const ControlTerms& terms, const SlopeMethod& method,
+                Sampling& sampling, const AnyControls& controls, int level, Batch batch,
+                const FigureTables& affine, Vector origin)
       : goal_(goal),
         terms_(terms),
         method_(method),

@@ -7,15 +7,15 @@
 namespace mlsgd::detail {
 
 /// One worker's sampler and solver for one level, and the vectors that they fill.
-class Stage {
+class Station {
  public:
-  virtual ~Stage() = default;
+  virtual ~Station() = default;
 
-  /// Draws this level's input and, for a pair, that of the stage one level down. Lanes beyond the
+  /// Draws this level's input and, for a pair, that of the station one level down. Lanes beyond the
   /// first `used` repeat the first, so that a sample which was not asked for cannot fail.
-  virtual void draw(const LaneNoise& noise, int used, Stage* coarse) = 0;
-  /// Solves for the drawn input. The coarse stage of a pair is solved first.
-  virtual void solve(In z, Quantity quantity, Stage* coarse) = 0;
+  virtual void draw(const LaneNoise& noise, int used, Station* coarse) = 0;
+  /// Solves for the drawn input. The coarse station of a pair is solved first.
+  virtual void solve(In z, Quantity quantity, Station* coarse) = 0;
   /// The same for the input of the last solve, which succeeded.
   virtual void solve_again(In z, Quantity quantity) = 0;
   /// The loss's gradient or the state, after a solve that wanted neither.
@@ -90,11 +90,11 @@ struct Parts {
 };
 
 template <ControlProblem P>
-class TypedStage final : public Stage {
+class TypedStation final : public Station {
   using Types = Parts<P>;
 
  public:
-  TypedStage(const P& problem, const Placement& placement)
+  TypedStation(const P& problem, const Placement& placement)
       : sampler_(make(problem.samplers,
                       {placement.level, Types::draws_lanes ? placement.lanes : 1, placement.team})),
         solver_(make(problem.solvers, placement)),
@@ -104,8 +104,8 @@ class TypedStage final : public Stage {
     if constexpr (requires { solver_.borrow_inputs(); }) solver_.borrow_inputs();
   }
 
-  void draw(const LaneNoise& noise, int used, Stage* coarse) override {
-    auto* partner = static_cast<TypedStage*>(coarse);
+  void draw(const LaneNoise& noise, int used, Station* coarse) override {
+    auto* partner = static_cast<TypedStation*>(coarse);
     if constexpr (Types::in_lanes && Types::draws_lanes) {
       sampler_.draw_lanes(noise, lane_input_);
       if constexpr (Types::coupled) {
@@ -124,10 +124,10 @@ class TypedStage final : public Stage {
     if (partner != nullptr) fill_unused(partner->lane_input_, used);
   }
 
-  void solve(In z, Quantity quantity, Stage* coarse) override {
+  void solve(In z, Quantity quantity, Station* coarse) override {
     if constexpr (requires { solver_.start_from(solver_); }) {
       if (coarse != nullptr && quantity == Quantity::gradient) {
-        solver_.start_from(static_cast<TypedStage*>(coarse)->solver_);
+        solver_.start_from(static_cast<TypedStation*>(coarse)->solver_);
       }
     }
     if constexpr (Types::in_lanes) {
@@ -213,7 +213,7 @@ class TypedStage final : public Stage {
     }
   }
 
-  void draw_one(const Noise& noise, TypedStage* partner) {
+  void draw_one(const Noise& noise, TypedStation* partner) {
     sampler_.draw(noise, input_);
     if (partner == nullptr) return;
     if constexpr (Types::coupled) {
