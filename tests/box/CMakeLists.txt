@@ -8,3 +8,6 @@ foreach(width 4 8)
                              PRIVATE MLSGD_SIMD_WIDTH=${width} MLSGD_TEST_ONLY_2D)
   target_compile_options(test_box_width_${width} PRIVATE -Og)
 endforeach()
+
+# What it saves in compiling outweighs the slower run.
+target_compile_options(test_box PRIVATE -O1)

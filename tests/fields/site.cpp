@@ -74,14 +74,17 @@ template <class M>
 double error_of_law(const M& mesh, int level, const Posterior<M::dimension>& exact) {
   const auto [nodes, points] = probes_of(mesh, level);
   const auto [mean, covariance] = exact.at(points);
-  ml::SiteSampler sampler = ml::site_field(mesh, exact.options).make({level});
+  const auto field = ml::site_field(mesh, exact.options);
+  // Values that a very smooth field could never take are fitted by the rounding of its covariance.
+  const double margin = field.warnings(level).empty() ? 2e-4 : 0.02;
+  ml::SiteSampler sampler = field.make({level});
   constexpr int lanes = ml::simd::width;
   const ml::Index normals = (mesh.nodes(level) / 16 + 1) * 16;
   std::vector<float> units(normals * lanes);
   ml::Lanes centre, drawn;
   sampler.draw_lanes(ml::LaneNoise({}, 0, lanes, units), centre);
   for (std::size_t i = 0; i < nodes.size(); ++i)
-    REQUIRE(centre(nodes[i], 0) == Approx(mean[i]).margin(2e-4));
+    REQUIRE(centre(nodes[i], 0) == Approx(mean[i]).margin(margin));
   Matrix found(nodes.size(), std::vector<double>(nodes.size()));
   for (ml::Index first = 0; first < normals; first += lanes) {
     std::fill(units.begin(), units.end(), 0.F);
@@ -122,6 +125,19 @@ TEST_CASE("a conditioned field has the mean and the covariance of dense kriging"
   CAPTURE(nu, angle, length, on_box, on_mesh);
   CHECK(error_of_law(shapes::rough_cube<2>(9), 0, exact) < 0.02);
   CHECK(std::max(on_box, on_mesh) < (nu <= 1 ? 0.012 : nu < 3 ? 0.025 : 0.06));
+}
+
+TEST_CASE("clusters of measurements do not crowd out a node's other neighbours") {
+  Posterior<2> exact{{{2, GENERATE(0.5, 1.0, 2.5), 0.3}}, {{{1, 0}, {0, 1}}}};
+  const bool is_line = GENERATE(false, true);
+  std::mt19937 random(4);
+  std::uniform_real_distribution<double> scatter(-0.03, 0.03);
+  for (int k = 0; k < 240; ++k) {
+    const double x = (k % 2 == 0 ? 0.3 : 0.65) + (is_line ? 0 : scatter(random));
+    exact.options.measurements.push_back({{x, 0.5 + (is_line ? 8 : 1) * scatter(random)}, 0});
+  }
+  const double allowed = exact.options.prior.smoothness <= 1 ? 0.012 : 0.05;
+  CHECK(error_of_law(ml::Box<2>({.cells = 8}), 1, exact) < allowed);
 }
 
 TEST_CASE("a field turns in 3D, and follows logs along boreholes") {

@@ -46,7 +46,7 @@ def commands(code):
             if words[:1] == ["mlsgd"]:
                 yield [PROGRAM, *words[1:], *SMALL_BUDGET]
             elif words[:1] == ["mlsgd-plot"]:
-                yield [sys.executable, PROGRAM.with_name("mlsgd-plot"), *words[1:], "--dpi", "30"]
+                yield [sys.executable, PROGRAM.with_name("mlsgd-plot"), *words[1:], "--format", "svg"]
 
 
 @pytest.mark.parametrize("page", WRITTEN, ids=lambda page: page.stem)

@@ -8,3 +8,6 @@ if(METIS_LIBRARY)
 else()
   message(STATUS "METIS was not found, so its partitioner is not tested")
 endif()
+
+# What it saves in compiling outweighs the slower run.
+target_compile_options(test_meshes PRIVATE -O1)

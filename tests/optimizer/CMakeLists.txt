@@ -4,3 +4,6 @@ mlsgd_add_tests(optimizer RANKS 2 3 4 8 LIBRARIES mlsgd_own_compiled
                         repairs.cpp risk.cpp verdict.cpp)
 
 mlsgd_add_misuse_test(optimizer)
+
+# What it saves in compiling outweighs the slower run.
+target_compile_options(test_optimizer PRIVATE -O1)

@@ -59,6 +59,22 @@ ml::ProblemOptions keeping(ml::Constraint constraint, Index entries = 2) {
   return {.outputs = {{"u", entries, true}}, .price = 1, .constraints = {constraint}};
 }
 
+TEST_CASE("an entry that hardly feels the control does not hide the others") {
+  // At the first guess the first entry is the worst. Later, exp(y / 2) (z₀ + 2 z₁) ≤ unit binds.
+  const double unit = GENERATE(1e-7, 1.0, 1e5), feeble = GENERATE(0.0, 1e-20, -1e-12, 1e-9, 1e-5);
+  const double upper = GENERATE(5.0, ml::unbounded), lead = GENERATE(0.0, 0.1);
+  const Law law = [=](const ml::Vector& y, int, ml::In z, ml::Vector& u, Eigen::MatrixXd& du) {
+    du = std::exp(y[0] / 2) / unit * Eigen::Matrix2d{{feeble, feeble}, {1, 2}};
+    u = du.lazyProduct(z) + Eigen::Vector2d(lead, 0);
+  };
+  ml::ProblemOptions stated = keeping({.upper = 1, .probability = 0.95});
+  stated.price = -1;
+  CAPTURE(unit, feeble, upper, lead);
+  const ml::Result result = decided(decision(law, stated, {0.0, upper * unit}), 3e5);
+  // Four standard errors of a quantile of 4,000 samples.
+  CHECK(result.control.values[0] / unit == Approx(std::exp(-normal_95 / 2)).epsilon(0.07));
+}
+
 double cubic_gain(int level) { return 1 + std::exp2(-2 * level) / 4; }
 
 /// u + u³ = gain exp(y / 2) (z₀ + 2 z₁), by Newton's method.

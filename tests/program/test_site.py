@@ -84,6 +84,7 @@ def test_an_ensemble_is_judged_by_the_members_that_were_held_back(mlsgd):
     assert constraint["value"] == pytest.approx(run.control[0] * held.mean(), rel=0.02)
     assert constraint["standard_error"] == pytest.approx(
         run.control[0] * held.std(ddof=1) / np.sqrt(10), rel=0.05)
+    assert "more members" in run.result["advice"]
 
 
 def test_rasters_and_scattered_points_in_projected_coordinates(mlsgd):
@@ -104,11 +105,18 @@ def measured(*rows):
     return {"field.measurements": [{"at": [x, y], "value": value} for x, y, value in rows]}
 
 
+def test_an_implausible_measurement_gets_a_warning_from_each_command(mlsgd):
+    for words in (["solve"], ["sample", "--samples", 1]):
+        run = mlsgd(*words, settings=measured((0.5, 0.5, -6)))
+        assert any("standard deviations" in warning for warning in run.result["warnings"])
+
+
 @pytest.mark.parametrize("settings, causes", [
     (measured((0.5, 0.5, 1), (0.5, 0.5, 2)), ["two different exact values", "x = 0.5"]),
     (measured((0.5, 1.5, 1)), ["outside the domain"]),
     ({**measured((0.5, 0.5, 2e-4), (0.1, 0.2, 5e-5)), "field.mean": -9}, ["logarithms"]),
     (measured((0.5, 0.5, 350)), ["logarithms"]),
+    (measured((0.5, 0.5, -9999)), ["x = 0.5", "no data"]),
     ({"source": "short.asc"}, ["source", "short.asc", "does not cover"]),
     ({"source": "hole.asc"}, ["no data"]),
     ({"field.mean": "k.asc"}, ["logarithms"]),

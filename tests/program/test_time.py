@@ -41,6 +41,14 @@ def test_a_schedule_fills_a_tank_while_that_is_cheap(mlsgd):
     assert again.result["constraints"][0]["value"] == pytest.approx(12, rel=1e-3)
 
 
+def test_without_storage_the_state_follows_a_pump_that_stops(mlsgd):
+    np.save(mlsgd.folder / "z.npy", [[1.0], [0.0]])
+    run = mlsgd("evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 2, problem={
+        "domain": {"box": [[0, 1]], "cells": 16, "refinements": 3}, "field": CERTAIN, "storage": 0,
+        "time": {"periods": [1, 1], "steps": 4}, "target": 0, "control": {"wells": [{"at": [0.5]}]}})
+    assert run.result["objective"]["value"] == pytest.approx(1 / 96, rel=1e-3)
+
+
 def test_the_control_of_a_heat_equation_is_its_closed_form(mlsgd):
     """Problem mpdist2 of the OPTPDE collection."""
     cost, periods, wave = 0.05, 16, "cos(pi*x/2) * cos(pi*y/2)"

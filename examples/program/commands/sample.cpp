@@ -176,8 +176,10 @@ int sample(Session& session) {
                                                  model.site.boreholes.empty() ? "model" : "prior",
                                                  field.variance + field.mean_variance));
   });
+  const std::vector<std::string> warnings = model.sampler_warnings(level);
+  result["warnings"] = warnings;
   session.finish(result);
-  session.summarise(summary);
+  session.summarise(summary, warnings);
   return done;
 }
 

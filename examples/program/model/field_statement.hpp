@@ -97,6 +97,11 @@ class FieldStatement {
       const std::string place =
           fmt::format("{}: the one at {}", key, statement_.describe(points[k]));
       const std::size_t field = usual.field[k];
+      constexpr double least_logarithm = -700;
+      require(
+          all[k].value > least_logarithm,
+          "{} is {:g}, which is no logarithm of a conductivity. If it has no data, leave it out",
+          place, all[k].value);
       require(usual.mean[k] == other.mean[k] && field == other.field[k],
               "{} lies where the mean or the material depends on a parameter, which it would tell "
               "of too. For an uncertain mean, use field.mean_variance",

@@ -34,6 +34,7 @@ class Model {
 
   [[nodiscard]] virtual Draw sampler(int level) const = 0;
   [[nodiscard]] virtual Footprint sampler_footprint(int level) const = 0;
+  [[nodiscard]] virtual std::vector<std::string> sampler_warnings(int level) const = 0;
 
   [[nodiscard]] virtual AnyEstimator estimator(const EstimatorOptions& resources,
                                                const AnyRisk& risk) const = 0;

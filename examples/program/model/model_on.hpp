@@ -90,6 +90,10 @@ class ModelOn final : public Model {
     };
   }
 
+  [[nodiscard]] std::vector<std::string> sampler_warnings(int level) const override {
+    return nodal_inputs_->warnings(level);
+  }
+
   [[nodiscard]] Footprint sampler_footprint(int level) const override {
     Footprint bytes = nodal_inputs_->footprint(level, 1, 1);
     double vectors = mean_in_solver_ ? 3 : 1;

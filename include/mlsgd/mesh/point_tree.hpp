@@ -70,7 +70,32 @@ class PointTree {
       found.neighbours.push_back({away, entries_[k].rank, entries_[k].x});
   }
 
+  /// The same, but so that a cluster cannot crowd out all else: in the farther half, a point is
+  /// passed over if it lies much nearer to another that was found than to the place.
+  void find_spread(Search search, Found& found) const {
+    const Index wanted = search.count;
+    for (bool is_all = false; !is_all; search.count *= 3) {
+      find(search, found);
+      is_all = std::ssize(found.neighbours) < search.count;
+      thin(found.neighbours, wanted);
+      if (8 * std::ssize(found.neighbours) >= 7 * wanted) return;
+    }
+  }
+
  private:
+  static void thin(std::vector<Neighbour>& all, Index wanted) {
+    constexpr double nearness = 0.12;
+    Index kept = std::min(wanted / 2, std::ssize(all));
+    for (Index k = kept; k < std::ssize(all) && kept < wanted; ++k) {
+      const double away = all[k].squared_distance, nearest = (1 - nearness) * (1 - nearness) * away;
+      bool is_new = true;
+      for (Index j = kept - 1; is_new && j >= 0 && all[j].squared_distance >= nearest; --j)
+        is_new = squared_distance(all[j].x, all[k].x) > nearness * nearness * away;
+      if (is_new) all[kept++] = all[k];
+    }
+    all.resize(kept);
+  }
+
   struct Entry {
     Point<3> x;
     Id rank;

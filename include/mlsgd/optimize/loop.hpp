@@ -95,6 +95,7 @@ inline Result finish(Run& run, Method& method, Stop stop) {
   }
   if (run.purse().interrupted()) result.stop = Stop::signal;
   give_verdict(run, gap, judge.mesh_error(), judge.why_no_bias(), result);
+  if (result.limit == Limit::samples && judge.lacks_members()) result.advice = needs_more_members;
   run.estimator().release();
 
   const int level = run.x.level;

@@ -7,6 +7,14 @@
 
 namespace mlsgd {
 
+namespace detail {
+
+/// In place of advice on the budget, where fresh samples only repeat an ensemble's members.
+inline constexpr std::string_view needs_more_members =
+    "The ensemble limits this answer: more members would help, and more budget would not.";
+
+}  // namespace detail
+
 /// Why a run ended.
 enum class Stop : std::uint8_t {
   time,

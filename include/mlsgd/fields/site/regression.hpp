@@ -27,9 +27,9 @@ class Regression {
     const auto& pool = found_.neighbours;
     if (pool.empty()) return rows.add(1, {});
     if (pool[0].squared_distance <= same_place) return rows.add(0, std::array{link_to(0, 1)});
-    tree_.find({x, candidates(1 - correlation_(pool[0].squared_distance), rank - readings_), rank,
-                correlation_.squared_reach},
-               found_);
+    tree_.find_spread({x, candidates(1 - correlation_(pool[0].squared_distance), rank - readings_),
+                       rank, correlation_.squared_reach},
+                      found_);
 
     size_ = round_up(std::ssize(pool), step);
     factor_.resize(size_ * size_);

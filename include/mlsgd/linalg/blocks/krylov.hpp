@@ -27,6 +27,7 @@ class Krylov {
       for (const V entry : r[i].at) size = larger(size, magnitude(entry)), check += 0 * entry;
     }
     // Squares of a user's units may lie outside float's range.
+    size = size >= std::numeric_limits<Real<V>>::min() ? size : V{};  // Or 1 / size overflows.
     const V scale = size > 0 ? 1 / size : V{};
     for (Id i = 0; i < nodes_; ++i) r[i] = r[i] * scale, found[i] = Node{};
 

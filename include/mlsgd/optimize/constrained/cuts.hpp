@@ -34,6 +34,15 @@ class Cuts {
     for (Cut& cut : cuts_) cut.value += cut.row == row ? by : 0;
   }
 
+  /// The largest norm of a row's slopes.
+  [[nodiscard]] double steepest(std::size_t row) const {
+    double square = 0;
+    for (const Cut& cut : cuts_) {
+      if (cut.row == row) square = std::max(square, dense::dot(cut.slopes, cut.slopes));
+    }
+    return std::sqrt(square);
+  }
+
   /// Raises the values that the slopes at `here` predict after a step to the highest plane.
   void predict(const Linearisation& here, const Vector& step, std::vector<double>& values) const {
     std::vector<double> rises(values.size());

@@ -45,6 +45,12 @@ class DesignJudge {
     result_.constraints = assessor.constraints(design_.is_blocked() ? std::span<const double>()
                                                                     : design_.multipliers);
     result_.outputs = assessor.outputs();
+    if (const double scarcity = tables.levels.front().scarcity;
+        scarcity * static_cast<double>(plan_.counts[0]) > 1) {
+      members_ = std::lround(1 + 1 / scarcity);
+      if (result_.limit == Limit::samples && result_.stop != Stop::infeasible)
+        result_.advice = needs_more_members;
+    }
     name_conflicts();
     for (Index c = 0; c < std::ssize(result_.constraints) && result_.stop != Stop::infeasible; ++c)
       doubt(c);
@@ -96,7 +102,7 @@ class DesignJudge {
       ConstraintResult& constraint = result_.constraints[goal_.rows[r].constraint];
       constraint.active = constraint.conflicts = constraint.conflicts || design_.missed[r] >= 0;
     }
-    constexpr double clearly = 3;
+    constexpr double clearly = 3, rounding = 1e-6;
     std::string names, misses;
     for (Index c = 0; c < std::ssize(result_.constraints); ++c) {
       const ConstraintResult& constraint = result_.constraints[c];
@@ -105,7 +111,8 @@ class DesignJudge {
       const bool fails = constraint.excess.value > clearly * constraint.excess.standard_error;
       if (fails && rounds_.random && result_.stop != Stop::observer)
         result_.stop = Stop::infeasible;
-      if (constraint.excess.value > 0)
+      const bool is_sum = goal_.options.constraints[c].output.empty();
+      if (constraint.excess.value > (is_sum ? rounding * std::abs(constraint.value) : 0))
         misses += fmt::format("{}constraints[{}] by {:.3g}", misses.empty() ? "" : " and ", c,
                               constraint.excess.value);
     }
@@ -129,16 +136,16 @@ class DesignJudge {
     const ConstraintResult& found = result_.constraints[c];
     const std::string name = goal_.name_of(c);
     const double level = asked.probability.value_or(asked.cvar.value_or(0));
-    const bool few =
-        rounds_.random && level > 0 &&
-        Summary{Summary::Kind::tail, level}.in_tail(plan_.counts[0]) < Summary::least_in_tail;
+    const Index distinct = members_ > 0 ? members_ : plan_.counts[0];
+    const bool few = rounds_.random && level > 0 &&
+                     Summary{Summary::Kind::tail, level}.in_tail(distinct) < Summary::least_in_tail;
     const bool vague = asked.probability && found.standard_error > usable_error * (1 - level) &&
                        found.value - clearly * found.standard_error < level;
     if (few || vague) {
       result_.warnings.push_back(
-          fmt::format("The budget is too small to tell whether {} holds at {:g}: only {} fresh "
+          fmt::format("The {} is too small to tell whether {} holds at {:g}: only {} fresh "
                       "samples could be judged.",
-                      name, level, plan_.counts[0]));
+                      members_ > 0 ? "ensemble" : "budget", name, level, distinct));
     }
     const double size = asked.probability ? 0 : std::abs(found.value);
     if (found.excess.value >
@@ -159,6 +166,7 @@ class DesignJudge {
   Result& result_;
   ControlTerms terms_;
   SamplePlan plan_;
+  Index members_ = 0;  ///< Those of an ensemble that judge, if they are fewer than the samples.
 };
 
 inline void advise(const Run& run, const Design& design, bool random, Result& result) {

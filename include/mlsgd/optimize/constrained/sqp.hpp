@@ -41,6 +41,10 @@ class Sqp {
       : programme_(programme), secants_(secants), cuts_(programme.most_cuts), roots_(z.size()) {
     for (Index i = 0; i < z.size(); ++i)
       roots_[i] = programme.weights[i] > 0 ? std::sqrt(programme.weights[i]) : 1;
+    double square = 0;
+    for (Index i = 0; i < z.size(); ++i)
+      square += std::pow(roots_[i] * std::max(-programme.lower[i], programme.upper[i]), 2);
+    if (square > 0) room_ = std::sqrt(square);
     here_ = point_at(z);
     offsets_.resize(here_.values.size());
     best_multipliers_ = multipliers_ = merit_weights_ = offsets_;
@@ -168,20 +172,27 @@ class Sqp {
     return sum + (blocked_ ? of_a_miss * (merit(here_) - here_.values[0]) : 0);
   }
 
+  /// A row is the worst of several entries. The one that is worst here may hardly feel the control,
+  /// and then tells nothing of the row's scale.
+  [[nodiscard]] double slope_of(std::size_t row) const {
+    constexpr double most_flattening = 100;
+    return std::max(norm(here_.slopes[row]), cuts_.steepest(row) / most_flattening);
+  }
+
   /// Of the control, or of the way to where it is needed.
   [[nodiscard]] double length() const {
     double found = norm(here_.x), nearest_limit = unlimited;
     for (std::size_t r = 1; r < rows(); ++r) {
-      if (const double slope = norm(here_.slopes[r]); slope > 0) {
+      if (const double slope = slope_of(r); slope > 0) {
         found = std::max(found, violation(here_, r) / slope);
         if (here_.values[r] < 0) nearest_limit = std::min(nearest_limit, -here_.values[r] / slope);
       }
     }
     for (const double guess :
          {found, std::abs(here_.values[0]) / norm(here_.slopes[0]), nearest_limit}) {
-      if (guess > 0 && guess < unlimited) return guess;
+      if (guess > 0 && guess < unlimited) return std::min(guess, room_);
     }
-    return norm(roots_);
+    return std::min(norm(roots_), room_);
   }
 
   /// The objective's typical slope.
@@ -192,18 +203,19 @@ class Sqp {
   }
 
   [[nodiscard]] double steepness_of(std::size_t row) const {
-    const double found = norm(here_.slopes[row]);
+    const double found = slope_of(row);
     return found > 0 ? found : std::max(std::abs(here_.values[row]), 1e-100) / first_length_;
   }
 
   void choose_penalties() {
     constexpr double dearest = 1e6;  // A limit that costs more, in the rows' own scales, blocks.
     penalties_.resize(rows());
-    // They stay as they are unless far too low, so that the merit means the same from step to step.
+    // They stay as they are unless far off, so that the merit means the same from step to step.
     const double slope = steepness();
     for (std::size_t r = 1; r < rows(); ++r) {
       const double due = dearest * programme_.priorities[r] * slope / steepness_of(r);
-      if (due > 100 * penalties_[r]) penalties_[r] = due;
+      if (due > 100 * penalties_[r] || (!blocked_ && 1e4 * due < penalties_[r]))
+        penalties_[r] = due;
     }
   }
 
@@ -373,6 +385,7 @@ class Sqp {
   std::vector<double> best_multipliers_;
   double least_pull_ = unlimited;
   Point here_;
+  double room_ = unlimited;  ///< The longest control within the bounds.
   double first_length_ = 0;
   bool blocked_ = false;
 };

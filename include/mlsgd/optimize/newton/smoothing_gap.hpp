@@ -13,6 +13,8 @@ inline double smoothing_gap(Run& run, const Quadratic& model) {
   constexpr double passes = 5;  // For each δ two gradients, and losses at half their price.
   constexpr double least_samples = 16, most_samples = 1 << 15;
   constexpr Index first_round = -100;  // The other rounds of judging are nearer to 0.
+  // δ goes with the squared width, and so falls like 1 / √n. The control rests on its mean.
+  constexpr double mean_over_last = 2;
   const Iterate& x = run.x;
   const AnyRisk& risk = run.estimator().risk();
   const double within_kink = x.smoothing / 100;
@@ -41,7 +43,8 @@ inline double smoothing_gap(Run& run, const Quadratic& model) {
     return run.controls().transfer(dense::plus(sharp, -1, gradient_with(x.smoothing)), 0, x.level);
   };
   const Vector response = model.response(change_in(first_round));
-  return std::abs(model.dot(change_in(first_round - 1), response));
+  return mean_over_last * mean_over_last *
+         std::abs(model.dot(change_in(first_round - 1), response));
 }
 
 }  // namespace mlsgd::detail
