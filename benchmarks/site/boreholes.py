@@ -52,7 +52,8 @@ def run(folder: Path, command: str, problem: dict[str, Any], *options: str) -> P
 
 def trial(truth: Array, places: Array, values: Array, seed: int) -> tuple[float, float, bool]:
     """A plan's cost and claim, and whether the pit is truly dry."""
-    measured = [{"at": list(at), "value": value, "error": ERROR} for at, value in zip(places, values)]
+    measured = [{"at": list(at), "value": value, "error": ERROR}
+                for at, value in zip(places, values)]
     field = {"mean": MEAN, "variance": VARIANCE, "smoothness": 1.5, "correlation_length": LENGTH,
              "measurements": measured}
     with tempfile.TemporaryDirectory() as name:

@@ -118,8 +118,9 @@ def public_names(scope: Cursor, prefix: str = "") -> Iterator[tuple[str, Cursor]
     for child in scope.get_children():
         if child.kind == CursorKind.NAMESPACE:
             if child.spelling != "detail":
+                own = f"{child.spelling}::"
                 is_inline = text_between(child, start_of(child)).startswith("inline")
-                yield from public_names(child, prefix + ("" if is_inline else child.spelling + "::"))
+                yield from public_names(child, prefix + ("" if is_inline else own))
         elif child.kind != CursorKind.STATIC_ASSERT and child.semantic_parent.kind not in CLASSES:
             yield prefix, child
 
@@ -154,8 +155,8 @@ def synopsis(header: Header) -> str:
     scopes: dict[str, list[str]] = defaultdict(list)
     for (prefix, _), text in header.declarations.items():
         scopes[prefix].append(text)
-    return "\n\n".join("\n\n".join([f"namespace {prefix[:-2]} {{", *texts, "}"] if prefix else texts)
-                       for prefix, texts in scopes.items())
+    return "\n\n".join("\n\n".join([f"namespace {name[:-2]} {{", *texts, "}"] if name else texts)
+                       for name, texts in scopes.items())
 
 
 def purpose_of(header: Path) -> str:

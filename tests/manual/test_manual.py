@@ -27,7 +27,8 @@ def test_links_lead_somewhere():
         text = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text()))
         for name, anchor in set(re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text)):
             target = (page.parent / name).resolve() if name else page
-            assert target.exists() and (not anchor or anchor in anchors(target)), (page, name, anchor)
+            assert target.exists(), (page, name)
+            assert not anchor or anchor in anchors(target), (page, name, anchor)
             linked.add(target)
     assert {*PAGES[1:], *(ROOT / "docs/images").iterdir()} <= linked
 
@@ -46,7 +47,7 @@ def commands(code):
             if words[:1] == ["mlsgd"]:
                 yield [PROGRAM, *words[1:], *SMALL_BUDGET]
             elif words[:1] == ["mlsgd-plot"]:
-                yield [sys.executable, PROGRAM.with_name("mlsgd-plot"), *words[1:], "--format", "svg"]
+                yield [sys.executable, PROGRAM.with_name("mlsgd-plot"), *words[1:], "--dpi", "30"]
 
 
 @pytest.mark.parametrize("page", WRITTEN, ids=lambda page: page.stem)

@@ -21,7 +21,8 @@ CONTEXTS = {
     "domain.mesh": {"domain": {"mesh": str(ROOT / "tests/meshes/square.msh")}},
     "materials.left": {"materials": {"left": {"region": "x < 0.5"}}},
     "parameters.left": {"parameters": {"left": {"normal": [0, 1]}}},
-    **{f"parameters.left.{kind}": {"parameters": {"left": {}}} for kind in ("lognormal", "uniform")},
+    **{f"parameters.left.{kind}": {"parameters": {"left": {}}}
+       for kind in ("lognormal", "uniform")},
     "time": {"time": {"periods": 1}},
     "field.measurements": {"field": {**SMALL["field"], "measurements": MEASURED}},
     "materials.left.field.measurements": {

@@ -45,7 +45,8 @@ def test_without_storage_the_state_follows_a_pump_that_stops(mlsgd):
     np.save(mlsgd.folder / "z.npy", [[1.0], [0.0]])
     run = mlsgd("evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 2, problem={
         "domain": {"box": [[0, 1]], "cells": 16, "refinements": 3}, "field": CERTAIN, "storage": 0,
-        "time": {"periods": [1, 1], "steps": 4}, "target": 0, "control": {"wells": [{"at": [0.5]}]}})
+        "time": {"periods": [1, 1], "steps": 4}, "target": 0,
+        "control": {"wells": [{"at": [0.5]}]}})
     assert run.result["objective"]["value"] == pytest.approx(1 / 96, rel=1e-3)
 
 

@@ -17,7 +17,8 @@ MOST_OUTPUTS = 6
 def draw_rates(axes: Axes, wells: list[dict[str, Any]], times: Array) -> None:
     """Stacked, so that the top is the total. Of many wells, the least used go together."""
     rates = np.array([well["rates"] for well in wells], dtype=float)
-    order = [k for k in np.argsort(-np.abs(rates) @ np.diff(times), kind="stable") if rates[k].any()]
+    volumes = np.abs(rates) @ np.diff(times)
+    order = [k for k in np.argsort(-volumes, kind="stable") if rates[k].any()]
     bands = [(as_text(wells[k]["name"]), rates[k]) for k in order[:MOST_WELLS]]
     if order[MOST_WELLS:]:
         bands.append((f"{len(order) - MOST_WELLS} others", rates[order[MOST_WELLS:]].sum(axis=0)))
