@@ -26,7 +26,7 @@ class FieldStatement {
     }
     measured_.resize(given_.size());
     for (std::size_t k = 0; k < given_.size(); ++k)
-      [[gnu::cold]] share_out(measurements_of(*given_[k]), k, equation);
+      share_out(measurements_of(*given_[k]), k, equation);
     if (const std::optional<Data>& data = settings.field.ensemble) read_ensemble(*data);
   }
 
@@ -80,8 +80,8 @@ class FieldStatement {
   }
 
   /// Each measurement tells of the field of the material that it lies in.
-  void share_out(std::vector<Measurement<dim>> all, std::size_t owner,
-                 const DiffusionOptions<dim>& equation) {
+  [[gnu::cold]] void share_out(std::vector<Measurement<dim>> all, std::size_t owner,
+                               const DiffusionOptions<dim>& equation) {
     if (all.empty()) return;
     const std::string key = given_[owner]->key + ".measurements";
     std::vector<Point<dim>> points;

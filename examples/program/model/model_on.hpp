@@ -46,7 +46,7 @@ class ModelOn final : public Model {
     constexpr double share_for_states = 1.0 / 16;
     varying.time.kept_bytes = std::min(varying.time.kept_bytes, share_for_states * memory);
     if (settings_.initial_state) varying.initial = statement.function(*settings_.initial_state);
-    [[gnu::cold]] add_controls(statement, decision, varying);
+    add_controls(statement, decision, varying);
 
     site.add(equation_);
     site.axes = axes_of(mesh_);
@@ -143,8 +143,8 @@ class ModelOn final : public Model {
       decltype(lognormal_diffusion(std::declval<Distributed<M>>(), DiffusionOptions<dim>{}));
 
   /// One control space for each period where its data change, and the solvers with the first.
-  void add_controls(Statement<M>& statement, DecisionStatement<M>& decision,
-                    const VaryingOptions<dim>& varying) {
+  [[gnu::cold]] void add_controls(Statement<M>& statement, DecisionStatement<M>& decision,
+                                  const VaryingOptions<dim>& varying) {
     const auto use = [&](const auto& controls) {
       controls_.emplace_back(controls);
       if (controls_.size() > 1) return;

@@ -61,7 +61,7 @@ class FormulaSeparation {
     constexpr int most_visits = 2000;
     if (is_fixed(e)) return {{{"1"}, e}};
     if (!has_place(e)) return {{e}};
-    const FormulaTerms whole{{{"1"}, e}};
+    FormulaTerms whole{{{"1"}, e}};
     if (++visits_ > most_visits) return whole;
     const Found direct = by_operator(e);
     if (direct && (are_products(*direct) || e.head == "+" || e.head == "-")) return *direct;

@@ -27,7 +27,8 @@ requires Dimension<Dim> PointValues<Dim> values_in(const Table& table,
   constexpr double usual_mark = -9999, huge = 0.999e30;
   static const std::vector<std::string> marks = {"",     "na",   "n/a",    "#n/a", "nan",
                                                  "null", "none", "nodata", "-"};
-  PointValues<Dim> found{{}, Dim == 3 && !table.has({axes[2]}) ? 2 : Dim, "value"};
+  const bool lacks_depth = Dim == 3 && !table.has({axes[2]});
+  PointValues<Dim> found{{}, lacks_depth ? Dim - 1 : Dim, "value"};
   std::vector<std::string> others = table.columns();
   std::erase_if(others, [&](const std::string& name) {
     return name.empty() || name == "name" || name == "id" || name == "error" ||

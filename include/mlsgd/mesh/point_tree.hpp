@@ -172,7 +172,7 @@ class PointTree {
     const Node& box = boxes_[at];
     const int scale =
         -std::ilogb(std::max(squared_distance(box.extent.lower, box.extent.upper), 1e-300));
-    if (box.least_rank >= first && !box.points.contains(chosen) && box.points.size() > 0) {
+    if (box.least_rank >= first && !box.points.contains(chosen) && !box.points.empty()) {
       Point<3> middle{};
       for (int axis = 0; axis < 3; ++axis)
         middle[axis] = box.extent.lower[axis] + box.extent.length(axis) / 2;

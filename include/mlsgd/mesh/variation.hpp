@@ -58,12 +58,12 @@ requires Dimension<Dim> Varies varies(const Function<Dim>& function) {
 /// The sum of the terms, for `varying_diffusion`. Whatever else asks for its value gets an error.
 template <int Dim>
 requires Dimension<Dim> Function<Dim> varying(std::vector<VaryingTerm<Dim>> terms,
-                                              std::string name = "a function") {
+                                              const std::string& name = "a function") {
   const Function<Dim> refusal = [name](const Point<Dim>&) -> double {
     fail("{} depends on parameters or on time, where it must be fixed", name);
   };
   return refusal.with(
-      {.name = std::move(name),
+      {.name = name,
        .variation = std::make_shared<const Variation<Dim>>(Variation<Dim>{std::move(terms)})});
 }
 

@@ -55,7 +55,7 @@ class SiteSampler {
   void draw_any(const AnyNoise& noise, Lanes& y) {
     // The measurements' errors matter little, so they leave the quasi-random normals to the nodes.
     constexpr std::uint64_t block_of_errors = std::uint64_t{1} << 50;
-    constexpr int lanes = sizeof(V) / sizeof(float);
+    constexpr int lanes = std::same_as<V, float> ? 1 : simd::width;
     const detail::site::Sequence& sequence = *sequence_;
     const Index readings = sequence.kriging.count(), nodes = std::ssize(layer_->values);
     values_.resize(sequence.constant + 1 + nodes + Index{4} * simd::width, lanes);
