@@ -36,8 +36,12 @@ function(mlsgd_add_tests name)
     foreach(ranks IN LISTS ARG_RANKS)
       add_test(NAME ${name}_on_${ranks}_ranks
                COMMAND ${MPIEXEC_EXECUTABLE} -n ${ranks} $<TARGET_FILE:test_${name}> "[mpi]")
-      set_tests_properties(${name}_on_${ranks}_ranks PROPERTIES PROCESSORS ${ranks} TIMEOUT 300
+      set_tests_properties(${name}_on_${ranks}_ranks PROPERTIES TIMEOUT 300
                            ENVIRONMENT "${mpi_environment}")
+      # Ranks that have a core each spin while they wait. Crowded ones sleep, and leave room.
+      if(ranks LESS_EQUAL cores)
+        set_tests_properties(${name}_on_${ranks}_ranks PROPERTIES PROCESSORS ${ranks})
+      endif()
     endforeach()
   else()
     target_link_libraries(test_${name} PRIVATE mlsgd_test_main ${ARG_LIBRARIES})
@@ -52,4 +56,5 @@ function(mlsgd_add_misuse_test area)
     -P ${PROJECT_SOURCE_DIR}/tests/support/misuse.cmake)
 endfunction()
 
-mlsgd_add_subfolders()
+# The longest to build and to run come first, so that no core idles at the end.
+mlsgd_add_subfolders(FIRST manual own_pde optimizer meshes program)

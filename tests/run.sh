@@ -6,4 +6,5 @@ cd "$(dirname "$0")/.."
 cmake/packages.sh build plot test
 cmake --preset release -DCMAKE_REQUIRE_FIND_PACKAGE_Catch2=ON "$@" >/dev/null
 cmake --build --preset release --parallel "$(nproc)"
-ctest --preset release --parallel "$(nproc)"
+# Several tests mostly wait, for signals or for other ranks.
+ctest --preset release --parallel "$(($(nproc) + 1))"

@@ -6,6 +6,7 @@
 #include <random>
 
 #include "support/catch.hpp"
+#include "support/half_space.hpp"
 #include "support/world.hpp"
 
 using namespace mlsgd;
@@ -34,7 +35,8 @@ Vector random_vector(Index size, unsigned seed) {
 template <class M>
 std::vector<NodalControls<M>> every_kind_on(const M& mesh) {
   using X = Point<M::dimension>;
-  const auto ragged = [](const X& x) { return x.front() + 0.7 * x.back() < 0.93; };
+  const auto ragged =
+      half_space<M::dimension>([](const X& x) { return x.front() + 0.7 * x.back() - 0.93; });
   const auto wavy = [](const X& x) { return std::sin(9 * x.back()) / 2; };
   return {Distributed(mesh, {.lower = -0.3, .upper = 0.4}),
           Distributed(mesh, {.lower = wavy, .upper = 0.6, .region = ragged}),

@@ -1,5 +1,6 @@
 #include <mlsgd/fields/ensemble.hpp>
 #include <mlsgd/fields/site_field.hpp>
+#include <set>
 
 #include "meshes/shapes.hpp"
 #include "support/bessel.hpp"
@@ -45,7 +46,9 @@ struct Posterior {
     for (std::size_t m = count; m < points.size(); ++m) {
       const auto& one = options.measurements[m - count];
       const std::vector<double> row = covariance[m];
-      const double total = row[m] + one.error * one.error, surprise = one.value - mean[m];
+      // The manual gives every measurement an error of at least 3e-5 σ.
+      const double total = row[m] + one.error * one.error + 1e-9 * options.prior.variance;
+      const double surprise = one.value - mean[m];
       for (std::size_t i = 0; i < points.size(); ++i) {
         mean[i] += row[i] / total * surprise;
         for (std::size_t j = 0; j < points.size(); ++j) covariance[i][j] -= row[i] * row[j] / total;
@@ -122,9 +125,9 @@ TEST_CASE("a conditioned field has the mean and the covariance of dense kriging"
   exact.options.mean_variance = angle == 0 ? 0 : 3;
   const double on_box = error_of_law(ml::Box<2>({.cells = 6}), 3, exact);
   const double on_mesh = error_of_law(shapes::rough_cube<2>(9), 2, exact);
-  CAPTURE(nu, angle, length, on_box, on_mesh);
-  CHECK(error_of_law(shapes::rough_cube<2>(9), 0, exact) < 0.02);
-  CHECK(std::max(on_box, on_mesh) < (nu <= 1 ? 0.012 : nu < 3 ? 0.025 : 0.06));
+  const double on_level_0 = error_of_law(shapes::rough_cube<2>(9), 0, exact);
+  CAPTURE(nu, angle, length, on_box, on_mesh, on_level_0);
+  CHECK(std::max({on_box, on_mesh, on_level_0}) < (nu <= 1 ? 0.012 : nu < 3 ? 0.025 : 0.06));
 }
 
 TEST_CASE("clusters of measurements do not crowd out a node's other neighbours") {

@@ -8,6 +8,7 @@
 #include "meshes/reference.hpp"
 #include "meshes/shapes.hpp"
 #include "support/catch.hpp"
+#include "support/half_space.hpp"
 
 using namespace mlsgd;
 
@@ -95,10 +96,11 @@ template <class Controls>
 void check_gradient(const Controls& controls, int level) {
   constexpr int dimension = Controls::dimension;
   using X = const Point<dimension>&;
+  const auto edge = half_space<dimension>([](X x) { return x[1] - 0.3; });
   const auto pde = lognormal_diffusion(
       controls,
       {.target = [](X x) { return 1 + x[0]; },
-       .weight = [](X x) { return x[1] > 0.3 ? x[1] : 0; },
+       .weight = Function<dimension>([](X x) { return x[1] > 0.3 ? x[1] : 0; }).with(edge.traits()),
        .source = 1.0,
        .reaction = [](X x) { return x[0]; },
        .boundary = {{"right", {Condition::value, 0.5}}, {"top", {Condition::flux, 0.3}}}},
@@ -116,8 +118,8 @@ template <int Dim>
 void check_gradients(Index cells, int level) {
   CAPTURE(Dim, cells, level);
   const Mesh<Dim> mesh = shapes::rough_cube<Dim>(cells);
-  check_gradient(Distributed(mesh, {.region = [](const Point<Dim>& x) { return x[0] < 0.6; }}),
-                 level);
+  const auto left = half_space<Dim>([](const Point<Dim>& x) { return x[0] - 0.6; });
+  check_gradient(Distributed(mesh, {.region = left}), level);
   check_gradient(BoundaryControl(mesh, {.parts = {"left", "right"}, .acts_as = Condition::value}),
                  level);
   check_gradient(BoundaryControl(mesh, {.parts = {"left", "top"}, .acts_as = Condition::flux}),

@@ -213,10 +213,11 @@ double through_layers(const std::vector<std::array<double, 2>>& layers) {
 }  // namespace
 
 TEST_CASE("a box and a Gmsh mesh of its simplices give one loss and one gradient") {
-  for (unsigned seed = 0; seed < 12; ++seed) check_box_against_mesh<2>(seed, seed % 3 == 0 ? 1 : 0);
+  for (unsigned seed = 0; seed < 3; ++seed) check_box_against_mesh<2>(seed, seed % 3 == 0 ? 1 : 0);
 }
 
-TEST_CASE("a box and a Gmsh mesh of its tetrahedra give one loss and one gradient", "[long]") {
+TEST_CASE("a box and its Gmsh mesh agree on more problems, and in 3D", "[long]") {
+  for (unsigned seed = 3; seed < 12; ++seed) check_box_against_mesh<2>(seed, seed % 3 == 0 ? 1 : 0);
   for (unsigned seed = 0; seed < 4; ++seed) check_box_against_mesh<3>(seed, 0);
 }
 

@@ -15,3 +15,11 @@ foreach(script IN LISTS scripts)
            --basetemp ${CMAKE_CURRENT_BINARY_DIR}/${name})
   set_tests_properties(${name} PROPERTIES ENVIRONMENT "${environment}" TIMEOUT 600)
 endforeach()
+
+# The schema's tests start the program thousands of times, and loading MPI would take most of that.
+if(TARGET mlsgd::mpi)
+  add_executable(test_serial_program ${PROJECT_SOURCE_DIR}/examples/program/main.cpp)
+  target_link_libraries(test_serial_program PRIVATE mlsgd_program_parts)
+  set_tests_properties(program_schema PROPERTIES ENVIRONMENT
+                       "MLSGD=$<TARGET_FILE:test_serial_program>;PYTHONDONTWRITEBYTECODE=1")
+endif()

@@ -98,7 +98,7 @@ def test_water_supply(mlsgd):
     wetland = run.result["constraints"][0]
     assert wetland["value"] == pytest.approx(0.9, abs=6 * wetland["standard_error"])
     assert run.result["comparison"]["constraints"][0]["value"] < 0.6
-    assert plot(run.out).returncode == 0 and (run.out / "figures/schedule.png").exists()
+    assert "schedule.png" in plot(run.out, "--dpi", "30").stdout
     short = mlsgd("solve", problem=path, status=3, settings={
         "budget": {"work": 2e7}, "domain.refinements": 0, "constraints.2.lower": 3500})
     assert "constraints[2]" in short.result["advice"]

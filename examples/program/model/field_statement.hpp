@@ -85,6 +85,7 @@ class FieldStatement {
     if (all.empty()) return;
     const std::string key = given_[owner]->key + ".measurements";
     std::vector<Point<dim>> points;
+    points.reserve(all.size());
     for (const Measurement<dim>& one : all) points.push_back(one.at);
     // The second values are far from the medians, and stand in no simple ratio.
     std::vector<double> values = medians_of(settings_.parameters);

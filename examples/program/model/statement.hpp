@@ -149,9 +149,9 @@ class Statement {
   }
 
   [[nodiscard]] std::string describe(const Point<dim>& x) const {
-    std::vector<std::string> parts;
+    std::vector<std::string> parts(dim);
     for (int axis = 0; axis < dim; ++axis)
-      parts.push_back(fmt::format("{} = {:g}", axes_of(mesh_)[axis], x[axis]));
+      parts[axis] = fmt::format("{} = {:g}", axes_of(mesh_)[axis], x[axis]);
     return words::joined(parts);
   }
 

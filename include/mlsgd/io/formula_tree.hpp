@@ -3,6 +3,7 @@
 #include <mlsgd/io/formula_expansion.hpp>
 #include <mlsgd/io/formula_syntax.hpp>
 #include <mlsgd/mesh/function.hpp>
+#include <span>
 
 namespace mlsgd::detail {
 

@@ -134,13 +134,14 @@ class MpiTransport final : public Transport {
   /// MPI's own waits spin, which starves ranks that share a core; this one gives way.
   bool finish(double patience = 0) {
     constexpr int eager_polls = 32;
+    constexpr int polls_between_naps = 8;  // A collective moves on by only a stage with each.
     constexpr double long_wait = 0.05;
     const double begin = MPI_Wtime();
     for (Index polls = 0;; ++polls) {
       int done = 0;
       MPI_Testall(static_cast<int>(requests_.size()), requests_.data(), &done, statuses());
       if (done != 0) break;
-      if (polls < eager_polls) continue;
+      if (polls < eager_polls || polls % polls_between_naps != 0) continue;
       const double waited = MPI_Wtime() - begin;
       if (patience > 0 && waited > patience) return false;
       if (crowded_ || waited > long_wait) std::this_thread::sleep_for(std::chrono::microseconds(1));

@@ -14,6 +14,7 @@ class Correlation {
     constexpr double negligible = 1e-5;
     const std::vector<GaussianTerm> terms = matern_mixture(smoothness, std::log(nearest) / 2 - 2);
     std::vector<double> rates;
+    rates.reserve(terms.size());
     for (const GaussianTerm& term : terms) rates.push_back(std::exp(-2 * term.log_width) / 2);
     std::array<double, 2> before{};
     for (std::uint64_t knot = first_knot; knot <= last_knot; ++knot) {
