@@ -25,6 +25,11 @@ def closure(header: str) -> frozenset[str]:
     return frozenset({header}).union(*map(closure, included))
 
 
+def first_include(header: str) -> str:
+    found = re.search(r"^#include <(.+)>", (INCLUDE / header).read_text(), re.MULTILINE)
+    return found[1] if found else ""
+
+
 @cache
 def size(header: str) -> int:
     return sum((INCLUDE / name).stat().st_size for name in closure(header))
@@ -51,11 +56,14 @@ def check(work: Path, compiler: list[str]) -> bool:
         return subprocess.run([*compiler, *options, "-x", "c++-header", source]).returncode == 0
 
     starts, state, passed = choose_starts(), work / "start.pch", True
+    # What a header includes before anything else is compiled alone along with it.
+    covered = {first for header in HEADERS
+               if starts.get(first := first_include(header)) == starts[header]}
     for start in sorted(set(starts.values())):
         if not compiles(start, "-fpch-instantiate-templates", "-o", state):
             return False
         for header in HEADERS:
-            if starts[header] == start != header:
+            if starts[header] == start != header and header not in covered:
                 passed &= compiles(header, "-fsyntax-only", "-include-pch", state)
     return passed
 

@@ -1,9 +1,10 @@
 """Merges the translation units of a build into one, so that templates are instantiated once.
 
-Usage: merge_units.py BUILD OUT PATTERN [FILE...]
+Usage: merge_units.py [--without-long] BUILD OUT PATTERN [FILE...]
 
 It takes the FILEs, and the units in BUILD/compile_commands.json whose sources match PATTERN. It
 writes OUT.cpp, and the include paths to OUT.flags. Each target gets a namespace of its own.
+With --without-long, the test cases that are tagged [long] are left out.
 """
 
 import json
@@ -17,6 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 INCLUDE = re.compile(r'^#include ([<"])(.+?)[>"]', re.MULTILINE)
 IFDEF = re.compile(r"^#ifdef (\w+)\n(?:#include .*\n)+#endif", re.MULTILINE)
+LONG_CASE = re.compile(r'^TEST_CASE\([^{]*\[long\][^{]*\{\n(?:(?!\}).*\n)*\}$', re.MULTILINE)
 
 
 @dataclass
@@ -66,7 +68,17 @@ def included(unit: Unit, folders: list[Path]) -> list[str]:
     return list(found)
 
 
-def merged(units: list[Unit], folders: list[Path]) -> str:
+def text_of(source: Path, without_long: bool) -> str:
+    text = source.read_text()
+    if without_long and LONG_CASE.search(text):
+        text = LONG_CASE.sub(lambda case: "\n" * case[0].count("\n"), text)
+        text = INCLUDE.sub(lambda line: f'#include "{beside}"'
+                           if (beside := source.parent / line[2]).is_file() else line[0], text)
+        return f'#line 1 "{source}"\n{text}'
+    return f'#include "{source}"  // NOLINT(bugprone-suspicious-include)'
+
+
+def merged(units: list[Unit], folders: list[Path], without_long: bool) -> str:
     # What is not one unit's own must be included before any namespace opens.
     uses = Counter(name for unit in units for name in included(unit, folders))
     lines = [f"#if __has_include({name})\n#include {name}\n#endif"
@@ -74,8 +86,7 @@ def merged(units: list[Unit], folders: list[Path]) -> str:
     for number, unit in enumerate(units):
         macros = [definition.partition("=")[::2] for definition in unit.definitions]
         macros.append(("LLVMFuzzerTestOneInput", f"fuzz_{number}"))
-        body = [f'#include "{source}"  // NOLINT(bugprone-suspicious-include)'
-                for source in unit.sources]
+        body = [text_of(source, without_long) for source in unit.sources]
         if not any("\nnamespace mlsgd" in source.read_text() for source in unit.sources):
             # A unit that reopens a shared header's namespace must still see what is in it.
             shared = "".join(Path(name[1:-1]).read_text()
@@ -90,11 +101,12 @@ def merged(units: list[Unit], folders: list[Path]) -> str:
 
 
 def main() -> None:
-    build, out, pattern, *files = sys.argv[1:]
+    without_long = sys.argv[1] == "--without-long"
+    build, out, pattern, *files = sys.argv[1 + without_long:]
     units, options = read_units(Path(build), pattern)
     units += [Unit([Path(file).resolve()], []) for file in files]
     folders = [Path(option[2:]) for option in options if option.startswith("-I")]
-    Path(f"{out}.cpp").write_text(merged(units, folders))
+    Path(f"{out}.cpp").write_text(merged(units, folders, without_long))
     Path(f"{out}.flags").write_text("\n".join(map(shlex.quote, options)) + "\n")
 
 

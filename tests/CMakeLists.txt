@@ -56,5 +56,5 @@ function(mlsgd_add_misuse_test area)
     -P ${PROJECT_SOURCE_DIR}/tests/support/misuse.cmake)
 endfunction()
 
-# The longest to build and to run come first, so that no core idles at the end.
+# The longest tests come first, so that no core idles at the end.
 mlsgd_add_subfolders(FIRST manual own_pde optimizer meshes program)
