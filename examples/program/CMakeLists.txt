@@ -20,11 +20,10 @@ function(mlsgd_add_program name flags)
   target_link_libraries(${name}_parts PUBLIC ${flags} mlsgd_program_front)
   set_target_properties(${name}_parts PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP
                         OPTIMIZE_DEPENDENCIES ON)
+  set_source_files_properties(${commands} PROPERTIES UNITY_GROUP parts)
   if(MLSGD_FEW_UNITS)
-    # Groups are built in the order of their names, and this is the longest.
-    set_source_files_properties(${models} PROPERTIES UNITY_GROUP all_models)
+    set_source_files_properties(${models} PROPERTIES UNITY_GROUP parts)
   endif()
-  set_source_files_properties(${commands} PROPERTIES UNITY_GROUP commands)
   mlsgd_share_with_python(${name}_parts)
 
   add_executable(${name} ${ARGN} main.cpp)
