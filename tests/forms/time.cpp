@@ -223,4 +223,50 @@ TEST_CASE("one long step damps a sudden start, and flows balance what is stored"
   CHECK((seen[5] - seen[3]) / 0.002 + 2 * seen[7] == Approx(1).epsilon(1e-4));
 }
 
+TEST_CASE("the share that steps miss is that of their rule") {
+  using ml::detail::stepping::missed_share;
+  const auto share_of = [](double (*data)(double), int level) {
+    return missed_share({{1}}, level, 1,
+                        [=](double t, std::span<double> values) { values[0] = data(t); });
+  };
+  CHECK(share_of([](double t) { return 30 + t; }, 0) == 0);
+  // One step takes (1 − γ) γ² + γ = √2/4 for ∫t², and ∫|t² − 1/3| is 4/(9√3).
+  const double one_step = (std::numbers::sqrt2 / 4 - 1.0 / 3) * 9 * std::numbers::sqrt3 / 4;
+  for (const int level : {0, 2}) {
+    CHECK(share_of([](double t) { return 30 + t * t; }, level) ==
+          Approx(one_step / (1 << 2 * level)).epsilon(1e-3));
+  }
+}
+
+TEST_CASE("a pulse between the stages gets a warning, until steps or periods follow it") {
+  const ml::Distributed controls(ml::Box<1>({.cells = 4}));
+  const auto pulse = [](auto t) { return 30 + 1.0 * (t > 0.45) * (t < 0.46); };
+  const auto in_place = [&](ml::Point<1> x, double t) { return x[0] * pulse(t); };
+  const auto warnings = [&](const ml::Timeline& time, int level) {
+    const auto factor =
+        ml::varying<1>({{[&](const ml::Moment& at) { return pulse(at.time); }}}, "f");
+    const auto whole =
+        ml::varying<1>([&](ml::Point<1> x, const ml::Moment& at) { return in_place(x, at.time); });
+    const auto bundled =
+        ml::varying_diffusion(controls, {.target = whole, .source = factor}, {.time = time});
+    const auto heat = [](auto at, auto u, auto v, auto) {
+      return dt(u) * v + dot(grad(u), grad(v)) - v * at.x[0] * (at.t > 0.45) * (at.t < 0.46);
+    };
+    const auto form = ml::weak_form(controls, heat)
+                          .in_time(time)
+                          .fix_in_time("right", in_place)
+                          .loss([&](auto at, auto u) { return square(u - pulse(at.t)); });
+    bundled.prepare(level, {});
+    std::vector<std::string> all = bundled.warnings(level);
+    for (const std::string& warning : form.warnings(level)) all.push_back(warning);
+    for (std::string& warning : all) warning.resize(warning.find(" changes faster"));
+    return all;
+  };
+  const std::vector<std::string> each = {"a function", "f", "The weak form", "The loss",
+                                         "The value on right"};
+  CHECK(warnings({{1}}, 2) == each);
+  CHECK(warnings({{1}, 25}, 2).empty());
+  CHECK(warnings({{0.45, 0.01, 0.54}}, 0).empty());
+}
+
 }  // namespace time_tests

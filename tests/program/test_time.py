@@ -41,6 +41,19 @@ def test_a_schedule_fills_a_tank_while_that_is_cheap(mlsgd):
     assert again.result["constraints"][0]["value"] == pytest.approx(12, rel=1e-3)
 
 
+def test_a_storm_between_the_steps_is_not_missed_in_silence(mlsgd):
+    def level_after(periods):
+        np.save(mlsgd.folder / "z.npy", np.zeros((len(periods), 1)))
+        run = mlsgd("evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 2, problem={
+            **TANK, "source": "t > 10 && t < 11 ? 6 : 0",
+            "time": {"periods": periods, "initial": 100}})
+        return np.load(run.out / "outputs/level.npy")[0, -1, 0], run.result["warnings"]
+
+    level, (warning,) = level_after([91])
+    assert level == pytest.approx(100) and warning.startswith("source") and "faster" in warning
+    assert level_after([10, 1, 80]) == (pytest.approx(103, abs=1e-3), [])
+
+
 def test_without_storage_the_state_follows_a_pump_that_stops(mlsgd):
     np.save(mlsgd.folder / "z.npy", [[1.0], [0.0]])
     run = mlsgd("evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 2, problem={

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/form/stages.hpp>
+#include <mlsgd/form/time_warnings.hpp>
 #include <mlsgd/stepping/lanes_then_double.hpp>
 
 namespace mlsgd::detail::forms {

@@ -170,8 +170,9 @@ class WeakForm {
     return derived()->footprint(level, lanes);
   }
   void prepare(int level, const Team& /*team*/) const { derived()->prepare(level); }
-  [[nodiscard]] std::vector<std::string> warnings(int /*level*/) const {
-    if (has_loss() || definition_.statement.functionals.size() > 1) return {};
+  [[nodiscard]] std::vector<std::string> warnings(int level) const {
+    if (has_loss() || definition_.statement.functionals.size() > 1)
+      return detail::forms::time_warnings(definition_, level);
     return {"The weak form has neither a loss nor an output, so its equation does not matter."};
   }
   [[nodiscard]] std::vector<Output> outputs() const { return derived()->outputs(); }

@@ -3,7 +3,7 @@
 #include <mlsgd/core/buffer.hpp>
 #include <mlsgd/core/callback.hpp>
 #include <mlsgd/stepping/keeping.hpp>
-#include <numbers>
+#include <mlsgd/stepping/scheme.hpp>
 
 namespace mlsgd::detail::stepping {
 
@@ -114,12 +114,6 @@ class March {
   }
 
  private:
-  /// Both stages have the matrix of a backward step of this share. With it the method is of second
-  /// order, and damps what is too fast for it.
-  static constexpr double gamma = 1 - std::numbers::sqrt2 / 2;
-  /// The second stage's history lies so many times further along than the first stage.
-  static constexpr double reach = (1 - gamma) / gamma;
-
   using Visit = Callback<Index, const Instant&, const V*>;
   struct Place {
     Index first, stride;
@@ -131,9 +125,7 @@ class March {
     if (time_.is_steady()) return {.driven = driven_};
     const Index period = step / in_period_, within = step % in_period_;
     const double length = time_.periods[period] / static_cast<double>(in_period_);
-    // Data that jump at a period's end count as they are before it.
-    constexpr double just_before = 1 - 1e-9;
-    const double done = static_cast<double>(within) + (stage == 0 ? gamma : just_before);
+    const double done = static_cast<double>(within) + stage_shares[stage];
     return {bounds_[period] + done * length, 1 / (gamma * length), period, within, stage, driven_};
   }
 

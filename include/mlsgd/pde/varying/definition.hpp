@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/pde/varying/tabulator.hpp>
+#include <mlsgd/pde/varying/time_warnings.hpp>
 #include <mlsgd/stepping/solver.hpp>
 
 namespace mlsgd::detail::varied {
@@ -60,10 +61,7 @@ class Definer {
         self->stated_.weights,
         [self](int level, int lanes) { return self->footprint(level, lanes); },
         [self](int level, double bytes, auto given) { return self->tables(level, bytes, given); },
-        [self](int level) {
-          const std::lock_guard lock(self->mutex_);
-          return self->typical_->warnings(level, self->facts_.at(level));
-        }};
+        [self](int level) { return self->warnings(level); }};
   }
 
  private:
@@ -118,6 +116,13 @@ class Definer {
     const std::lock_guard lock(mutex_);
     if (parameters.empty()) facts_.at(level) = tabulator.facts;
     return found;
+  }
+
+  std::vector<std::string> warnings(int level) {
+    const std::lock_guard lock(mutex_);
+    std::vector<std::string> all = typical_->warnings(level, facts_.at(level));
+    add_time_warnings(stated_.equation, *stated_.domain, options_.time, medians_, level, all);
+    return all;
   }
 
   [[nodiscard]] stepping::Outline sizes(int level) const {
