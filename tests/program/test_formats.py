@@ -1,10 +1,12 @@
-"""Files of format 1 stay readable, and results can be drawn.
+"""Files of earlier releases stay readable, and results can be drawn.
 
 format_1/ holds what `mlsgd solve format_1/problem.json --out format_1` wrote, and its folders hold
-the checkpoints of other methods. These files are never made again: a change that fails these
-tests needs a new format.
+the checkpoints of other methods. format_2/ holds runs of the release abe6fac, with the paths in
+their results made relative. Its decision was stopped by a signal within a round. These files are
+never made again: a change that fails these tests needs a new format.
 """
 
+import json
 import shutil
 
 import numpy as np
@@ -70,6 +72,30 @@ def test_a_stored_run_of_auto_keeps_its_history_and_what_it_spent(mlsgd, method)
     assert before["work"] < after["work"] <= 3 * before["work"]
     error = before["objective"]["standard_error"] + after["objective"]["standard_error"]
     assert after["objective"]["value"] <= before["objective"]["value"] + 3 * error
+
+
+@pytest.mark.parametrize("name", ["decision", "time", "measurements", "paper", "ensemble"])
+def test_a_run_of_format_2_opens_and_resumes(mlsgd, name):
+    folder = STORED.with_name("format_2") / name
+    stored, history = strict_json(folder / "result.json"), (folder / "history.csv").read_text()
+    out = shutil.copytree(folder, mlsgd.folder / "stored")
+    as_filled = shutil.copytree(folder, mlsgd.folder / "filled") / "filled.json"
+    as_filled.write_text(json.dumps(stored["problem"]))
+
+    same = mlsgd("solve", "--resume", problem=as_filled, out=as_filled.parent,
+                 settings={"budget.steps": stored["steps"]})
+    assert np.allclose(same.control, np.load(folder / "control.npy"), rtol=1e-6, atol=1e-6)
+    assert same.result["work"] == stored["work"]
+
+    budget = 3 * stored["problem"]["budget"]["work"]
+    longer = {"problem": folder / "problem.json", "settings": {"budget.work": budget}}
+    resumed, fresh = mlsgd("solve", "--resume", out=out, **longer), mlsgd("solve", **longer)
+    assert_holds_all_of(resumed.result, stored)
+    assert (out / "history.csv").read_text().startswith(history)
+    assert stored["work"] < resumed.result["work"] <= budget
+    ours, theirs = resumed.result["objective"], fresh.result["objective"]
+    errors = sum(one["gap"] + 3 * one["standard_error"] for one in (ours, theirs))
+    assert ours["value"] == pytest.approx(theirs["value"], abs=errors)
 
 
 @pytest.mark.long
