@@ -7,19 +7,22 @@ import math
 import operator
 import weakref
 from dataclasses import astuple, replace
+from datetime import timedelta
 from types import SimpleNamespace
-from typing import Any, Callable, Optional, Sequence
+from typing import Any, Callable, Optional, Sequence, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .derivatives import doubts
 from .errors import InvalidInput
-from .folders import Scratch
+from .folders import Folder, Scratch
 from .interrupts import stopping_on_interrupt
+from .labels import by_position
 from .native import core
 from .results import Solution
 from .solvers import Adapter, Constraint, CVaR, Entropic, MeanVariance, Output, Risk
+from .values import in_seconds, is_time, real_number
 from .verdicts import accepted
 
 
@@ -30,7 +33,7 @@ def minimize(solver: Callable[[int], Any], *, size: int, parameters: int,
              outputs: Sequence[Output] = (), constraints: Sequence[Constraint] = (),
              minimize: str = "", maximize: str = "", has_loss: bool = True,
              refinements: int = 0, nodes: Optional[Callable[[int], int]] = None,
-             work: Optional[float] = None, seconds: Optional[float] = None,
+             work: Optional[float] = None, seconds: Union[float, timedelta, None] = None,
              steps: Optional[int] = None, tolerance: float = 0, seed: int = 0,
              threads: int = 1) -> Solution:
     """Minimises risk[loss ± an output] + cost ‖z‖² / 2 + price @ z + sparsity ‖z‖₁.
@@ -46,21 +49,26 @@ def minimize(solver: Callable[[int], Any], *, size: int, parameters: int,
         raise InvalidInput("without a loss, a price, an objective or a constraint is needed")
     size = whole("size", size, 1)
     refinements = whole("refinements", refinements, 0, 24)
-    first = numbers("start", start, [])
+    first = numbers("start", start, [], size)
     statement = SimpleNamespace(
         size=size, parameters=whole("parameters", parameters, 0), has_loss=bool(has_loss),
-        lower=numbers("lower", lower, [-math.inf]), upper=numbers("upper", upper, [math.inf]),
+        lower=numbers("lower", lower, [-math.inf], size),
+        upper=numbers("upper", upper, [math.inf], size),
         start=first * size if len(first) == 1 else first,
-        cost=float(cost), price=numbers("price", price, []), sparsity=float(sparsity),
-        risk=type(risk).__name__, risk_parameter=float(astuple(risk)[0]) if risk else 0.0,
+        cost=real_number(cost, "cost"), price=numbers("price", price, [], size),
+        sparsity=real_number(sparsity, "sparsity"), risk=type(risk).__name__,
+        risk_parameter=real_number(astuple(risk)[0], "risk") if risk else 0.0,
         outputs=list(map(plain_output, outputs)),
-        constraints=list(map(plain_constraint, constraints)),
+        constraints=[plain_constraint(limit, size) for limit in constraints],
         minimize=str(minimize or ""), maximize=str(maximize or ""), refinements=refinements,
         nodes=[whole("nodes(level)", nodes(level), 1, 2**62) if nodes else size
                for level in range(refinements + 1)],
-        work=math.inf if work is None else float(work),
-        seconds=math.inf if seconds is None else float(seconds),
-        steps=None if steps is None else whole("steps", steps, 0), tolerance=float(tolerance),
+        work=math.inf if work is None else real_number(work, "work"),
+        seconds=math.inf if seconds is None else real_number(in_seconds(seconds, "seconds"),
+                                                             "seconds"),
+        steps=(None if steps is None or real_number(steps, "steps") == math.inf
+               else whole("steps", steps, 0)),
+        tolerance=real_number(tolerance, "tolerance"),
         seed=whole("seed", seed, -2**63, 2**64 - 1) % 2**64, threads=whole("threads", threads, 1))
     flag = core.StopFlag()
     make_adapter = adapters(solver, statement)
@@ -76,16 +84,18 @@ def minimize(solver: Callable[[int], Any], *, size: int, parameters: int,
 def whole(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    if not hasattr(value, "__index__") or not least <= value <= most:
+    if (not hasattr(value, "__index__") or is_time(value) or np.ma.is_masked(value)
+            or not least <= value <= most):
         raise InvalidInput(f"{name} must be a whole number from {least} to {most}, got {value!r}")
     return operator.index(value)
 
 
-def numbers(name: str, value: Optional[ArrayLike], default: list[float]) -> list[float]:
+def numbers(name: str, value: Optional[ArrayLike], default: list[float],
+            size: Optional[int] = None) -> list[float]:
     if value is None:
         return default
-    array = np.atleast_1d(value)
-    if array.dtype.kind not in "iuf" or array.ndim > 1 or array.size == 0:
+    array = np.atleast_1d(by_position(value, name, size))
+    if array.dtype.kind == "b" or array.ndim > 1 or array.size == 0 or np.isnan(array).any():
         raise InvalidInput(f"{name} must be a number or a list of numbers, got {value!r}")
     return list(array.astype(float).tolist())
 
@@ -97,17 +107,21 @@ def plain_output(output: Output) -> Output:
                   bool(output.affine))
 
 
-def plain_constraint(limit: Constraint) -> Constraint:
+def plain_constraint(limit: Constraint, size: int) -> Constraint:
     if not isinstance(limit, Constraint):
         raise InvalidInput(f"each of constraints must be a Constraint, got {limit!r}")
+    probability, cvar = (None if share is None else real_number(share, f"a constraint's {name}")
+                         for name, share in (("probability", limit.probability),
+                                             ("cvar", limit.cvar)))
     return replace(limit, output=str(limit.output or ""), each=bool(limit.each),
-                   sum=numbers("a constraint's sum", limit.sum, []),
+                   probability=probability, cvar=cvar,
+                   sum=numbers("a constraint's sum", limit.sum, [], size),
                    lower=numbers("a constraint's lower", limit.lower, [-math.inf]),
                    upper=numbers("a constraint's upper", limit.upper, [math.inf]))
 
 
 def adapters(solver: Callable[[int], Any], statement: SimpleNamespace) -> Callable[[int], Adapter]:
-    entries = sum(output.entries for output in statement.outputs)
+    entries = [output.name for output in statement.outputs for _ in range(output.entries)]
     in_use: weakref.WeakValueDictionary[int, Adapter] = weakref.WeakValueDictionary()
 
     def make(level: int) -> Adapter:
@@ -123,7 +137,8 @@ def adapters(solver: Callable[[int], Any], statement: SimpleNamespace) -> Callab
 def solution_of(found: dict[str, Any], result: dict[str, Any]) -> Solution:
     """Through the program's files, which the figures are drawn from."""
     scratch = Scratch()
-    np.save(scratch.path / "control.npy", np.frombuffer(found["control"]))
-    (scratch.path / "history.csv").write_text(found["history"])
-    (scratch.path / "result.json").write_text(json.dumps(result))
-    return Solution(scratch.path, scratch)
+    with scratch.opened() as path:
+        np.save(path / "control.npy", np.frombuffer(found["control"]))
+        (path / "history.csv").write_text(found["history"])
+        (path / "result.json").write_text(json.dumps(result))
+        return Solution(Folder(path, scratch))

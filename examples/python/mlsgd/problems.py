@@ -1,16 +1,14 @@
 """Turns Python's values into a problem file and its settings.
 
-No key is known here. The program's reader is asked where an array must be a file and not a list,
-and which strings are paths.
+The program's reader is asked where an array must be a file and not a list, which strings are paths,
+and what labels can refer to.
 """
 
 from __future__ import annotations
 
-import hashlib
 import json
 import math
 import os
-import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Optional, Union
@@ -18,33 +16,15 @@ from typing import Any, Optional, Union
 import numpy as np
 
 from .errors import InvalidInput
+from .files import File
+from .layout import Layout
+from .meanings import DURATION, MEASUREMENTS, Plain, first_guess, honoured, is_key
 from .native import core
+from .results import Record
+from .values import has_foreign_labels, has_labels, in_seconds, is_missing, is_time, real_array
 
 PathLike = Union[str, "os.PathLike[str]"]
 Problem = Union[PathLike, Mapping[str, Any]]
-
-
-def numeric_array(value: Any) -> Any:
-    """What is masked becomes NaN, which the program takes as missing data."""
-    array = np.asanyarray(value)
-    if array.dtype.kind not in "biuf":
-        raise InvalidInput(f"an array must hold real numbers, got {array.dtype}")
-    if isinstance(array, np.ma.MaskedArray):
-        return np.where(array.mask, math.nan, array.data)
-    return np.asarray(array, order="C")
-
-
-def saved(array: Any, folder: Path) -> Path:
-    """Named by its content, so that no run replaces a file which an earlier result names."""
-    digest = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode())
-    digest.update(array.ravel().data)
-    path = folder / f"{digest.hexdigest()[:20]}.npy"
-    if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as unfinished:
-            np.save(Path(unfinished, path.name), array)
-            Path(unfinished, path.name).replace(path)
-    return path
 
 
 def strings_in(value: Any) -> Iterator[str]:
@@ -53,6 +33,16 @@ def strings_in(value: Any) -> Iterator[str]:
     elif isinstance(value, (dict, list)):
         for inner in value.values() if isinstance(value, dict) else value:
             yield from strings_in(inner)
+
+
+def is_no_array_of_numbers(value: Any) -> bool:
+    """Whether it holds names, formulas or other parts of a problem, as a list could."""
+    is_masked = np.ma.isMaskedArray(value) and value.mask.any()
+    if is_masked or is_time(value) or has_foreign_labels(value):
+        return False
+    array = np.asarray(value)
+    return array.dtype.kind == "U" or (array.dtype.kind == "O" and any(
+        one is None or isinstance(one, (str, dict, list, tuple)) for one in array.flat))
 
 
 class Given:
@@ -66,12 +56,31 @@ class Given:
     def described(self) -> str:
         """For messages, in the place of the file. A flawed list may have been taken for one."""
         cause = "" if ".npy" in self.refusal else f" (no list, since {self.refusal})"
-        return f"the array of shape {self.values.shape}{cause}"
+        return f"{File(self.values)}{cause}"
 
     def abridged(self) -> Any:
         """Enough for the reader to say whether it takes a list here."""
         values = self.values
         return values if values.size <= 1000 else values[(slice(4),) * values.ndim]
+
+
+class WithLabels:
+    """A labelled array in a problem. Until the layout is known, a guess is written for it."""
+
+    def __init__(self, value: Any, place: str, file: str, run: Optional[int]) -> None:
+        """`run` is the number of the sweep's value that holds it."""
+        self.value, self.place, self.run = value, place, run
+        self.guess = self.written = first_guess(value, place, file)
+        self.plain: Optional[Plain] = None
+
+    def follow(self, layout: Layout) -> None:
+        plain = honoured(self.value, self.place, layout)
+        # As text, so that NaN equals NaN.
+        if self.plain is not None and (self.plain != plain if isinstance(plain, File)
+                                       else str(self.plain) != str(plain)):
+            raise InvalidInput(f"{self.place}: its labels mean something else for each value of "
+                               "the sweep; solve them one by one")
+        self.plain = plain
 
 
 class Input:
@@ -80,8 +89,12 @@ class Input:
     def __init__(self, command: Sequence[str], problem: Problem, changes: Mapping[str, Any],
                  varied: str = "", values: Sequence[Any] = ()) -> None:
         """`command` is its name, with the options that it cannot do without."""
-        self.arrays: list[Given] = []
         self.notes: list[str] = []
+        self.layouts: list[Layout] = []  # One for each run.
+        self._arrays: list[Given] = []
+        self._labelled: dict[str, WithLabels] = {}
+        self._run: Optional[int] = None
+        self._filled: dict[str, Any] = {}
         self._command = command
         self._paths: set[str] = set()
         self._abridging = True
@@ -95,14 +108,25 @@ class Input:
             self._problem = self.path.read_bytes()
             self._folder = self.path.parent
         self._changes = {key: self._plain(value, key) for key, value in changes.items()}
-        self._values = [self._plain(value, varied) for value in values]
+        self._values = []
+        for self._run, value in enumerate(values):
+            self._values.append(self._plain(value, varied))
         self._ask_reader()
         self._abridging = False
 
-    def save_arrays(self, folder: Path) -> None:
-        for array in self.arrays:
+    def save_arrays(self, folder: Path) -> dict[str, str]:
+        """Returns what messages should say for each file."""
+        descriptions = {}
+        for array in self._arrays:
             if array.file is not None:
-                array.file = str(saved(array.values, folder))
+                array.file = str(File(array.values).saved(folder))
+                descriptions[array.file] = array.described()
+        for one in self._labelled.values():
+            one.written = one.plain
+            if isinstance(one.plain, File):
+                one.written = str(one.plain.saved(folder))
+                descriptions[one.written] = str(one.plain)
+        return descriptions
 
     def text(self) -> bytes:
         if isinstance(self._problem, bytes):
@@ -116,6 +140,12 @@ class Input:
         return [self._setting(value) for value in self._values]
 
     def _plain(self, value: Any, place: str) -> Any:
+        if has_labels(value) or (getattr(value, "ndim", 0) == 2 and is_key(place, MEASUREMENTS)):
+            file = f"/labelled-{len(self._labelled)}.npy"
+            self._labelled[file] = WithLabels(value, place, file, self._run)
+            return self._labelled[file]
+        if isinstance(value, Record):
+            value = value.to_dict()
         if isinstance(value, Mapping):
             return {str(key): self._plain(inner, f"{place}.{key}".lstrip("."))
                     for key, inner in value.items()}
@@ -125,14 +155,21 @@ class Input:
             return os.fspath(value)
         if value is None or isinstance(value, (str, int, float)):
             return value
-        if not hasattr(value, "__array__"):
+        if is_time(value) and is_key(place, DURATION):
+            return in_seconds(value, place)
+        if not (hasattr(value, "__array__") or is_time(value) or is_missing(value)):
             raise InvalidInput(f"{place}: a {type(value).__name__} cannot stand in a problem")
-        if np.ndim(value) == 0 or np.asarray(value).dtype.kind in "OU":
+        if is_no_array_of_numbers(value):
             return self._plain(np.asarray(value).tolist(), place)
-        self.arrays.append(Given(numeric_array(value)))
-        return self.arrays[-1]
+        array = real_array(value, place)
+        if array.ndim == 0:
+            return array.item()
+        self._arrays.append(Given(array))
+        return self._arrays[-1]
 
     def _written(self, value: Any) -> Any:
+        if isinstance(value, WithLabels):
+            return self._written(value.written)
         if isinstance(value, Given):
             values = value.abridged() if self._abridging else value.values
             return value.file or self._written(values.tolist())
@@ -163,18 +200,26 @@ class Input:
         except InvalidInput as error:
             return str(error)
         self.notes += [note for note in notes if note not in self.notes]
-        self._paths.update(strings_in(json.loads(filled)))
+        self._filled = json.loads(filled)
+        self._paths.update(strings_in(self._filled))
         return ""
 
     def _ask_reader(self) -> None:
         for number in range(max(len(self._values), 1)):
             while complaint := self._complaint(number):
                 if not self._mend(complaint, lambda: self._complaint(number)):
+                    for file, one in self._labelled.items():
+                        kind = type(one.value).__name__
+                        complaint = complaint.replace(f'"{file}"', f"a {kind} with labels")
                     raise InvalidInput(f"{self.path}: {complaint}" if self.path else complaint)
+            labelled = [one for one in self._labelled.values() if one.run in (None, number)]
+            self.layouts.append(Layout(self._filled, [(one.guess, one.value) for one in labelled]))
+            for one in labelled:
+                one.follow(self.layouts[-1])
 
     def _mend(self, complaint: str, ask_again: Callable[[], str]) -> bool:
         """The reader stops at its first complaint, so only the array it is about can change it."""
-        for number, array in enumerate(self.arrays):
+        for number, array in enumerate(self._arrays):
             if array.file is None:
                 array.file = f"/array-{number}.npy"
                 answer = ask_again()

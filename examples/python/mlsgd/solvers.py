@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Optional, Protocol, Union
+from typing import Any, Optional, Protocol, Sequence, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import InvalidInput
+from .labels import by_position
 from .results import Array
+from .values import has_labels
 
 
 class Solver(Protocol):
@@ -21,7 +23,7 @@ class Solver(Protocol):
     """
 
     def solve(self, y: Array, z: Array) -> float:
-        """The loss for the standard normals y and the control z. NaN says that the solve failed."""
+        """The loss for the standard normals y and the control z. NaN or masked, it has failed."""
 
     def gradient(self) -> ArrayLike:
         """The last loss's partial derivatives by z."""
@@ -80,9 +82,10 @@ Risk = Union[MeanVariance, Entropic, CVaR]
 class Adapter:
     """Stands between a Solver and the compiled module, which deals in bytes."""
 
-    def __init__(self, solver: Any, size: int, entries: int, has_loss: bool) -> None:
+    def __init__(self, solver: Any, size: int, entries: Sequence[str], has_loss: bool) -> None:
+        """`entries` has the output's name for each entry of `outputs()`."""
         needed = ["solve", "gradient"] if has_loss else ["solve"]
-        needed += ["outputs", "output_gradient"] if entries > 0 else []
+        needed += ["outputs", "output_gradient"] if entries else []
         for name in needed:
             if not callable(getattr(solver, name, None)):
                 raise InvalidInput(f"solver(level) gave a {type(solver).__name__}, which has no "
@@ -102,16 +105,23 @@ class Adapter:
         return bytes(checked("gradient", gradient, self.size).tobytes())
 
     def outputs(self) -> bytes:
-        return bytes(checked("outputs", self.solver.outputs(), self.entries).tobytes())
+        outputs = self.solver.outputs()
+        return bytes(checked("outputs", outputs, len(self.entries), self.entries).tobytes())
 
     def output_gradient(self, weights: bytearray) -> bytes:
         gradient = self.solver.output_gradient(np.frombuffer(weights))
         return bytes(checked("output_gradient", gradient, self.size).tobytes())
 
 
-def checked(method: str, returned: Any, size: int) -> Any:
-    array = np.asarray(returned)
-    if array.dtype.kind not in "iuf" or array.size != size or array.squeeze().ndim > 1:
+def checked(method: str, returned: Any, size: int, names: Sequence[str] = ()) -> Any:
+    """What is masked becomes NaN."""
+    array = returned
+    if type(array) is not np.ndarray or array.dtype.kind != "f":
+        if size == 1 and has_labels(array) and getattr(array, "size", 0) == 1:
+            array = array.to_numpy()
+        array = by_position(array, f"the solver's {method}", size, names)
+    if (returned is None or array.dtype.kind == "b" or array.size != size
+            or array.squeeze().ndim > 1):
         got = "None" if returned is None else f"{array.dtype} of shape {array.shape}"
         raise InvalidInput(f"the solver's {method} must return {size} real number(s), got {got}")
     return array.astype(float, copy=False)
