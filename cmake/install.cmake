@@ -8,8 +8,8 @@ write_basic_package_version_file(${PROJECT_BINARY_DIR}/mlsgdConfigVersion.cmake
 
 install(TARGETS mlsgd EXPORT mlsgdTargets INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
 install(EXPORT mlsgdTargets NAMESPACE mlsgd:: DESTINATION ${package_folder} COMPONENT common)
-install(FILES cmake/mlsgdConfig.cmake cmake/compiled.cmake cmake/mpi.cmake cmake/requirements.cmake
-              ${PROJECT_BINARY_DIR}/mlsgdConfigVersion.cmake
+install(FILES cmake/mlsgdConfig.cmake cmake/compiled.cmake cmake/mpi.cmake cmake/readers.cmake
+              cmake/requirements.cmake              ${PROJECT_BINARY_DIR}/mlsgdConfigVersion.cmake
         DESTINATION ${package_folder} COMPONENT common)
 install(DIRECTORY cmake/compiled DESTINATION ${package_folder} COMPONENT common)
 install(DIRECTORY include/mlsgd TYPE INCLUDE COMPONENT common)

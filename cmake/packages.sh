@@ -5,11 +5,12 @@ set -euo pipefail
 
 declare -A groups=(
   [build]="cmake g++ make libeigen3-dev libtbb-dev libfmt-dev nlohmann-json3-dev libmuparser-dev
-           libboost-dev libmpich-dev mpich"
+           libicu-dev libcli11-dev libboost-dev libmpich-dev mpich"
   [plot]="python3-numpy python3-matplotlib python3-meshio"
   [python]="pybind11-dev python3-dev python3-numpy"
   [wheel]="python3-pip python3-venv git"
-  [test]="catch2 python3-pytest python3-jsonschema procps libmetis-dev pybind11-dev python3-dev"
+  [test]="catch2 python3-pytest python3-jsonschema procps libmetis-dev pybind11-dev python3-dev
+          python3-pandas python3-xarray python3-scipy"
   [lint]="clang clang-format clang-tidy libclang-rt-dev lld flake8 mypy shellcheck git dpkg-dev file
           libbenchmark-dev python3-clang"
   [arm]="g++-aarch64-linux-gnu qemu-user"

@@ -1,13 +1,22 @@
-# What <mlsgd/io/json.hpp> and <mlsgd/io/formula.hpp> need, for the program and the tests.
-find_package(nlohmann_json 3.11 REQUIRED)
-find_path(MUPARSER_INCLUDE_DIR muParser.h REQUIRED)
-find_library(MUPARSER_LIBRARY muparser REQUIRED)
-# For the program's Sobol points.
-find_path(MLSGD_BOOST_INCLUDE boost/random/sobol.hpp)
-
-add_library(mlsgd_readers INTERFACE)
-target_include_directories(mlsgd_readers SYSTEM INTERFACE ${MUPARSER_INCLUDE_DIR})
-if(MLSGD_BOOST_INCLUDE)
-  target_include_directories(mlsgd_readers SYSTEM INTERFACE ${MLSGD_BOOST_INCLUDE})
-endif()
-target_link_libraries(mlsgd_readers INTERFACE nlohmann_json::nlohmann_json ${MUPARSER_LIBRARY})
+# mlsgd::readers: what the headers that read text need, which are those of tables, rasters, JSON and
+# formulas. Nothing else links it. Sets mlsgd_readers_lacking to what was not found.
+function(mlsgd_find_readers)
+  if(TARGET mlsgd::readers)
+    return()
+  endif()
+  find_package(ICU 60 QUIET COMPONENTS uc i18n data)
+  find_package(nlohmann_json 3.11 QUIET)
+  find_path(MUPARSER_INCLUDE_DIR muParser.h)
+  find_library(MUPARSER_LIBRARY muparser)
+  if(NOT (ICU_FOUND AND nlohmann_json_FOUND AND MUPARSER_INCLUDE_DIR AND MUPARSER_LIBRARY))
+    set(mlsgd_readers_lacking "mlsgd's readers need ICU, nlohmann_json 3.11 and muparser. On Debian, \
+install libicu-dev, nlohmann-json3-dev and libmuparser-dev." PARENT_SCOPE)
+    return()
+  endif()
+  # By folders and files, since the targets that were found here may not be seen by a parent project.
+  get_target_property(json_folders nlohmann_json::nlohmann_json INTERFACE_INCLUDE_DIRECTORIES)
+  add_library(mlsgd::readers INTERFACE IMPORTED GLOBAL)
+  target_include_directories(mlsgd::readers INTERFACE ${MUPARSER_INCLUDE_DIR} ${ICU_INCLUDE_DIRS}
+                             ${json_folders})
+  target_link_libraries(mlsgd::readers INTERFACE mlsgd::mlsgd ${ICU_LIBRARIES} ${MUPARSER_LIBRARY})
+endfunction()

@@ -25,10 +25,10 @@ Timing timed(const ml::AnyEstimator& estimator, int level, ml::Index samples, do
   Timing best;
   double spent = 0;
   for (ml::Index step = 0; step < 3 || spent < enough_seconds; ++step) {
-    const ml::Clock::time_point start = ml::Clock::now();
+    const ml::detail::Clock::time_point start = ml::detail::Clock::now();
     const ml::Estimate found =
         estimator.estimate(x, {.step = step, .counts = {samples}, .coarsest = level});
-    const double seconds = ml::seconds_since(start);
+    const double seconds = ml::detail::seconds_since(start);
     if (step == 0) best.loss = found.objective;
     spent += step > 0 ? seconds : 0;
     best.nanoseconds =
@@ -90,8 +90,8 @@ void race(const std::string& name, ml::Index cells) {
   const int level = std::countr_zero(static_cast<std::size_t>(cells / 16));
   ml::require(cells == ml::Index{16} << level, "the cells must be 16 times a power of two");
   const ml::Index samples =
-      std::max<ml::Index>(nodes_in_a_batch / (cells * cells) / ml::simd::width, 1) *
-      ml::simd::width;
+      std::max<ml::Index>(nodes_in_a_batch / (cells * cells) / ml::detail::simd::width, 1) *
+      ml::detail::simd::width;
   const Pair pair = pair_named(name);
   const Timing form = timed(pair.form, level, samples, pair.control);
   const Timing peer = cells <= largest_for_peers || name == "paper"

@@ -76,7 +76,8 @@ class Referee {
   }
 
  private:
-  [[nodiscard]] ml::Vector factors(const ml::SampleFigures& table, const ml::Vector& rates) const {
+  [[nodiscard]] ml::Vector factors(const ml::detail::SampleFigures& table,
+                                   const ml::Vector& rates) const {
     ml::Vector largest = ml::Vector::Zero(table.samples);
     for (ml::Index p = 0; p < pit_.points; ++p) {
       const Eigen::Map<const Eigen::MatrixXd> slopes(&table.slopes[p * pit_.wells * table.samples],

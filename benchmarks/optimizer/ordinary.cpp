@@ -81,20 +81,20 @@ Ordinary draw(const M& mesh, const char* domain, int finest, Kind kind, Dice& di
   };
 
   // The cost, the bounds and the risk are set on the problem's own scale.
-  const ml::AnyEstimator plain = estimator(-ml::unbounded, ml::unbounded, 0, {});
+  const ml::AnyEstimator plain = estimator(-ml::unlimited, ml::unlimited, 0, {});
   const ml::AnyControls& controls = plain.controls();
   const ml::Estimate start = plain.estimate({0, controls.zero(0)}, {.counts = {64}});
   const double distance = 2 * start.objective / controls.norm(0, start.gradient);
   const double cost = dice.among({1e-6, 1e-4, 1e-2}) * 2 * start.objective / (distance * distance);
   const double reach = 10 * distance / controls.norm(0, ml::Vector::Ones(controls.size(0)));
-  const double lower = dice.among({-ml::unbounded, -ml::unbounded, 0, -reach});
+  const double lower = dice.among({-ml::unlimited, -ml::unlimited, 0, -reach});
   const auto measure = static_cast<std::size_t>(dice.among({0, 0, 0, 1, 2}));
   const std::array<ml::AnyRisk, 3> risks = {ml::Mean(), ml::CVaR(0.9),
                                             ml::MeanVariance(1 / start.objective)};
   constexpr std::array risk_names = {"mean", "CVaR", "mean-variance"};
   return {fmt::format("{} {} {} {}{}", domain, kind_names[static_cast<std::size_t>(kind)], variance,
-                      risk_names[measure], lower > -ml::unbounded ? " bounded" : ""),
-          estimator(lower, lower == -reach ? reach : ml::unbounded, cost, risks[measure]), finest};
+                      risk_names[measure], lower > -ml::unlimited ? " bounded" : ""),
+          estimator(lower, lower == -reach ? reach : ml::unlimited, cost, risks[measure]), finest};
 }
 
 }  // namespace

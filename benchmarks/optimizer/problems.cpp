@@ -66,9 +66,10 @@ SampleParts time_sample_parts(int level) {
   std::array<std::vector<double>, 3> times;
   for (ml::Index round = 0; round < std::max<ml::Index>(5, 2000000 / (lanes * control.size()));
        ++round) {
-    ml::Clock::time_point last = ml::Clock::now();
+    ml::detail::Clock::time_point last = ml::detail::Clock::now();
     const auto lap = [&](int part) {
-      times[part].push_back(ml::seconds_since(std::exchange(last, ml::Clock::now())) / lanes);
+      times[part].push_back(
+          ml::detail::seconds_since(std::exchange(last, ml::detail::Clock::now())) / lanes);
     };
     sampler.draw_lanes(ml::LaneNoise({.level = level}, round * lanes, lanes), y);
     lap(0);

@@ -21,9 +21,9 @@ class PairTimer {
   /// Wall seconds for each sample.
   double measure() {
     ++batch_.step;
-    const ml::Clock::time_point start = ml::Clock::now();
+    const ml::detail::Clock::time_point start = ml::detail::Clock::now();
     core_seconds = estimator_.estimate(x_, batch_).levels.back().seconds_per_sample;
-    return ml::seconds_since(start) / static_cast<double>(batch_.counts.back());
+    return ml::detail::seconds_since(start) / static_cast<double>(batch_.counts.back());
   }
 
   double core_seconds = 0;  ///< For each sample of the last batch, its accumulation included.

@@ -24,7 +24,7 @@ struct Trial {
                            const std::function<void(const ml::Report&)>&)>
       method;
   ml::Budget budget{};
-  std::optional<int> refinements = ml::paper_refinements;
+  std::optional<int> refinements = ml::detail::paper_refinements;
   int threads = 0;
 };
 
@@ -46,7 +46,7 @@ class Laboratory {
 
   /// A run of K steps is judged after K, K/3, K/9 and so on; any other at its end. The judge works
   /// on `judged_level`, or on the control's own if that is finer.
-  ml::Result run(const Trial& trial, int judged_level = ml::paper_refinements) {
+  ml::Result run(const Trial& trial, int judged_level = ml::detail::paper_refinements) {
     const ml::AnyEstimator own = model_problem({.threads = trial.threads, .team = team_});
     std::vector<std::pair<ml::StepRecord, ml::Control>> kept;
     const auto keep = [&](const ml::Report& report) {

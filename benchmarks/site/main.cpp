@@ -22,9 +22,9 @@ double seconds_of(const std::function<void()>& work) {
   work();
   double best = HUGE_VAL, spent = 0;
   for (int turn = 0; turn < 3 || spent < enough_seconds; ++turn) {
-    const ml::Clock::time_point start = ml::Clock::now();
+    const ml::detail::Clock::time_point start = ml::detail::Clock::now();
     work();
-    const double seconds = ml::seconds_since(start);
+    const double seconds = ml::detail::seconds_since(start);
     best = std::min(best, seconds), spent += seconds;
   }
   return best;
@@ -68,10 +68,10 @@ void measurements() {
     std::vector<double> ratios, building;
     for (const int count : {100, 2000}) {
       const ml::SiteFieldOptions<2> site{prior, {}, boreholes(count)};
-      const ml::Clock::time_point start = ml::Clock::now();
+      const ml::detail::Clock::time_point start = ml::detail::Clock::now();
       const auto field = ml::site_field(square, site);
       field.prepare(level, {});
-      building.push_back(ml::seconds_since(start));
+      building.push_back(ml::detail::seconds_since(start));
       ratios.push_back(
           nanoseconds_of(alone(controls, field, solvers), level, ml::Quantity::gradient) / plain);
     }
@@ -87,11 +87,12 @@ void dense() {
   fmt::print("cells   ours (µs a sample)   dense factor   ratio\n");
   for (const int level : {1, 2, 3}) {
     const ml::Index nodes = square.nodes(level);
-    ml::SiteSampler sampler = ml::site_field(square, {prior, {}, boreholes(100)}).make({level});
+    ml::detail::SiteSampler sampler =
+        ml::site_field(square, {prior, {}, boreholes(100)}).make({level});
     ml::Lanes y;
     const double ours =
-        seconds_of([&] { sampler.draw_lanes(ml::LaneNoise({}, 0, ml::simd::width), y); }) /
-        ml::simd::width;
+        seconds_of([&] { sampler.draw_lanes(ml::LaneNoise({}, 0, ml::detail::simd::width), y); }) /
+        ml::detail::simd::width;
     const Eigen::MatrixXf factor = Eigen::MatrixXf::Random(nodes, nodes),
                           normals = Eigen::MatrixXf::Random(nodes, batch);
     Eigen::MatrixXf fields(nodes, batch);
@@ -135,11 +136,11 @@ void memory() {
       alone(ml::PerPeriod(controls, time), ml::matern(square, prior),
             ml::varying_diffusion(controls, {.target = paper_target<2>}, {.time = time}));
   const ml::Iterate x{level, ml::Vector::Constant(estimator.controls().size(level), 1)};
-  const ml::Clock::time_point start = ml::Clock::now();
-  std::ignore = estimator.estimate(x, {.counts = {ml::simd::width}, .coarsest = level});
+  const ml::detail::Clock::time_point start = ml::detail::Clock::now();
+  std::ignore = estimator.estimate(x, {.counts = {ml::detail::simd::width}, .coarsest = level});
   fmt::print("{} samples of {} steps on 256², with gradients: {:.0f} s, and a peak of {:.0f} MB\n",
-             ml::simd::width, time.stages(level) / 2, ml::seconds_since(start),
-             ml::peak_memory() / 1e6);
+             ml::detail::simd::width, time.stages(level) / 2, ml::detail::seconds_since(start),
+             ml::detail::peak_memory() / 1e6);
 }
 
 }  // namespace

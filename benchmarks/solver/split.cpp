@@ -35,7 +35,7 @@ class Sample {
 
  private:
   ml::Team team_;
-  ml::BoxDiffusionSolver<Dim> solver_;
+  ml::DiffusionSolver solver_;
   Vector z_;
   ml::Lanes y_;
   ml::ScaledLanes gradient_;
@@ -47,7 +47,7 @@ void compare(Index cells, const ml::Team& world, int rounds) {
   std::optional<Sample<Dim>> whole;
   if (world.rank() == 0) whole.emplace(problem, ml::Team());
   Sample<Dim> split(problem, world);
-  const int threads = world.size() > 1 ? 1 : ml::available_threads();
+  const int threads = world.size() > 1 ? 1 : ml::detail::available_threads();
   double alone = HUGE_VAL;
   double together = HUGE_VAL;
   for (int round = 0; round < rounds; ++round) {

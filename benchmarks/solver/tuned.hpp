@@ -16,7 +16,7 @@ template <int Dim>
 struct PaperProblem {
   explicit PaperProblem(const ml::PerAxis<Index, Dim>& cells)
       : box({.cells = cells}),
-        solvers(box, ml::InRegion<Dim>{}, {.target = paper_target<Dim>}),
+        solvers(box, ml::detail::InRegion<Dim>{}, {.target = paper_target<Dim>}),
         fields(ml::matern(box, {.variance = 1.5, .smoothness = 1, .length = 0.1})) {}
 
   [[nodiscard]] Vector control() const {
@@ -25,12 +25,12 @@ struct PaperProblem {
 
   /// Enough to average over the iteration counts, and whole batches of lanes.
   [[nodiscard]] Index samples() const {
-    return box.nodes(0) < 40000 ? ml::max_lanes : (box.nodes(0) < 300000 ? 4 : 1);
+    return box.nodes(0) < 40000 ? ml::detail::max_lanes : (box.nodes(0) < 300000 ? 4 : 1);
   }
 
   ml::Box<Dim> box;
-  ml::BoxDiffusion<Dim> solvers;
-  ml::BoxMatern<Dim> fields;
+  ml::detail::BoxDiffusion<Dim> solvers;
+  ml::detail::BoxMatern<Dim> fields;
 };
 
 template <int Dim>
@@ -115,7 +115,7 @@ class Tuned final : public Contender {
  private:
   template <class Values>
   [[nodiscard]] ml::Lanes interleave(const Values& of_lane) const {
-    ml::Lanes all(systems_.nodes() + ml::max_lanes, lanes_);
+    ml::Lanes all(systems_.nodes() + ml::detail::max_lanes, lanes_);
     for (int lane = 0; lane < lanes_; ++lane) {
       for (Index i = 0; i < systems_.nodes(); ++i) all(i, lane) = of_lane(lane)[i];
     }

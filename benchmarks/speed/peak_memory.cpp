@@ -23,7 +23,7 @@ void measure_peak(const M& mesh, const Setting& setting) {
   } else {
     ml::mlsgd(estimator, {.budget = {.steps = 2}, .refinements = level});
   }
-  fmt::print("{}\n", ml::peak_memory());
+  fmt::print("{}\n", ml::detail::peak_memory());
 }
 
 }  // namespace

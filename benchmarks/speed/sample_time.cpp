@@ -38,11 +38,11 @@ double seconds_alone(const P& problem, const ml::Iterate& x) {
   ml::ScaledLanes gradient;
   double loss = 0, best = HUGE_VAL;
   for (ml::Index sample = 0; sample < ml::Index{3} * rounds; ++sample) {
-    const ml::Clock::time_point start = ml::Clock::now();
+    const ml::detail::Clock::time_point start = ml::detail::Clock::now();
     sampler.draw_lanes({{}, sample, 1}, y);
     solver.solve_lanes(y, x.control, {&loss, 1});
     solver.gradient_lanes(gradient);
-    best = std::min(best, ml::seconds_since(start));
+    best = std::min(best, ml::detail::seconds_since(start));
   }
   return best;
 }
@@ -53,9 +53,9 @@ std::array<double, 2> seconds_in_batches(E& estimator, const ml::Iterate& x,
                                          const Setting& setting) {
   // Whole batches of lanes for two threads.
   const ml::LevelFacts facts = estimator.facts(x.level);
-  const ml::Index grain =
-      2 * (setting.text("cells").empty() || setting.count("as_mesh", 0) != 0 ? ml::simd::width
-                                                                             : facts.grain);
+  const ml::Index grain = 2 * (setting.text("cells").empty() || setting.count("as_mesh", 0) != 0
+                                   ? ml::detail::simd::width
+                                   : facts.grain);
   const ml::Index usual =
       (nodes_in_a_round / static_cast<ml::Index>(facts.nodes) / grain + 1) * grain;
   const ml::Index samples = setting.count("samples", static_cast<int>(usual));
@@ -70,11 +70,12 @@ std::array<double, 2> seconds_in_batches(E& estimator, const ml::Iterate& x,
     double seconds = 0;
     for (int control = 1; control <= controls; ++control) {
       const ml::Iterate moved{x.level, control * x.control};
-      const ml::Clock::time_point start = ml::Clock::now();
+      const ml::detail::Clock::time_point start = ml::detail::Clock::now();
       const ml::Estimate estimate = estimator.estimate(moved, batch);
       setup += estimate.setup_seconds;
-      seconds += paired ? estimate.levels.back().seconds_per_sample
-                        : ml::seconds_since(start) / static_cast<double>(samples * controls);
+      seconds += paired
+                     ? estimate.levels.back().seconds_per_sample
+                     : ml::detail::seconds_since(start) / static_cast<double>(samples * controls);
     }
     best = std::min(best, seconds);
   }

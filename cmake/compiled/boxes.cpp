@@ -6,18 +6,18 @@
 
 namespace mlsgd {
 
-template class BoxDiffusion<1>;
-template class BoxDiffusion<2>;
-template class BoxDiffusion<3>;
-template class DiffusionFactory<1>;
-template class DiffusionFactory<2>;
-template class DiffusionFactory<3>;
-template class BoxMatern<1>;
-template class BoxMatern<2>;
-template class BoxMatern<3>;
-template class BoxMaternSampler<1>;
-template class BoxMaternSampler<2>;
-template class BoxMaternSampler<3>;
+template class detail::BoxDiffusion<1>;
+template class detail::BoxDiffusion<2>;
+template class detail::BoxDiffusion<3>;
+template class detail::DiffusionFactory<1>;
+template class detail::DiffusionFactory<2>;
+template class detail::DiffusionFactory<3>;
+template class detail::BoxMatern<1>;
+template class detail::BoxMatern<2>;
+template class detail::BoxMatern<3>;
+template class detail::BoxMaternSampler<1>;
+template class detail::BoxMaternSampler<2>;
+template class detail::BoxMaternSampler<3>;
 template class NodalControls<Box<1>>;
 template class NodalControls<Box<2>>;
 template class NodalControls<Box<3>>;

@@ -50,7 +50,7 @@ inline ml::Vector material(const ml::Distributed<ml::Box<2>>& density, const ml:
   const auto equation = [=](auto, auto u, auto v, auto raw) {
     return nodal((u - filtered(raw, radius)) * v);
   };
-  ml::FormSolver solver = weak_form(density, equation).make({z.level});
+  ml::SteppedSolver solver = weak_form(density, equation).make({z.level});
   solver.solve(ml::Vector(), z.values);
   ml::Vector values;
   solver.state(values);

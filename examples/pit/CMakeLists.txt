@@ -1,6 +1,6 @@
-if(NOT TARGET mlsgd_readers)
+if(NOT TARGET mlsgd::readers)
   return()
 endif()
 add_executable(pit main.cpp)
-target_link_libraries(pit PRIVATE mlsgd_own_compiled mlsgd_readers)
+target_link_libraries(pit PRIVATE mlsgd_own_compiled mlsgd::readers)
 target_compile_options(pit PRIVATE -O1)

@@ -2,11 +2,16 @@ if(NOT MLSGD_BUILD_PROGRAM)
   return()
 endif()
 
+find_path(MLSGD_BOOST_INCLUDE boost/random/sobol.hpp REQUIRED)
+find_path(MLSGD_CLI11_INCLUDE CLI/CLI.hpp REQUIRED)
+
 # Headers take most of the time to compile, so there are few units.
 file(GLOB front CONFIGURE_DEPENDS input/*.cpp output/*.cpp)
 add_library(mlsgd_program_front STATIC EXCLUDE_FROM_ALL ${front})
 target_include_directories(mlsgd_program_front PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
-target_link_libraries(mlsgd_program_front PUBLIC mlsgd_portable_flags mlsgd_readers)
+target_include_directories(mlsgd_program_front SYSTEM PUBLIC ${MLSGD_BOOST_INCLUDE}
+                           PRIVATE ${MLSGD_CLI11_INCLUDE})
+target_link_libraries(mlsgd_program_front PUBLIC mlsgd_portable_flags mlsgd::readers)
 target_compile_definitions(mlsgd_program_front PUBLIC MLSGD_VERSION="${PROJECT_VERSION}")
 target_compile_options(mlsgd_program_front PRIVATE -Og)
 set_target_properties(mlsgd_program_front PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)

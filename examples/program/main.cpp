@@ -10,17 +10,18 @@
 
 int main(int argc, char** argv) try {
   const std::vector<std::string> words(argv + 1, argv + argc);
-  const mlsgd::Launch launch = mlsgd::Launch::of_this_process();
+  const mlsgd::detail::Launch launch = mlsgd::detail::Launch::of_this_process();
 #ifdef MLSGD_PROGRAM_MPI
   // Starting MPI takes time and memory that a lone process can spare.
-  if (launch.launcher.empty()) return mlsgd::program::run(words, {}, mlsgd::mpi_name());
+  if (launch.launcher.empty()) return mlsgd::program::run(words, {}, mlsgd::detail::mpi_name());
 #ifndef OPEN_MPI
   // A newer MPICH would abort as it starts, with no word of the cause.
   if (std::getenv("OMPI_COMM_WORLD_SIZE") != nullptr && launch.is_split(1))
-    launch.refuse(mlsgd::mpi_name());
+    launch.refuse(mlsgd::detail::mpi_name());
 #endif
   const mlsgd::MpiSession session;
-  return session.exit_status(mlsgd::program::run(words, session.world(), mlsgd::mpi_name()));
+  return session.exit_status(
+      mlsgd::program::run(words, session.world(), mlsgd::detail::mpi_name()));
 #else
   if (launch.is_split(1)) launch.refuse("");
   return mlsgd::program::run(words, {}, "");

@@ -9,10 +9,10 @@ namespace {
 
 using std::numbers::pi;
 
-static_assert(ml::PlacedFactory<ml::BoxDiffusion<2>> &&
-              ml::OffersPreconditioner<ml::BoxDiffusion<2>>);
-static_assert(ml::PDESolver<ml::BoxDiffusionSolver<2>, Vector> &&
-              ml::LaneSolver<ml::BoxDiffusionSolver<2>> && ml::HasState<ml::BoxDiffusionSolver<2>>);
+static_assert(ml::PlacedFactory<ml::detail::BoxDiffusion<2>> &&
+              ml::OffersPreconditioner<ml::detail::BoxDiffusion<2>>);
+static_assert(ml::PDESolver<ml::DiffusionSolver, Vector> && ml::LaneSolver<ml::DiffusionSolver> &&
+              ml::HasState<ml::DiffusionSolver>);
 
 /// u = 1 + Π sin(x_a + a + 1) for y = Σ x_a / 2, with its flux given on the right and its value
 /// elsewhere. With u as the target, the loss is half the squared L² error.
@@ -76,12 +76,13 @@ TEST_CASE("the gradient passes a Taylor test for each kind of control") {
                    .weight = [](const ml::Point<2>& x) { return x[0] > 0.3 ? x[1] : 0; },
                    .source = 3.0,
                    .boundary = {{"top", {ml::Condition::flux, 1.0}}}}};
-  for (const ml::ControlAction<2>& action : std::vector<ml::ControlAction<2>>{
-           ml::InRegion<2>{}, ml::InRegion<2>{[](const ml::Point<2>& x) { return x[1] < 0.6; }},
-           ml::OnBoundary{{"left", "bottom"}, ml::Condition::value},
-           ml::OnBoundary{{"right", "top"}, ml::Condition::flux}}) {
+  for (const ml::detail::ControlAction<2>& action : std::vector<ml::detail::ControlAction<2>>{
+           ml::detail::InRegion<2>{},
+           ml::detail::InRegion<2>{[](const ml::Point<2>& x) { return x[1] < 0.6; }},
+           ml::detail::OnBoundary{{"left", "bottom"}, ml::Condition::value},
+           ml::detail::OnBoundary{{"right", "top"}, ml::Condition::flux}}) {
     problem.action = action;
-    const auto* inside = std::get_if<ml::InRegion<2>>(&action);
+    const auto* inside = std::get_if<ml::detail::InRegion<2>>(&action);
     Vector weights = Reference<2>(problem).weights;
     if (inside != nullptr) {
       const ml::Distributed controls(problem.box, {.region = inside->region});
@@ -89,13 +90,13 @@ TEST_CASE("the gradient passes a Taylor test for each kind of control") {
     }
     check_derivative(problem, weights);
   }
-  problem.action = ml::AtWells<2>{{{0.3, 0.4}, {0.9, 0.95}, {0.5, 0.1}}, 0.1};
+  problem.action = ml::detail::AtWells<2>{{{0.3, 0.4}, {0.9, 0.95}, {0.5, 0.1}}, 0.1};
   check_derivative(problem, Vector::Ones(3));
 }
 
 TEST_CASE("wells act like the same Gaussians as a source") {
   const auto check = []<int Dim>(const ml::Box<Dim>& box, double margin) {
-    ml::AtWells<Dim> wells{{{}, {}, {}}, 0.2};
+    ml::detail::AtWells<Dim> wells{{{}, {}, {}}, 0.2};
     wells.centres[0].fill(0.4);
     wells.centres[1].fill(0.9);
     wells.centres[2].fill(50);
@@ -112,8 +113,8 @@ TEST_CASE("wells act like the same Gaussians as a source") {
     const Vector y = waves(box, 0, 1, 5);
     const Case<Dim> plain{box, {.source = source}};
     const Answer expected = Reference<Dim>(plain).solve(y, Vector::Zero(y.size()));
-    auto solver = Case<Dim>{box, {}, wells}.factory().make({.lanes = ml::simd::width});
-    const Answer found = answers_of(solver, std::vector(ml::simd::width, y), rates).back();
+    auto solver = Case<Dim>{box, {}, wells}.factory().make({.lanes = ml::detail::simd::width});
+    const Answer found = answers_of(solver, std::vector(ml::detail::simd::width, y), rates).back();
     CHECK(distance(found.state, expected.state) < margin);
     // The loss is homogeneous of degree 2 in the rates.
     CHECK(found.gradient.dot(rates) == Approx(2 * found.loss).epsilon(2e-3));
@@ -127,7 +128,7 @@ TEST_CASE("a well that is far narrower than a cell keeps its rate") {
   const ml::Box<2> box({.cells = 8});
   const Case<2> problem{box,
                         {.reaction = 1.0, .boundary = {{"default", {ml::Condition::flux}}}},
-                        ml::AtWells<2>{{{0.33, 0.57}}, 1e-3}};
+                        ml::detail::AtWells<2>{{{0.33, 0.57}}, 1e-3}};
   auto solver = problem.factory().make({});
   const Vector u = answer_of(solver, Vector::Zero(81), Vector::Ones(1)).state;
   CHECK(ml::Distributed(box).dot(0, u, Vector::Ones(81)) == Approx(2 * pi * 1e-6).epsilon(1e-4));
@@ -140,7 +141,7 @@ TEST_CASE("a Dirichlet control reaches the published optimum") {
                         {.target = 1.0,
                          .source = [](const ml::Point<2>& x) { return 10 * sines(x); },
                          .boundary = {{"default", {ml::Condition::flux}}, {"right", {}}}},
-                        ml::OnBoundary{{"left"}, ml::Condition::value}};
+                        ml::detail::OnBoundary{{"left"}, ml::Condition::value}};
   auto solver = problem.factory().make({});
   const Vector weights = Reference<2>(problem).weights;
   const Vector zero = Vector::Zero(weights.size());
@@ -232,7 +233,7 @@ TEST_CASE("results scale with the units of length, state and coefficient") {
     return Answer{found.loss / (state * state), found.state / state,
                   found.gradient * (std::exp(mean) / state)};
   };
-  for (const int lanes : {1, ml::simd::width}) {
+  for (const int lanes : {1, ml::detail::simd::width}) {
     const Answer expected = answer(1, 1, 0, lanes);
     CHECK(distance(answer(1e3, 1e-6, -25, lanes), expected) < 2e-5);
     CHECK(distance(answer(1e-9, 1e60, 120, lanes), expected) < 1e-4);

@@ -12,7 +12,7 @@ void check_random_cases(unsigned count, Index most_cells) {
     const Case<Dim> problem = random_case<Dim>(seed, most_cells);
     const Reference<Dim> reference(problem);
     const Vector z = waves(problem.box, 0, 4, seed + 1000);
-    std::vector<Vector> ys(ml::simd::width, waves(problem.box, 0, 0.5, seed + 2000));
+    std::vector<Vector> ys(ml::detail::simd::width, waves(problem.box, 0, 0.5, seed + 2000));
     const std::size_t lane = seed % ys.size();
     ys[lane] = waves(problem.box, 0, 1.5, seed);
     const Answer expected = reference.solve(ys[lane], z);
@@ -21,7 +21,7 @@ void check_random_cases(unsigned count, Index most_cells) {
     auto single = problem.factory(tight).make({});
     CHECK(distance(answer_of(single, ys[lane], z), expected) < 2e-5);
     CHECK(single.iterations() <= 16);
-    auto wide = problem.factory(tight).make({.lanes = ml::simd::width});
+    auto wide = problem.factory(tight).make({.lanes = ml::detail::simd::width});
     CHECK(distance(answers_of(wide, ys, z)[lane], expected) < 2e-5);
     CHECK(distance(answer_of(wide, ys[lane], z), expected) < 2e-5);
     auto other = problem

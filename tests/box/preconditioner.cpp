@@ -7,7 +7,8 @@ namespace box_test {
 namespace {
 
 template <int Dim>
-Vector preconditioned(const ml::BoxDiffusion<Dim>& factory, double damping, const Vector& g) {
+Vector preconditioned(const ml::detail::BoxDiffusion<Dim>& factory, double damping,
+                      const Vector& g) {
   Vector out(g.size());
   factory.precondition(0, {}, damping, g, out);
   return out;
@@ -73,7 +74,7 @@ TEST_CASE("the preconditioner is symmetric and never overshoots the true Hessian
 }
 
 TEST_CASE("without a model the preconditioner only damps") {
-  const Case<2> problem{ml::Box<2>(), {}, ml::AtWells<2>{{{0.5, 0.5}}, 0.1}};
+  const Case<2> problem{ml::Box<2>(), {}, ml::detail::AtWells<2>{{{0.5, 0.5}}, 0.1}};
   CHECK(preconditioned(problem.factory(), 0.25, Vector::Ones(1))[0] == 0.8);
   CHECK_THROWS_AS(preconditioned(problem.factory(), 0, Vector::Ones(1)), ml::InvalidInput);
 }

@@ -17,9 +17,9 @@ template <int Dim>
 struct Case {
   ml::Box<Dim> box;
   ml::DiffusionOptions<Dim> options{};
-  ml::ControlAction<Dim> action = ml::InRegion<Dim>{};
+  ml::detail::ControlAction<Dim> action = ml::detail::InRegion<Dim>{};
 
-  [[nodiscard]] ml::BoxDiffusion<Dim> factory(const ml::SolverOptions& solver = {}) const {
+  [[nodiscard]] ml::detail::BoxDiffusion<Dim> factory(const ml::SolverOptions& solver = {}) const {
     return {box, action, options, solver};
   }
 };
@@ -96,7 +96,7 @@ class Reference {
     const auto solve_free = [&](const Vector& b) {
       return Vector(factors.solve(Vector(free.cwiseProduct(b))));
     };
-    const auto* boundary = std::get_if<ml::OnBoundary>(&case_.action);
+    const auto* boundary = std::get_if<ml::detail::OnBoundary>(&case_.action);
     const bool as_value = boundary != nullptr && boundary->acts_as == ml::Condition::value;
     Vector u = values_;
     Vector load = source_;
@@ -125,14 +125,15 @@ class Reference {
 
   template <std::size_t Corners>
   void add_mass(const std::array<Index, Corners>& nodes, double weight, Entries& entries) const {
-    const double share = weight * ml::measure_of(box(), 0, nodes) / (Corners * (Corners + 1));
+    const double share =
+        weight * ml::detail::measure_of(box(), 0, nodes) / (Corners * (Corners + 1));
     for (const Index i : nodes) {
       for (const Index j : nodes) entries.emplace_back(i, j, i == j ? 2 * share : share);
     }
   }
 
   void add_cell(const ml::Simplex<Dim>& cell, Entries& loss_mass, Entries& control_mass) {
-    const auto* inside = std::get_if<ml::InRegion<Dim>>(&case_.action);
+    const auto* inside = std::get_if<ml::detail::InRegion<Dim>>(&case_.action);
     for_points(cell, [&](const ml::Point<Dim>& x, double share, const auto& hat) {
       const double weight = case_.options.weight(x), target = case_.options.target(x);
       target_square_ += share * weight * target * target;
@@ -153,21 +154,21 @@ class Reference {
   /// The rule of degree 2 whose points lie between the centre and the corners.
   template <std::size_t Corners, class Visit>
   void for_points(const std::array<Index, Corners>& nodes, const Visit& visit) const {
-    const ml::Point<Dim> centre = ml::centroid_of(box(), 0, nodes);
+    const ml::Point<Dim> centre = ml::detail::centroid_of(box(), 0, nodes);
     const double pull = 1 / std::sqrt(Corners + 1.0);
     for (const Index corner : nodes) {
       ml::Point<Dim> x = box().point(0, corner);
       for (int a = 0; a < Dim; ++a) x[a] = pull * x[a] + (1 - pull) * centre[a];
-      visit(x, ml::measure_of(box(), 0, nodes) / Corners,
+      visit(x, ml::detail::measure_of(box(), 0, nodes) / Corners,
             [&](Index node) { return (1 - pull) / Corners + (node == corner ? pull : 0); });
     }
   }
 
   void add_side(int side, int precedence, Entries& control_mass,
                 std::map<Index, std::map<std::string, double>>& values) {
-    const std::string name(ml::box_sides[side]);
+    const std::string name(ml::detail::box_sides[side]);
     const auto& given = case_.options.boundary;
-    const auto* boundary = std::get_if<ml::OnBoundary>(&case_.action);
+    const auto* boundary = std::get_if<ml::detail::OnBoundary>(&case_.action);
     const bool controlled =
         boundary && std::count(boundary->parts.begin(), boundary->parts.end(), name);
     if (precedence != (controlled ? 2 : int{given.contains(name)})) return;
@@ -203,7 +204,7 @@ class Reference {
         mean += y[cell[i]] / (Dim + 1);
       }
       const Eigen::Matrix<double, Dim + 1, Dim + 1> hats = corners.inverse();
-      const double factor = std::exp(mean) * ml::measure_of(box(), 0, cell);
+      const double factor = std::exp(mean) * ml::detail::measure_of(box(), 0, cell);
       for (int i = 0; i <= Dim; ++i) {
         for (int j = 0; j <= Dim; ++j) {
           double product = 0;
@@ -245,17 +246,15 @@ inline ml::Lanes in_lanes(const std::vector<Vector>& samples) {
   return y;
 }
 
-template <int Dim>
-Answer answer_of(ml::BoxDiffusionSolver<Dim>& solver, const Vector& y, const Vector& z) {
+inline Answer answer_of(ml::DiffusionSolver& solver, const Vector& y, const Vector& z) {
   Answer answer{solver.solve(y, z), {}, Vector::Constant(z.size(), NAN)};
   solver.state(answer.state);
   solver.gradient(answer.gradient);
   return answer;
 }
 
-template <int Dim>
-std::vector<Answer> answers_of(ml::BoxDiffusionSolver<Dim>& solver, const std::vector<Vector>& ys,
-                               const Vector& z) {
+inline std::vector<Answer> answers_of(ml::DiffusionSolver& solver, const std::vector<Vector>& ys,
+                                      const Vector& z) {
   std::vector<double> losses(ys.size());
   ml::ScaledLanes u;
   ml::ScaledLanes g;
@@ -298,12 +297,12 @@ Case<Dim> random_case(unsigned seed, Index most_cells) {
   Case<Dim> problem{ml::Box<Dim>(shape), {.target = wave(3, 0.5)}};
   if (one_in(2)) problem.options.weight = wave(2, 1);
   if (one_in(2)) problem.options.source = wave(4, 0);
-  ml::OnBoundary control{.parts = {},
-                         .acts_as = one_in(2) ? ml::Condition::value : ml::Condition::flux};
+  ml::detail::OnBoundary control{.parts = {},
+                                 .acts_as = one_in(2) ? ml::Condition::value : ml::Condition::flux};
   const bool on_boundary = one_in(2);
   bool anchored = false;
   for (int side = 0; side < 2 * Dim; ++side) {
-    const std::string name(ml::box_sides[side]);
+    const std::string name(ml::detail::box_sides[side]);
     ml::BoundaryCondition<Dim> condition{one_in(2) ? ml::Condition::value : ml::Condition::flux};
     if (on_boundary && one_in(3)) {
       control.parts.push_back(name);
@@ -317,9 +316,9 @@ Case<Dim> random_case(unsigned seed, Index most_cells) {
   if (!control.parts.empty()) {
     problem.action = control;
   } else if (one_in(2)) {
-    problem.action = ml::InRegion<Dim>{ml::Function<Dim>([](const ml::Point<Dim>& x) {
-                                         return x[0] + x[Dim - 1] < 0.7071;
-                                       }).smooth()};
+    problem.action = ml::detail::InRegion<Dim>{ml::Function<Dim>([](const ml::Point<Dim>& x) {
+                                                 return x[0] + x[Dim - 1] < 0.7071;
+                                               }).smooth()};
   }
   return problem;
 }

@@ -40,17 +40,18 @@ TEST_CASE("iteration counts stay flat under refinement") {
 TEST_CASE("in 3D, lanes take the iterations that each sample takes alone") {
   const ml::Box<3> cube({.cells = 8});
   const auto solvers = Case<3>{cube}.factory({});
-  auto sampler = ml::matern(cube, {.variance = 4, .length = 0.3}).make({0, ml::simd::width});
-  auto together = solvers.make({0, ml::simd::width});
+  auto sampler =
+      ml::matern(cube, {.variance = 4, .length = 0.3}).make({0, ml::detail::simd::width});
+  auto together = solvers.make({0, ml::detail::simd::width});
   auto alone = solvers.make({});
   const Vector z = Vector::Ones(cube.nodes(0));
   ml::Lanes fields;
-  std::array<double, ml::simd::width> losses{};
+  std::array<double, ml::detail::simd::width> losses{};
   int differing = 0;
-  for (ml::Index first = 0; first < 1024; first += ml::simd::width) {
-    sampler.draw_lanes(ml::LaneNoise({}, first, ml::simd::width), fields);
+  for (ml::Index first = 0; first < 1024; first += ml::detail::simd::width) {
+    sampler.draw_lanes(ml::LaneNoise({}, first, ml::detail::simd::width), fields);
     together.solve_lanes(fields, z, losses);
-    for (int lane = 0; lane < ml::simd::width; ++lane) {
+    for (int lane = 0; lane < ml::detail::simd::width; ++lane) {
       alone.solve(
           Vector::NullaryExpr(z.size(), [&](ml::Index i) { return double{fields(i, lane)}; }), z);
       differing += together.iterations(lane) != alone.iterations() ? 1 : 0;
@@ -158,11 +159,12 @@ TEST_CASE("the residual criterion holds for a residual that is recomputed in dou
 TEST_CASE("a lane's bits depend neither on its mates nor on earlier samples") {
   for (const Index cells : {12, 40}) {
     const Case<2> problem{ml::Box<2>({.cells = cells}), {.target = 1.0}};
-    auto solver = problem.factory().make({.lanes = ml::simd::width});
+    auto solver = problem.factory().make({.lanes = ml::detail::simd::width});
     const Vector z = waves(problem.box, 0, 100, 9);
-    std::vector<Vector> ys(ml::simd::width, waves(problem.box, 0, 0.1, 1));
+    std::vector<Vector> ys(ml::detail::simd::width, waves(problem.box, 0, 0.1, 1));
     const Answer among_equals = answers_of(solver, ys, z)[0];
-    for (int lane = 1; lane < ml::simd::width; ++lane) ys[lane] = waves(problem.box, 0, 9, lane);
+    for (int lane = 1; lane < ml::detail::simd::width; ++lane)
+      ys[lane] = waves(problem.box, 0, 9, lane);
     std::swap(ys[0], ys[2]);
     CHECK(same_bits(answers_of(solver, ys, z)[2], among_equals));
 
@@ -221,7 +223,7 @@ TEST_CASE("a solve that cannot succeed says why") {
 
 TEST_CASE("problems that make no sense are refused at construction") {
   const auto refusal = [](const ml::DiffusionOptions<2>& options,
-                          const ml::ControlAction<2>& action = {},
+                          const ml::detail::ControlAction<2>& action = {},
                           const ml::SolverOptions& solver = {}) {
     try {
       static_cast<void>(Case<2>{ml::Box<2>(), options, action}.factory(solver));
@@ -242,7 +244,7 @@ TEST_CASE("problems that make no sense are refused at construction") {
   CHECK_THAT(refusal({.reaction = -1.0}), mentions("the reaction must not be negative"));
   CHECK_THAT(refusal({.boundary = {{"top", {ml::Condition::flux, root}}}}),
              mentions("boundary.top is NaN"));
-  CHECK_THAT(refusal({.boundary = {{"left", sealed}}}, ml::OnBoundary{{"left"}}),
+  CHECK_THAT(refusal({.boundary = {{"left", sealed}}}, ml::detail::OnBoundary{{"left"}}),
              mentions("the control acts there as the value"));
   CHECK_THAT(refusal({}, {}, {.tolerance = 0}), mentions("tolerance"));
 }

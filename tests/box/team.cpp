@@ -13,7 +13,7 @@ Vector own_part(const ml::Box<Dim>& box, const Vector& whole) {
 
 template <int Dim>
 Vector gathered(const ml::Box<Dim>& box, const Vector& part) {
-  const ml::Partition parts = box.partition(0, world().size());
+  const ml::detail::Partition parts = box.partition(0, world().size());
   Vector whole(box.nodes(0));
   whole.segment(parts[world().rank()].begin, part.size()) = part;
   world().all_gather(whole.data(), parts);
@@ -23,7 +23,7 @@ Vector gathered(const ml::Box<Dim>& box, const Vector& part) {
 template <int Dim>
 void check_on_team(const Case<Dim>& problem, const ml::SolverOptions& options, int lanes = 1) {
   const ml::Box<Dim>& box = problem.box;
-  const auto* wells = std::get_if<ml::AtWells<Dim>>(&problem.action);
+  const auto* wells = std::get_if<ml::detail::AtWells<Dim>>(&problem.action);
   const Vector y = waves(box, 0, 1.5, 1);
   const Vector z =
       wells != nullptr ? Vector(y.head(std::ssize(wells->centres))) : Vector(1 - y.array());
@@ -53,17 +53,19 @@ TEST_CASE("a team solves what one rank solves", "[mpi]") {
   for (unsigned seed = 0; seed < 12; ++seed) {
     CAPTURE(seed);
     check_on_team(random_case<2>(seed, seed % 2 == 0 ? 6 : 50), on_team,
-                  seed % 3 == 0 ? ml::simd::width : 1);
+                  seed % 3 == 0 ? ml::detail::simd::width : 1);
     if (seed < 6) check_on_team(random_case<3>(seed, 12), on_team);
     if (seed < 2) check_on_team(random_case<1>(seed, 40), on_team);
   }
   const ml::Box<2> box({.cells = {30, 43}});
-  check_on_team(Case<2>{box, {.target = 1.0}, ml::AtWells<2>{{{0.3, 0.4}, {0.6, 0.9}}, 0.1}},
-                on_team);
+  check_on_team(
+      Case<2>{box, {.target = 1.0}, ml::detail::AtWells<2>{{{0.3, 0.4}, {0.6, 0.9}}, 0.1}},
+      on_team);
   check_on_team(Case<2>{box, {.target = 1.0}}, {1e-8, ml::Criterion::residual});
   check_on_team(Case<2>{box, {.target = 1.0}}, {1e-6, {}, ml::Smoother::jacobi});
-  check_on_team(Case<2>{ml::Box<2>({.cells = {9, 2}}), {.target = 1.0}, ml::OnBoundary{{"top"}}},
-                on_team);
+  check_on_team(
+      Case<2>{ml::Box<2>({.cells = {9, 2}}), {.target = 1.0}, ml::detail::OnBoundary{{"top"}}},
+      on_team);
 }
 
 TEST_CASE("a team solves with materials, and goes on in double", "[mpi]") {

@@ -63,7 +63,7 @@ void check_transfers(const M& mesh) {
       prolong_nodal(mesh, level, Vector(a.array() * coarse.sign()), plain);
       CHECK(up == Vector(plain.array() * fine.sign()));
 
-      for (const int count : {1, simd::width}) {
+      for (const int count : {1, detail::simd::width}) {
         Lanes from(a.size(), count);
         Lanes to;
         for (Index i = 0; i < a.size(); ++i) from(i, count - 1) = static_cast<float>(a[i]);
@@ -211,7 +211,7 @@ TEST_CASE("controls refuse bad input with the cause") {
   const Box<2> box({.cells = 4});
   const auto root = [](Point<2> x) { return std::sqrt(x[0] - 0.5); };
   CHECK_THROWS_AS(Distributed(box, {.lower = 2, .upper = 1}), InvalidInput);
-  CHECK_THROWS_WITH(Distributed(box, {.lower = unbounded}), mentions("both inf"));
+  CHECK_THROWS_WITH(Distributed(box, {.lower = unlimited}), mentions("both inf"));
   CHECK_THROWS_WITH(Distributed(box, {.upper = root}), mentions("upper bound is NaN at x = 0"));
   CHECK_THROWS_WITH(Distributed(box, {.region = root}), mentions("region is NaN"));
   CHECK_THROWS_WITH(Distributed(box, {.region = 0}), mentions("empty"));

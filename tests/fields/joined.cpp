@@ -47,11 +47,11 @@ TEST_CASE("joined inputs are independent of each other, and coupled across level
 
 TEST_CASE("quasi-random normals go to the numbers first, and then to each field, in lanes too") {
   const auto inputs = two_fields_and_numbers(Box<2>({.cells = 4}));
-  auto sampler = inputs.make({0, simd::width});
+  auto sampler = inputs.make({0, detail::simd::width});
   constexpr Index given = 16;
-  std::vector<float> leading(given * simd::width);
+  std::vector<float> leading(given * detail::simd::width);
   const auto draw = [&] {
-    const LaneNoise noise({}, 0, simd::width, leading);
+    const LaneNoise noise({}, 0, detail::simd::width, leading);
     Lanes all;
     Vector y;
     sampler.draw_lanes(noise, all);

@@ -13,9 +13,10 @@ using namespace mlsgd;
 
 namespace {
 
-static_assert(Sampler<BoxMaternSampler<2>> && LaneSampler<BoxMaternSampler<3>> &&
-              PlacedFactory<BoxMatern<1>>);
-static_assert(Sampler<StandardNormal> && Factory<UniformParameters> && Sampler<NormalParameters>);
+static_assert(Sampler<detail::BoxMaternSampler<2>> && LaneSampler<detail::BoxMaternSampler<3>> &&
+              PlacedFactory<detail::BoxMatern<1>>);
+static_assert(Sampler<detail::StandardNormal> && Factory<detail::UniformParameters> &&
+              Sampler<detail::NormalParameters>);
 
 /// The textbook formula, and its Gaussian limit.
 template <int Dim>
@@ -40,20 +41,22 @@ struct CovarianceError {
 template <int Dim>
 CovarianceError covariance_error(const Box<Dim>& box, const MaternOptions<Dim>& field, int level,
                                  Index blocks) {
-  auto sampler = matern(box, field).make({.level = level, .lanes = simd::width});
+  auto sampler = matern(box, field).make({.level = level, .lanes = detail::simd::width});
   const Index nodes = box.nodes(level);
   const std::array<Index, 3> anchors = {0, nodes / 2, box.cells(level, 0)};
   Eigen::MatrixXd covariance = Eigen::MatrixXd::Zero(nodes, 4);
-  std::vector<float> units(static_cast<std::size_t>(4 * blocks * simd::width));
+  std::vector<float> units(static_cast<std::size_t>(4 * blocks * detail::simd::width));
   Lanes y;
-  for (Index first = 0; first < 4 * blocks; first += simd::width) {
-    for (int lane = 0; lane < simd::width; ++lane) units[lane * (4 * blocks + 1) + first] = 1;
-    sampler.draw_lanes(LaneNoise({}, 0, simd::width, units), y);
-    for (int lane = 0; lane < simd::width; ++lane) units[lane * (4 * blocks + 1) + first] = 0;
+  for (Index first = 0; first < 4 * blocks; first += detail::simd::width) {
+    for (int lane = 0; lane < detail::simd::width; ++lane)
+      units[lane * (4 * blocks + 1) + first] = 1;
+    sampler.draw_lanes(LaneNoise({}, 0, detail::simd::width, units), y);
+    for (int lane = 0; lane < detail::simd::width; ++lane)
+      units[lane * (4 * blocks + 1) + first] = 0;
     for (Index i = 0; i < nodes; ++i) {
       for (int a = 0; a < 4; ++a) {
-        covariance(i, a) +=
-            simd::sum(simd::load(&y(i, 0)) * simd::load(&y(a < 3 ? anchors[a] : i, 0)));
+        covariance(i, a) += detail::simd::sum(detail::simd::load(&y(i, 0)) *
+                                              detail::simd::load(&y(a < 3 ? anchors[a] : i, 0)));
       }
     }
   }
@@ -79,14 +82,15 @@ void check_covariance(const Box<Dim>& box, const MaternOptions<Dim>& field, int 
 }
 
 template <int Dim>
-Vector one_field(const BoxMatern<Dim>& field, int level, Index sample, const Team& team = {}) {
+Vector one_field(const detail::BoxMatern<Dim>& field, int level, Index sample,
+                 const Team& team = {}) {
   Vector y;
   field.make({.level = level, .team = team}).draw(Noise({.seed = 7}, sample), y);
   return y;
 }
 
 template <int Dim>
-BoxMatern<Dim> sloping_field(const Box<Dim>& box, double length) {
+detail::BoxMatern<Dim> sloping_field(const Box<Dim>& box, double length) {
   return matern(box,
                 {.variance = 2, .length = length, .mean = [](Point<Dim> x) { return x.back(); }});
 }
@@ -101,9 +105,9 @@ void check_lanes_and_ranks(const Box<Dim>& box, int level) {
     CHECK(one_field(field, level, 3, world()) == whole.segment(mine.begin, mine.size()));
 
     // One sampler serves either width, and keeps nothing from its last draw.
-    auto sampler = field.make({.level = level, .lanes = simd::width, .team = world()});
+    auto sampler = field.make({.level = level, .lanes = detail::simd::width, .team = world()});
     Lanes y;
-    sampler.draw_lanes(LaneNoise({.seed = 7}, 1, simd::width), y);
+    sampler.draw_lanes(LaneNoise({.seed = 7}, 1, detail::simd::width), y);
     CHECK(y.size() == mine.size());
     bool close = true;
     for (Index i = 0; i < y.size(); ++i) close &= std::abs(y(i, 2) - whole[mine.begin + i]) < 1e-5;

@@ -80,8 +80,8 @@ double error_of_law(const M& mesh, int level, const Posterior<M::dimension>& exa
   const auto field = ml::site_field(mesh, exact.options);
   // Values that a very smooth field could never take are fitted by the rounding of its covariance.
   const double margin = field.warnings(level).empty() ? 2e-4 : 0.02;
-  ml::SiteSampler sampler = field.make({level});
-  constexpr int lanes = ml::simd::width;
+  ml::detail::SiteSampler sampler = field.make({level});
+  constexpr int lanes = ml::detail::simd::width;
   const ml::Index normals = (mesh.nodes(level) / 16 + 1) * 16;
   std::vector<float> units(normals * lanes);
   ml::Lanes centre, drawn;
@@ -167,7 +167,7 @@ TEST_CASE("measurements with errors, and an unknown mean") {
   const auto [nodes, points] = probes_of(mesh, 1);
   const auto [mean, covariance] = exact.at(points);
   const auto field = ml::site_field(mesh, exact.options);
-  ml::SiteSampler fine = field.make({1}), coarse = field.make({0});
+  ml::detail::SiteSampler fine = field.make({1}), coarse = field.make({0});
   constexpr int samples = 20000;
   std::vector<double> sums(nodes.size()), squares(nodes.size());
   ml::Vector y, below;
@@ -185,7 +185,7 @@ TEST_CASE("measurements with errors, and an unknown mean") {
 
   ml::Lanes in_lanes;
   coarse.draw(ml::Noise({.seed = 4}, samples - 1), below);
-  fine.draw_lanes(ml::LaneNoise({.seed = 4}, samples - 2, ml::simd::width), in_lanes);
+  fine.draw_lanes(ml::LaneNoise({.seed = 4}, samples - 2, ml::detail::simd::width), in_lanes);
   for (ml::Index node = 0; node < y.size(); ++node) {
     const auto [a, b] = mesh.parents(1, node);
     if (a == b) REQUIRE(y[node] == below[a]);

@@ -12,7 +12,7 @@ double normal_cdf(double x) { return std::erfc(-x / std::numbers::sqrt2) / 2; }
 TEST_CASE("the normal quantile inverts the distribution function") {
   double worst = 0;
   for (double rank = 0; rank < 0x1p31; rank = std::floor(1.01 * rank + 1)) {
-    const simd::Words bits = simd::Words{} + static_cast<std::uint32_t>(rank);
+    const detail::simd::Words bits = detail::simd::Words{} + static_cast<std::uint32_t>(rank);
     const double x = detail::normal_quantile(bits)[0];
     const double density = std::exp(-x * x / 2) / std::sqrt(2 * std::numbers::pi);
     worst = std::max({worst, std::abs(normal_cdf(x) - (rank + 0.5) * 0x1p-32) / density,

@@ -8,7 +8,7 @@ namespace {
 /// Holds the gradients of the loss and of the outputs, in double and in lanes, to differences.
 template <class Form, class Controls>
 void check_gradients(const Form& form, const Controls& controls, ml::Index inputs, unsigned seed) {
-  constexpr int level = 2, lane = ml::simd::width - 1;
+  constexpr int level = 2, lane = ml::detail::simd::width - 1;
   constexpr double step = 1e-4;
   std::mt19937 random(seed);
   ml::Index entries = 0;
@@ -29,7 +29,8 @@ void check_gradients(const Form& form, const Controls& controls, ml::Index input
   for (int k = 0; k < (entries > 0 ? 2 : 1); ++k) {
     ml::Vector g(z.size()), difference(z.size());
     ml::ScaledLanes in_lanes;
-    const ml::Vector repeated = weights.transpose().replicate(ml::simd::width, 1).reshaped();
+    const ml::Vector repeated =
+        weights.transpose().replicate(ml::detail::simd::width, 1).reshaped();
     k == 0 ? both.precise.gradient(g) : both.precise.output_gradient(weights, g);
     k == 0 ? both.lanes.gradient_lanes(in_lanes)
            : both.lanes.output_gradient_lanes(

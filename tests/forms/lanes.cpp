@@ -27,8 +27,8 @@ TEST_CASE("a lane's bits depend neither on the other lanes nor on earlier solves
     CAPTURE(wind, cubic);
     std::mt19937 random(3);
     const ml::Vector z = ml::Vector::Constant(nodes, 30), own = random_vector(random, nodes);
-    ml::FormSolver solver = semilinear(controls, wind, cubic).make({2, ml::simd::width});
-    std::array<double, ml::max_lanes> losses{};
+    ml::SteppedSolver solver = semilinear(controls, wind, cubic).make({2, ml::detail::simd::width});
+    std::array<double, ml::detail::max_lanes> losses{};
     const auto found = [&] {
       ml::ScaledLanes g;
       solver.gradient_lanes(g);
@@ -37,7 +37,7 @@ TEST_CASE("a lane's bits depend neither on the other lanes nor on earlier solves
     std::vector<std::pair<double, double>> results;
     // The roughest neighbours need double.
     for (const double roughness : {0, 3, 25}) {
-      ml::Lanes y(nodes, ml::simd::width);
+      ml::Lanes y(nodes, ml::detail::simd::width);
       for (ml::Index k = 0; k < nodes * y.lanes(); ++k)
         y.data()[k] = static_cast<float>(k % y.lanes() == 1 ? own[k / y.lanes()]
                                          : k % y.lanes() == 2 && wind == 0

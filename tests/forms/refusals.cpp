@@ -41,7 +41,7 @@ TEST_CASE("a form that cannot be solved is refused with the cause") {
   CHECK_THROWS_WITH(weak_form(controls, strong).outputs(), mentions("by parts"));
   CHECK_THROWS_WITH(with([](auto at, auto) { return operator<(0.2 <= at.x[0], 0.7); }),
                     mentions("compares a comparison"));
-  ml::FormSolver of_numbers =
+  ml::SteppedSolver of_numbers =
       form.fix().loss([](auto at, auto) { return at.parameter(1); }).make({});
   CHECK_THROWS_WITH(of_numbers.solve(ml::Vector::Ones(25), ml::Vector::Ones(25)),
                     mentions("the sampler gives 25"));
@@ -60,9 +60,9 @@ TEST_CASE("a body that can still turn is not solved") {
           return x[0] + x[1] == 0;
         }).loss([](auto, auto u) { return u[1]; });
   for (const int level : {0, 3}) {
-    std::array<double, ml::max_lanes> losses{};
-    CHECK_THROWS_WITH(form.make({level, ml::simd::width})
-                          .solve_lanes(ml::Lanes(0, ml::simd::width),
+    std::array<double, ml::detail::max_lanes> losses{};
+    CHECK_THROWS_WITH(form.make({level, ml::detail::simd::width})
+                          .solve_lanes(ml::Lanes(0, ml::detail::simd::width),
                                        ml::Vector::Zero(form.nodes(level)), losses),
                       mentions("singular"));
   }

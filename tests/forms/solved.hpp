@@ -11,20 +11,20 @@ namespace ml = mlsgd;
 
 /// A solver in lanes beside one in double.
 struct Both {
-  ml::FormSolver lanes, precise;
-  std::array<double, ml::max_lanes> losses{};
+  ml::SteppedSolver lanes, precise;
+  std::array<double, ml::detail::max_lanes> losses{};
   double loss = 0;
 
   template <class Form>
   Both(const Form& form, int level)
-      : lanes(form.make({level, ml::simd::width})),
+      : lanes(form.make({level, ml::detail::simd::width})),
         precise(form.with_options({.tolerance = 1e-12}).make({level})) {}
 
   /// With the same input in all lanes.
   Both& solve(const ml::Vector& y, const ml::Vector& z) {
-    ml::Lanes input(y.size(), ml::simd::width);
-    for (ml::Index k = 0; k < y.size() * ml::simd::width; ++k)
-      input.data()[k] = static_cast<float>(y[k / ml::simd::width]);
+    ml::Lanes input(y.size(), ml::detail::simd::width);
+    for (ml::Index k = 0; k < y.size() * ml::detail::simd::width; ++k)
+      input.data()[k] = static_cast<float>(y[k / ml::detail::simd::width]);
     lanes.solve_lanes(input, z, losses);
     loss = precise.solve(y, z);
     return *this;

@@ -7,7 +7,7 @@
 namespace time_tests {
 
 constexpr double pi = std::numbers::pi;
-constexpr int lanes = ml::simd::width;
+constexpr int lanes = ml::detail::simd::width;
 
 /// The loss and the outputs in double, after lanes have been seen to give the same with their
 /// gradients, and those to be the derivatives. `weights` are one period's.

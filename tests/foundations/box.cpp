@@ -45,5 +45,5 @@ TEST_CASE("slabs cover every layer once and start on even layers") {
 TEST_CASE("a box refuses what is no box, and its counts do not overflow") {
   CHECK_THROWS_AS(Box<2>({.cells = {4, 0}}), InvalidInput);
   CHECK_THROWS_AS(Box<1>({.lower = 1.0, .upper = 1.0}), InvalidInput);
-  CHECK(Box<3>({.cells = 1000000}).nodes(max_level) == too_many);
+  CHECK(Box<3>({.cells = 1000000}).nodes(max_level) == detail::too_many);
 }

@@ -17,7 +17,7 @@ bool count_up(std::span<const std::int64_t> values, std::int64_t first, std::int
   });
 }
 
-void check_messages(const mlsgd::Team& team, const mlsgd::Partition& parts) {
+void check_messages(const mlsgd::Team& team, const mlsgd::detail::Partition& parts) {
   const mlsgd::Range own = parts[team.rank()];
   const int ranks = team.size();
   Numbers values(parts.back().end, -1);
@@ -34,8 +34,8 @@ void check_messages(const mlsgd::Team& team, const mlsgd::Partition& parts) {
   std::iota(values.begin(), values.end(), team.rank());
   other.assign(values.size(), -1);
   const int before = (team.rank() + ranks - 1) % ranks;
-  const mlsgd::Send out{(team.rank() + 1) % ranks, std::as_bytes(std::span(values))};
-  const mlsgd::Receive in{before, std::as_writable_bytes(std::span(other))};
+  const mlsgd::detail::Send out{(team.rank() + 1) % ranks, std::as_bytes(std::span(values))};
+  const mlsgd::detail::Receive in{before, std::as_writable_bytes(std::span(other))};
   team.transport()->exchange({&out, 1}, {&in, 1});
   CHECK(count_up(other, before));
   team.broadcast(std::span(values), ranks - 1);
@@ -50,14 +50,14 @@ TEST_CASE("messages arrive whole however they are cut", "[mpi]") {
     MPI_Comm_dup(mlsgd::mpi_communicator(world()), &copy);
     const mlsgd::Team team(std::make_shared<mlsgd::detail::MpiTransport>(copy, true, piece_bytes));
     for (const mlsgd::Index count : {0, 1, 2, 8, 37})
-      check_messages(team, mlsgd::even_partition(count, team.size()));
+      check_messages(team, mlsgd::detail::even_partition(count, team.size()));
   }
 }
 
 // It needs 5 GB for each rank, so it runs only by name.
 TEST_CASE("messages above 2 GB arrive whole", "[.huge][long]") {
   constexpr mlsgd::Index count = (mlsgd::Index{1} << 28) + 1000;
-  mlsgd::Partition parts(world().size(), {count - 3, count - 3});
+  mlsgd::detail::Partition parts(world().size(), {count - 3, count - 3});
   parts.front().begin = 0;
   parts.back().end = count;
   check_messages(world(), parts);

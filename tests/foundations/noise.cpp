@@ -45,10 +45,10 @@ TEST_CASE("every part of a sample's address changes it") {
 }
 
 TEST_CASE("a sample is the same alone, in a lane and from any position") {
-  std::vector<float> leading(8 * simd::width);
+  std::vector<float> leading(8 * detail::simd::width);
   std::iota(leading.begin(), leading.end(), 0.F);
-  const LaneNoise lanes({.seed = 3, .step = 2}, (Index{1} << 32) - 2, simd::width, leading);
-  for (int lane = 0; lane < simd::width; ++lane) {
+  const LaneNoise lanes({.seed = 3, .step = 2}, (Index{1} << 32) - 2, detail::simd::width, leading);
+  for (int lane = 0; lane < detail::simd::width; ++lane) {
     std::array<double, 101> alone{};
     lanes.sample(lane).normals(3, alone);
     CHECK(alone[0] == 8 * lane + 3);

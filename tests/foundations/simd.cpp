@@ -5,7 +5,7 @@
 
 #include "support/catch.hpp"
 
-namespace simd = mlsgd::simd;
+namespace simd = mlsgd::detail::simd;
 
 TEST_CASE("vector functions match the standard library") {
   double exp_error = 0;

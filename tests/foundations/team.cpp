@@ -8,8 +8,8 @@
 using namespace mlsgd;
 
 TEST_CASE("redistribution delivers overlapping ranges", "[mpi]") {
-  const Partition have = even_partition(11, world().size());
-  Partition want = have;
+  const detail::Partition have = detail::even_partition(11, world().size());
+  detail::Partition want = have;
   std::reverse(want.begin(), want.end());
   for (Range& range : want) range = Range{range.begin - 2, range.end + 2}.overlap({0, 11});
   std::vector<Index> held(3 * have[world().rank()].size());
@@ -17,7 +17,7 @@ TEST_CASE("redistribution delivers overlapping ranges", "[mpi]") {
   std::vector<Index> expected(3 * want[world().rank()].size());
   std::vector<Index> got = expected;
   std::iota(expected.begin(), expected.end(), 3 * want[world().rank()].begin);
-  redistribute(world(), have, want, held.data(), got.data(), 3);
+  detail::redistribute(world(), have, want, held.data(), got.data(), 3);
   CHECK(got == expected);
 }
 

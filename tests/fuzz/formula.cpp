@@ -20,7 +20,7 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
     if (is_ours && text.find("bounds") == std::string_view::npos) std::abort();
     // A refusal is a right answer.
   }
-  for (const auto parse : {mlsgd::parse_duration, mlsgd::parse_bytes}) {
+  for (const auto parse : {mlsgd::detail::parse_duration, mlsgd::detail::parse_bytes}) {
     try {
       const double value = parse(text);
       if (!(std::isfinite(value) && value >= 0)) std::abort();

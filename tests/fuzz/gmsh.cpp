@@ -16,7 +16,7 @@ void check_refinement(const mlsgd::Mesh<Dim>& mesh) {
   for (const std::string& name : mesh.group_names()) {
     if (mesh.group(name).back() >= mesh.cells(0)) std::abort();
   }
-  for (const mlsgd::FileOrder* order : {&mesh.node_order(), &mesh.cell_order()}) {
+  for (const mlsgd::detail::FileOrder* order : {&mesh.node_order(), &mesh.cell_order()}) {
     if (*std::max_element(order->positions.begin(), order->positions.end()) >= order->count)
       std::abort();
   }

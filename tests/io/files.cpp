@@ -92,7 +92,7 @@ TEST_CASE("an array's name stays text in a .vtu file") {
   const ml::Box<1> line({.cells = 1});
   const ml::Vector values = ml::Vector::Ones(2);
   ml::write_vtu(folder.path / "a.vtu", line, 0, {{"a<\"b", values}});
-  const std::string text = ml::read_file(folder.path / "a.vtu", 4096);
+  const std::string text = ml::detail::read_file(folder.path / "a.vtu", 4096);
   // Sixteen bytes follow, and each of the two doubles is 1.
   CHECK_THAT(text,
              mentions(R"(Name="a&#60;&#34;b" format="binary">EAAAAAAAAAAAAAAAAADwPwAAAAAAAPA/<)"));

@@ -100,15 +100,15 @@ TEST_CASE("threads share a formula without disturbing each other") {
 
 TEST_CASE("times and sizes are read with their units") {
   for (const char* text : {"5400", "5400s", " 90 MIN", "1.5h", "1h30min", "01:30:00", "5.4e6ms"}) {
-    CHECK(ml::parse_duration(text) == 5400);
+    CHECK(ml::detail::parse_duration(text) == 5400);
   }
   for (const char* text : {"", "s", "-1s", "10 parsecs", "1h30", "10:00", "inf", "1e308d"}) {
-    CHECK_THROWS_AS(ml::parse_duration(text), ml::InvalidInput);
+    CHECK_THROWS_AS(ml::detail::parse_duration(text), ml::InvalidInput);
   }
-  CHECK(ml::parse_bytes("512MB") == 512e6);
-  CHECK(ml::parse_bytes("4 gib") == 4294967296.0);
-  CHECK(ml::parse_bytes("4G") == 4294967296.0);
-  CHECK(ml::parse_bytes("1e9") == 1e9);
-  CHECK_THROWS_WITH(ml::parse_bytes("1,5GB"), mentions("decimal comma"));
-  CHECK_THROWS_WITH(ml::parse_bytes("1GB1"), mentions("512MB"));
+  CHECK(ml::detail::parse_bytes("512MB") == 512e6);
+  CHECK(ml::detail::parse_bytes("4 gib") == 4294967296.0);
+  CHECK(ml::detail::parse_bytes("4G") == 4294967296.0);
+  CHECK(ml::detail::parse_bytes("1e9") == 1e9);
+  CHECK_THROWS_WITH(ml::detail::parse_bytes("1,5GB"), mentions("decimal comma"));
+  CHECK_THROWS_WITH(ml::detail::parse_bytes("1GB1"), mentions("512MB"));
 }

@@ -5,7 +5,8 @@
 namespace ml = mlsgd;
 
 TEST_CASE("JSON as people write it gives the clean file's values") {
-  const ml::Json clean = ml::Json::parse(R"({"a": [0.5, 1, -2], "b": "é // #", "c": null})");
+  const ml::detail::Json clean =
+      ml::detail::Json::parse(R"({"a": [0.5, 1, -2], "b": "é // #", "c": null})");
   for (const std::string text : {
            "\xEF\xBB\xBF{\"a\": [0.5, 1, -2],\r\n\"b\": \"é // #\",\r\"c\": null}\r\n",
            "// note\n{\"a\": [0.5, 1, -2,], /* x\n */ \"b\": \"é // #\", \"c\": null, # y\n}",
@@ -14,9 +15,9 @@ TEST_CASE("JSON as people write it gives the clean file's values") {
            "{\"a\": [5E-1, 1, -2], \"b\": \"\xE9 // #\", \"c\": NULL}",
        }) {
     CAPTURE(text);
-    CHECK(ml::parse_json(text) == clean);
+    CHECK(ml::detail::parse_json(text) == clean);
   }
-  CHECK(ml::parse_json("18446744073709551615").get<std::uint64_t>() == UINT64_MAX);
+  CHECK(ml::detail::parse_json("18446744073709551615").get<std::uint64_t>() == UINT64_MAX);
 }
 
 TEST_CASE("UTF-16 and UTF-32 are read with or without their mark") {
@@ -33,8 +34,8 @@ TEST_CASE("UTF-16 and UTF-32 are read with or without their mark") {
     }
     return bytes;
   };
-  CHECK(ml::parse_json(bytes_of(wide))[0] == "é😀");
-  CHECK(ml::parse_json(bytes_of(narrow))[0] == "é😀");
+  CHECK(ml::detail::parse_json(bytes_of(wide))[0] == "é😀");
+  CHECK(ml::detail::parse_json(bytes_of(narrow))[0] == "é😀");
 }
 
 TEST_CASE("JSON that is ambiguous, broken or too large is refused with the cause") {
@@ -51,8 +52,8 @@ TEST_CASE("JSON that is ambiguous, broken or too large is refused with the cause
            {" // nothing", "empty"},
            {std::string(200000, '['), "limit of 32"},
            {many_keys + "}", "limit of 4096"},
-           {std::string(ml::max_json_bytes + 1, ' '), "limit of 4194304"}}) {
+           {std::string(ml::detail::max_json_bytes + 1, ' '), "limit of 4194304"}}) {
     CAPTURE(cause);
-    CHECK_THROWS_WITH(ml::parse_json(text), mentions(cause));
+    CHECK_THROWS_WITH(ml::detail::parse_json(text), mentions(cause));
   }
 }

@@ -1,6 +1,6 @@
 #include <mlsgd/io/formula.hpp>
-#include <mlsgd/io/raster_function.hpp>
 #include <mlsgd/io/site_tables.hpp>
+#include <mlsgd/random/noise.hpp>
 #include <random>
 
 #include "support/catch.hpp"
@@ -39,7 +39,7 @@ TEST_CASE("a formula falls into products wherever its form allows") {
     // The reference has the numbers written in.
     std::string plain;
     for (std::string_view rest = text; !rest.empty();) {
-      const std::string word(ml::words::take_while(rest, ml::words::is_letter));
+      const std::string word(ml::detail::words::take_while(rest, ml::detail::words::is_letter));
       plain += word == "a" || word == "b" || word == "t"
                    ? fmt::format("{}", word == "t" ? moment.time : values[word[0] - 'a'])
                    : word;
@@ -48,25 +48,6 @@ TEST_CASE("a formula falls into products wherever its form allows") {
     const ml::Point<2> x{next(), next()};
     REQUIRE(ml::frozen(varying, moment)(x) == Approx(ml::formula<2>(plain)(x)).margin(1e-12));
   }
-}
-
-TEST_CASE("a raster is read from the north, however it was saved") {
-  const ml::Box<2> site({{500000, 4000000}, {500030, 4000020}});
-  const std::string text = GENERATE(
-      "ncols 3\nnrows 2\nxllcorner 500000\nyllcorner 4e6\ncellsize 10\nNODATA_value -1\n1 2 -1\n4 "
-      "5.5 6\n",
-      "\xEF\xBB\xBFK (m/d)\r\nNROWS\t2\r\nNCOLS\t3\r\nXLLCENTER 500005,0\r\nYLLCENTER "
-      "4000005\r\ndx 10\r\ndy 10\r\n1 2\r\n-9999 4 5,5 6");
-  const ml::Function<2> data = ml::raster_function(site, ml::parse_raster(text));
-  CHECK(data({500001, 4000019}) == 1);
-  CHECK(data({500015, 4000000}) == 5.5);
-  CHECK_THROWS_WITH(data.finite_at({500025, 4000015}, ""), Catch::Contains("no data"));
-  CHECK_THROWS_WITH(ml::parse_raster(text + " 7"), Catch::Contains("more than its 3 × 2"));
-  CHECK_THROWS_WITH(ml::parse_raster(text.substr(0, text.size() - 2)),
-                    Catch::Contains("cut short"));
-  // Clipping took away a cell of which only a strip lies in this domain.
-  const ml::Box<2> narrower({{500000, 4000000}, {500023, 4000020}});
-  CHECK(std::isfinite(ml::raster_function(narrower, ml::parse_raster(text))({500022, 4000015})));
 }
 
 TEST_CASE("scattered points are interpolated, and a plane is reproduced") {
@@ -88,6 +69,56 @@ TEST_CASE("scattered points are interpolated, and a plane is reproduced") {
     CHECK(data(x) == Approx(plane(x)).margin(2e-3));
   }
   CHECK_THROWS_WITH(ml::scattered_function(ml::Box<2>(), read), Catch::Contains("do not cover"));
+}
+
+TEST_CASE("between contour lines the values follow the slope, without terraces") {
+  const double along = GENERATE(20.0, 1.5);
+  const auto radius = [](ml::Point<2> x) { return std::hypot(x[0] - 30, x[1] + 20); };
+  std::vector<ml::Point<2>> straight, round;
+  std::vector<double> heights, radii;
+  for (int line = 1; line <= 6; ++line) {
+    for (int k = 0; k * along < 2 * std::numbers::pi * 100 * line; ++k) {
+      const double angle = k * along / (100 * line);
+      round.push_back({30 + 100 * line * std::cos(angle), 100 * line * std::sin(angle) - 20});
+      radii.push_back(100 * line);
+    }
+    for (int k = 0; k * along < 1000; ++k) {
+      straight.push_back({200.0 * line - 0.3 * k * along, k * along});
+      heights.push_back(line);
+    }
+  }
+  const auto plane = ml::scattered_function<2>(straight, heights);
+  const auto cone = ml::scattered_function<2>(round, radii);
+  std::mt19937 random(7);
+  for (int turn = 0; turn < 200; ++turn) {
+    const ml::Point<2> x{200.0 + static_cast<double>(random() % 200),
+                         static_cast<double>(random() % 400)};
+    REQUIRE(plane(x) == Approx((x[0] + 0.3 * x[1]) / 200).margin(2e-3));
+    REQUIRE(cone(x) == Approx(radius(x)).margin(5));
+  }
+}
+
+TEST_CASE("conductivities are told from their logarithms") {
+  using ml::detail::look_like_conductivities;
+  for (ml::Index sample = 0; sample < 20; ++sample) {
+    const ml::Noise noise({.seed = 9}, sample);
+    const auto drawn = [&](double mean, double deviation, bool is_logarithm) {
+      std::vector<double> values(500);
+      for (ml::Index k = 0; k < 500; ++k) {
+        const double y = mean + deviation * noise.normal(k);
+        values[k] = is_logarithm ? y : std::exp(y);
+      }
+      return values;
+    };
+    for (const double mean : {-11.0, -1.0, 1.0, 4.0, 9.0}) {
+      CAPTURE(sample, mean);
+      CHECK(look_like_conductivities(drawn(mean, 1, false)));
+      CHECK_FALSE(look_like_conductivities(drawn(mean, 1, true)));
+    }
+    std::vector<double> facies = drawn(1, 0.25, true);
+    for (std::size_t k = 0; k < facies.size(); k += 3 + sample) facies[k] += 5;
+    CHECK_FALSE(look_like_conductivities(facies));
+  }
 }
 
 }  // namespace site_file_tests

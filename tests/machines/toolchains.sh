@@ -14,7 +14,7 @@ if [[ ${1-} == --all-tests ]]; then
   shift
 fi
 newest_libraries=(fmt=12 eigen=5 tbb-devel=2023 nlohmann_json=3.12 muparser=2.3 cmake=4
-  libboost-headers metis)
+  libboost-headers metis icu cli11 fast_float)
 cmake=cmake
 
 configure() {
@@ -48,7 +48,7 @@ try() {
 
 row_oldest() {
   conda_forge oldest gxx=11.1 fmt=9.0 eigen=3.4.0 tbb-devel=2021.1.1 nlohmann_json=3.11.2 \
-    muparser=2.3.4 cmake=3.21 catch2=2.13 mpich=3.4 boost-cpp=1.74 metis
+    muparser=2.3.4 cmake=3.21 catch2=2.13 mpich=3.4 boost-cpp=1.74 metis icu cli11
   configure_in_prefix -DCMAKE_CXX_COMPILER="$prefix/bin/g++"
   try
 }

@@ -1,4 +1,4 @@
-mlsgd_add_tests(meshes RANKS 2 3 LIBRARIES mlsgd_own_compiled mlsgd_readers
+mlsgd_add_tests(meshes RANKS 2 3 LIBRARIES mlsgd_own_compiled mlsgd::readers
                 SOURCES mesh.cpp gmsh.cpp diffusion.cpp equation.cpp matern.cpp one_sample.cpp)
 
 find_library(METIS_LIBRARY metis)

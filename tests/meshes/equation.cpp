@@ -54,7 +54,7 @@ template <int Dim>
 struct RandomProblem {
   ml::BoxOptions<Dim> shape;
   ml::DiffusionOptions<Dim> options;
-  ml::ControlAction<Dim> action;
+  ml::detail::ControlAction<Dim> action;
   std::mt19937 random;
 
   explicit RandomProblem(unsigned seed) : random(seed) {
@@ -78,11 +78,11 @@ struct RandomProblem {
                                     .anisotropy = 0.3,
                                     .reaction = 2.0,
                                     .weight = data()};
-    const ml::OnBoundary control{{"top"}, one_in(2) ? Condition::value : Condition::flux};
+    const ml::detail::OnBoundary control{{"top"}, one_in(2) ? Condition::value : Condition::flux};
     for (const char* side : {"default", "bottom", "right"})
       options.boundary[side] = {static_cast<Condition>(random() % 3), data(), data()};
     options.boundary["left"] = {one_in(2) ? Condition::value : Condition::transfer, data(), data()};
-    if (one_in(3)) action = ml::InRegion<Dim>{ml::formula<Dim>("x + y < 0.7")};
+    if (one_in(3)) action = ml::detail::InRegion<Dim>{ml::formula<Dim>("x + y < 0.7")};
     if (one_in(3)) action = control;
   }
 
@@ -122,11 +122,12 @@ void check_box_against_mesh(unsigned seed, int level) {
     return std::pair(loss, g);
   };
   // In float, and then in double.
-  const auto [loss, gradient] =
-      answer(box, ml::BoxDiffusion<Dim>(box, problem.action, problem.options, {.tolerance = 1e-6}));
+  const auto [loss, gradient] = answer(
+      box,
+      ml::detail::BoxDiffusion<Dim>(box, problem.action, problem.options, {.tolerance = 1e-6}));
   const auto [other_loss, other] =
-      answer(mesh, ml::MeshDiffusion<Dim>(mesh, problem.action, problem.options,
-                                          {.tolerance = seed % 2 == 0 ? 1e-6 : 1e-9}));
+      answer(mesh, ml::detail::MeshDiffusion<Dim>(mesh, problem.action, problem.options,
+                                                  {.tolerance = seed % 2 == 0 ? 1e-6 : 1e-9}));
   CHECK(other_loss == Approx(loss).epsilon(2e-5));
   CHECK((other - gradient(on_box)).norm() < 5e-5 * gradient.norm());
 }
@@ -380,17 +381,17 @@ TEST_CASE("thin sections that little holds meet their closed forms") {
 TEST_CASE("a sample goes on in double whatever its mates do, and leaves them their bits") {
   on_both<2>({.cells = 32}, [&](const auto& mesh) {
     const ml::Wells wells(mesh, {.centres = {{0.4, 0.6}}, .width = 0.05});
-    auto solver =
-        ml::lognormal_diffusion(wells, {.boundary = across<2>()}).make({0, ml::simd::width});
+    auto solver = ml::lognormal_diffusion(wells, {.boundary = across<2>()})
+                      .make({0, ml::detail::simd::width});
     const auto solve = [&](std::array<double, 2> contrasts, int lane) {
-      ml::Lanes y(mesh.nodes(0), ml::simd::width);
+      ml::Lanes y(mesh.nodes(0), ml::detail::simd::width);
       for (Index i = 0; i < y.size(); ++i) {
         for (int k = 0; k < y.lanes(); ++k)
           y(i, k) = std::abs(mesh.point(0, i)[0] - 0.4) < 0.11
                         ? static_cast<float>(contrasts[k == 1])
                         : 0;
       }
-      std::array<double, ml::max_lanes> losses{};
+      std::array<double, ml::detail::max_lanes> losses{};
       ml::ScaledLanes g;
       solver.solve_lanes(y, Vector::Ones(1), losses);
       solver.gradient_lanes(g);
@@ -476,7 +477,7 @@ TEST_CASE("independent fields are uncorrelated, and coupled from level to level"
   CHECK(std::abs(between) < 4 / std::sqrt(samples));
   CHECK(square == Approx(1).margin(4 * std::sqrt(2.0 / samples)));
   CHECK(apart < 0.01);
-  coarse.draw_lanes(ml::LaneNoise({.seed = 3}, samples - 2, ml::simd::width), lanes);
+  coarse.draw_lanes(ml::LaneNoise({.seed = 3}, samples - 2, ml::detail::simd::width), lanes);
   CHECK(lanes(17 + 8, 1) == Approx(a[17 + 8]).margin(1e-5));
 }
 

@@ -1,3 +1,4 @@
+#include <mlsgd/io/decode_text.hpp>
 #include <mlsgd/io/gmsh.hpp>
 
 #include "meshes/msh_writer.hpp"
@@ -77,7 +78,8 @@ TEST_CASE("Gmsh files are read as editors save them") {
         replaced(two_triangles, "\n", " \t\n\n"), replaced(two_triangles, "2.5", "+0.25E+01"),
         "$Comments\n$Nodes are below\n$EndComments\n" + two_triangles}) {
     CAPTURE(text);
-    const auto mesh = std::get<Mesh<2>>(parse_gmsh(text));
+    const auto mesh = std::get<Mesh<2>>(
+        parse_gmsh(text, "mesh", text == latin || text == utf16 ? decode_text : TextDecoder()));
     CHECK(mesh.nodes(0) == 4);
     CHECK(mesh.cells(0) == 2);
     CHECK(mesh.measure() == 2.5);

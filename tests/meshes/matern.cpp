@@ -8,7 +8,7 @@
 
 using namespace mlsgd;
 
-static_assert(Sampler<MeshMaternSampler<2>> && LaneSampler<MeshMaternSampler<3>>);
+static_assert(Sampler<detail::MeshMaternSampler<2>> && LaneSampler<detail::MeshMaternSampler<3>>);
 
 namespace {
 
@@ -28,14 +28,15 @@ void check_statistics(const Mesh<Dim>& mesh, int level, const MaternOptions<Dim>
   const Index nodes = mesh.nodes(level);
   Index corner = 0;
   while (mesh.point(level, corner) != Point<Dim>{}) ++corner;
-  auto sampler = matern(mesh, options).make({level, simd::width});
+  auto sampler = matern(mesh, options).make({level, detail::simd::width});
   Lanes y;
   Vector squares = Vector::Zero(nodes), products = squares;
-  for (Index first = 0; first < samples; first += simd::width) {
-    sampler.draw_lanes(LaneNoise({.seed = 1}, first, simd::width), y);
+  for (Index first = 0; first < samples; first += detail::simd::width) {
+    sampler.draw_lanes(LaneNoise({.seed = 1}, first, detail::simd::width), y);
     for (Index i = 0; i < nodes; ++i) {
-      squares[i] += simd::sum(simd::load(&y(i, 0)) * simd::load(&y(i, 0)));
-      products[i] += simd::sum(simd::load(&y(i, 0)) * simd::load(&y(corner, 0)));
+      squares[i] += detail::simd::sum(detail::simd::load(&y(i, 0)) * detail::simd::load(&y(i, 0)));
+      products[i] +=
+          detail::simd::sum(detail::simd::load(&y(i, 0)) * detail::simd::load(&y(corner, 0)));
     }
   }
   const double error = 1 / std::sqrt(static_cast<double>(samples));
@@ -95,7 +96,7 @@ TEST_CASE("lanes of a field on a mesh are its single samples, about the mean") {
   const auto field = matern(mesh, {.length = 0.4, .mean = mean});
   Lanes lanes;
   Vector single, centred, flat;
-  field.make({1, simd::width}).draw_lanes(LaneNoise({}, 5, simd::width), lanes);
+  field.make({1, detail::simd::width}).draw_lanes(LaneNoise({}, 5, detail::simd::width), lanes);
   field.make({1}).draw(Noise({}, 8), single);
   matern(mesh, {.length = 0.4}).make({1}).draw(Noise({}, 8), centred);
   matern(mesh, {.variance = 0, .mean = mean}).make({1}).draw(Noise({}, 8), flat);

@@ -29,11 +29,11 @@ void check_levels(const Mesh<Dim>& mesh) {
     CHECK(Mesh<Dim>(again).facets(0, "").size() == mesh.facets(level, "").size());
     double top = 0;
     for (const auto& facet : again.facets["top"]) {
-      top += measure_of(mesh, level, facet) * centroid_of(mesh, level, facet)[1];
+      top += detail::measure_of(mesh, level, facet) * detail::centroid_of(mesh, level, facet)[1];
     }
     CHECK(top == Approx(1).epsilon(1e-12));
     for (Index i = 0; level > 0 && i < mesh.nodes(level); ++i) {
-      REQUIRE(mesh.point(level, i) == centroid_of(mesh, level - 1, mesh.parents(level, i)));
+      REQUIRE(mesh.point(level, i) == detail::centroid_of(mesh, level - 1, mesh.parents(level, i)));
     }
   }
 }
@@ -46,9 +46,9 @@ double worst_shape(const Mesh<3>& mesh, int level) {
     double longest = 0;
     for (const Index a : cell) {
       for (const Index b : cell)
-        longest = std::max(longest, measure_of(mesh, level, Simplex<1>{a, b}));
+        longest = std::max(longest, detail::measure_of(mesh, level, Simplex<1>{a, b}));
     }
-    worst = std::min(worst, measure_of(mesh, level, cell) / std::pow(longest, 3));
+    worst = std::min(worst, detail::measure_of(mesh, level, cell) / std::pow(longest, 3));
   }
   return worst;
 }
@@ -112,6 +112,6 @@ TEST_CASE("what is no mesh is refused with the cause") {
   CHECK_THROWS_WITH(build({{0, 1, 2}, {0, 1, 3}}), mentions("overlaps"));
   CHECK_THROWS_WITH(build({{0, 1, 2}, {1, 2, 3}}, {0, 3}), mentions("'inlet' is not a side"));
   const Mesh<3> cube = shapes::rough_cube<3>(3);
-  CHECK(cube.nodes(max_level) == too_many);
+  CHECK(cube.nodes(max_level) == detail::too_many);
   CHECK_THROWS_AS(cube.point(12, 0), MemoryExceeded);
 }

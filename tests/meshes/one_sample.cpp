@@ -9,6 +9,7 @@
 
 #ifdef MLSGD_TEST_METIS
 #include <mlsgd/parallel/metis.hpp>
+#include <thread>
 #endif
 
 #include "meshes/shapes.hpp"
@@ -38,19 +39,19 @@ struct Case {
   ml::Mesh<Dim> mesh;
   int level;
   ml::DiffusionOptions<Dim> options{.target = 0.3};
-  ml::ControlAction<Dim> action{};
+  ml::detail::ControlAction<Dim> action{};
 
   [[nodiscard]] Answer answer(const ml::SolverOptions& accuracy, const ml::Team& team = {}) const {
-    const ml::MeshDiffusion<Dim> pde(mesh, action, options, accuracy);
+    const ml::detail::MeshDiffusion<Dim> pde(mesh, action, options, accuracy);
     const auto field = ml::matern(mesh, {.variance = 2, .length = 0.2});
     Vector y;
-    ml::IndependentFields(std::vector(pde.fields(), field))
+    ml::detail::IndependentFields(std::vector(pde.fields(), field))
         .make({level, 1, team})
         .draw(ml::Noise({3}, 0), y);
-    const auto* wells = std::get_if<ml::AtWells<Dim>>(&action);
+    const auto* wells = std::get_if<ml::detail::AtWells<Dim>>(&action);
     const Vector z =
         Vector::LinSpaced(wells ? std::ssize(wells->centres) : mesh.nodes(level), 1, 2);
-    const ml::Partition parts = ml::even_partition(mesh.nodes(level), team.size());
+    const ml::detail::Partition parts = ml::detail::even_partition(mesh.nodes(level), team.size());
     const ml::Range own = parts[team.rank()];
 
     auto solver = pde.make({level, 1, team});
@@ -78,12 +79,12 @@ void for_cases(const Check& check) {
   const ml::BoundaryCondition<2> sealed{Condition::flux};
   const auto lens = [](const ml::Point<2>& x) { return x[0] > 0.4 && x[1] < 0.6; };
   check(Case<2>{square, 3});
-  check(Case<2>{shapes::rough_cube<2>(90), 0, {.target = 0.3}, ml::OnBoundary{{"left"}}});
+  check(Case<2>{shapes::rough_cube<2>(90), 0, {.target = 0.3}, ml::detail::OnBoundary{{"left"}}});
   check(Case<2>{square,
                 3,
                 {.boundary = {{"default", sealed}, {"top", {Condition::transfer, 2.0, 1.0}}},
                  .materials = {{"lens", {.region = lens, .mean = 2.0, .field = 1}}}},
-                ml::AtWells<2>{{{0.3, 0.4}, {0.7, 0.2}}, 0.05}});
+                ml::detail::AtWells<2>{{{0.3, 0.4}, {0.7, 0.2}}, 0.05}});
   // No solution in float has a small residual here, so it is refined.
   check(Case<2>{square, 3, {.reaction = 1e-3, .boundary = {{"default", sealed}}}});
   check(Case<2>{ml::Mesh<2>(shapes::rough_box<2>({.upper = {1.0, 0.02}, .cells = 12}, 0)), 3});
@@ -113,6 +114,32 @@ TEST_CASE("a sample in pieces agrees with double, however the mesh is cut", "[lo
 #endif
   });
 }
+
+#ifdef MLSGD_TEST_METIS
+TEST_CASE("a SIGTERM reaches its own handler while METIS partitions") {
+  constexpr Index nodes = 200000;
+  std::vector<Index> start{0}, neighbours;
+  for (Index node = 0; node < nodes; ++node) {
+    for (const Index step : {Index{1}, Index{450}, nodes - 450, nodes - 1})
+      neighbours.push_back((node + step) % nodes);
+    start.push_back(std::ssize(neighbours));
+  }
+  static std::atomic<int> caught = 0;
+  const auto before = std::signal(SIGTERM, [](int) { ++caught; });
+  std::atomic<bool> is_done = false;
+  int sent = 0;
+  std::thread sender([&] {
+    for (; !is_done; std::this_thread::sleep_for(std::chrono::milliseconds(2)), ++sent)
+      std::raise(SIGTERM);
+  });
+  const std::vector<int> pieces = ml::metis(start, neighbours, 16);
+  is_done = true;
+  sender.join();
+  std::signal(SIGTERM, before);
+  CHECK(caught == sent);
+  CHECK(std::count(pieces.begin(), pieces.end(), 15) == Approx(nodes / 16.0).epsilon(0.05));
+}
+#endif
 
 TEST_CASE("ranks do not change the bits of a sample on a mesh", "[mpi][long]") {
   for_cases([](const auto& problem) {
@@ -172,9 +199,9 @@ TEST_CASE("a few samples on a large mesh leave the lanes", "[long]") {
   const auto level = [&](Index samples) {
     return estimator.estimate(x, {.counts = {samples}, .coarsest = 4, .keep_losses = 1}).levels[0];
   };
-  const ml::LevelEstimate few = level(1), many = level(ml::simd::width);
+  const ml::LevelEstimate few = level(1), many = level(ml::detail::simd::width);
   CHECK(few.lanes == 1);
-  CHECK(many.lanes == ml::simd::width);
+  CHECK(many.lanes == ml::detail::simd::width);
   CHECK(few.losses[0].fine == Approx(many.losses[0].fine).epsilon(1e-3));
 }
 

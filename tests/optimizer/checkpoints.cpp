@@ -143,19 +143,19 @@ TEST_CASE("a damaged or foreign checkpoint is refused and left alone") {
   };
   const ml::ConstantStep constant(0.3);
   run({}, 1, "mine", constant);
-  const std::string saved = ml::read_file(file.path, 1 << 20);
+  const std::string saved = ml::detail::read_file(file.path, 1 << 20);
   CHECK_THROWS_WITH(run({.sigma = 0.5}, 1, "mine", constant), mentions("another problem"));
   CHECK_THROWS_WITH(run({}, 2, "mine", constant), mentions("seed"));
   CHECK_THROWS_WITH(run({}, 1, "yours", constant), mentions("another problem"));
   CHECK_THROWS_WITH(run({}, 1, "mine", ml::AdaptiveStep(1)), mentions("another method"));
-  CHECK(ml::read_file(file.path, 1 << 20) == saved);
+  CHECK(ml::detail::read_file(file.path, 1 << 20) == saved);
   for (std::size_t at = 0; at < saved.size(); at += 197) {
     std::string flipped = saved;
     flipped[at] ^= 4;
     for (const std::string& damaged : {flipped, saved.substr(0, at)}) {
       std::ofstream(file.path, std::ios::binary) << damaged;
       REQUIRE_THROWS_AS(run({}, 1, "mine", constant), ml::InvalidInput);
-      REQUIRE(ml::read_file(file.path, 1 << 20) == damaged);
+      REQUIRE(ml::detail::read_file(file.path, 1 << 20) == damaged);
     }
   }
 }

@@ -62,7 +62,7 @@ ml::ProblemOptions keeping(ml::Constraint constraint, Index entries = 2) {
 TEST_CASE("an entry that hardly feels the control does not hide the others") {
   // At the first guess the first entry is the worst. Later, exp(y / 2) (z₀ + 2 z₁) ≤ unit binds.
   const double unit = GENERATE(1e-7, 1.0, 1e5), feeble = GENERATE(0.0, 1e-20, -1e-12, 1e-9, 1e-5);
-  const double upper = GENERATE(5.0, ml::unbounded), lead = GENERATE(0.0, 0.1);
+  const double upper = GENERATE(5.0, ml::unlimited), lead = GENERATE(0.0, 0.1);
   const Law law = [=](const ml::Vector& y, int, ml::In z, ml::Vector& u, Eigen::MatrixXd& du) {
     du = std::exp(y[0] / 2) / unit * Eigen::Matrix2d{{feeble, feeble}, {1, 2}};
     u = du.lazyProduct(z) + Eigen::Vector2d(lead, 0);
@@ -274,8 +274,7 @@ TEST_CASE("constraints that mean nothing are refused with the cause") {
            {{.lower = 0, .probability = 95}, "such as 0.95"},
            {{.lower = 0, .probability = 0.9, .cvar = 0.9}, "not both"},
            {{.lower = {0, 1, 2}}, "one number or 2"},
-           {{.lower = 2, .upper = 1}, "no number lies between"},
-           {{}, "needs a lower or an upper limit"}})
+           {{.lower = 2, .upper = 1}, "no number lies between"}})
     CHECK_THROWS_WITH(decision(shifted, keeping(constraint)), mentions(cause));
   CHECK_THROWS_WITH(decision(shifted, {.minimize = "v"}), mentions("unknown output \"v\""));
   ml::AnyEstimator estimator = decision(shifted, keeping({.lower = 0}));

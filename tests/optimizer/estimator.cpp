@@ -181,6 +181,13 @@ TEST_CASE("control groups limit memory and cores at any depth") {
   put("sys/fs/cgroup/job/cpu.max", "250000 100000\n");
   CHECK(ml::detail::ControlGroups(root).free_bytes() == 8000);
   CHECK(ml::detail::ControlGroups(root).cores() == 2.5);
+  put("sys/fs/cgroup/job/step/memory.high", "6000\n");
+  put("sys/fs/cgroup/job/step/memory.stat", "inactive_anon 5\nanon 1000\nfile 700\nshmem 300\n");
+  CHECK(ml::detail::ControlGroups(root).free_bytes() == 4700);
+  put("proc/self/cgroup", "5:cpuset:/other\n3:cpuacct,cpu:/job:1\n");
+  put("sys/fs/cgroup/cpuacct,cpu/job:1/cpu.cfs_quota_us", "150\n");
+  put("sys/fs/cgroup/cpuacct,cpu/job:1/cpu.cfs_period_us", "100\n");
+  CHECK(ml::detail::ControlGroups(root).cores() == 1.5);
   put("proc/self/cgroup", "4:memory:/old\n3:cpu,cpuacct:/old\n");
   put("sys/fs/cgroup/memory/old/memory.limit_in_bytes", "500\n");
   put("sys/fs/cgroup/cpu/old/cpu.cfs_quota_us", "300\n");

@@ -95,10 +95,10 @@ TEST_CASE("blending takes noise out of the gradient and adds no bias", "[long]")
   const ml::Iterate x{
       1, ml::minimize(estimator, {.budget = {.work = 1e6}, .refinements = 1}).control.values};
   constexpr int steps = 40;
-  ml::Statistics statistics;
+  ml::detail::Statistics statistics;
   ml::Batch batch{.counts = {1024, 16}, .blends = {{}, {}}};
   for (; batch.step < steps; ++batch.step) statistics.add(estimator.estimate(x, batch), 1);
-  const auto scatter = [&](const std::vector<ml::Blend>& blends, ml::Vector& mean) {
+  const auto scatter = [&](const std::vector<ml::detail::Blend>& blends, ml::Vector& mean) {
     double squares = 0;
     mean = estimator.controls().zero(1);
     for (Index step = steps; step < 2 * steps; ++step) {

@@ -57,7 +57,7 @@ struct LaneBowls {
   [[nodiscard]] LaneBowls make(const ml::Placement& /*placement*/) const {
     return {fatal, written};
   }
-  static int lanes(int /*level*/) { return ml::simd::width; }
+  static int lanes(int /*level*/) { return ml::detail::simd::width; }
   static double solve(const ml::Vector& /*y*/, ml::In /*z*/) { return ml::unknown; }
   static void gradient(ml::Out g) { g.setConstant(ml::unknown); }
 
@@ -129,7 +129,8 @@ TEST_CASE("two threads may call one const estimator") {
     ml::Vector sum = estimator.controls().zero(finest);
     const ml::Iterate x{finest, ml::Vector::Ones(sum.size())};
     for (Index step = 0; step < 30; ++step)
-      sum += estimator.estimate(x, {.step = step, .counts = ml::paper_batch(finest)}).gradient;
+      sum +=
+          estimator.estimate(x, {.step = step, .counts = ml::detail::paper_batch(finest)}).gradient;
     return sum;
   };
   std::future<ml::Vector> other = std::async(std::launch::async, gradients, 2);

@@ -72,7 +72,7 @@ TEST_CASE("repair 3: the step stays positive") {
 }
 
 TEST_CASE("repair 4: a new level's variance follows the fitted rate") {
-  ml::Statistics statistics;
+  ml::detail::Statistics statistics;
   statistics.add(batch_with({{100, 1}, {8, 1}, {1, 1}}), 0);
   CHECK(statistics.variance(3) == Approx(1.0 / 8));
 }
@@ -80,7 +80,7 @@ TEST_CASE("repair 4: a new level's variance follows the fitted rate") {
 TEST_CASE("repair 5: noise in the means does not pass for bias") {
   // The true means are 4e-2 and 1e-2; the finest has picked up the noise that its variance
   // predicts.
-  ml::Statistics statistics;
+  ml::detail::Statistics statistics;
   statistics.add(batch_with({{1, 1}, {0, 16e-4}, {56e-4, 1e-4 + 14e-4}}), 0);
   CHECK(statistics.squared_bias() == Approx(1e-4 / 9));
   CHECK(statistics.printed_squared_bias() > 1e3 * statistics.squared_bias());

@@ -26,7 +26,7 @@ double difference(const P& form, const Q& by_hand, int level, double control,
                   Index components = 1) {
   const Vector y = first_input(form, level),
                z = Vector::Constant(form.controls.size(level), control);
-  FormSolver solver = form.solvers.make({level});
+  SteppedSolver solver = form.solvers.make({level});
   auto other = by_hand.solvers(level);
   const double losses = solver.solve(y, z) / other.solve(y, z) - 1;
   Vector g(z.size()), expected(z.size());
@@ -49,7 +49,7 @@ void check_in_double(P problem) {
 /// Plain optimality criteria, with a move limit of 0.2 and a damping of ½.
 template <class P>
 double by_optimality_criteria(const P& problem, int level, double share) {
-  FormSolver solver = problem.solvers.make({level});
+  SteppedSolver solver = problem.solvers.make({level});
   const Vector y = first_input(problem, level), ones = Vector::Ones(problem.controls.size(level));
   Vector z = share * ones, g = z, next;
   for (int step = 0; step < 150; ++step, z = next) {

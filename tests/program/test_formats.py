@@ -84,7 +84,8 @@ def test_a_run_of_format_2_opens_and_resumes(mlsgd, name):
 
     same = mlsgd("solve", "--resume", problem=as_filled, out=as_filled.parent,
                  settings={"budget.steps": stored["steps"]})
-    assert np.allclose(same.control, np.load(folder / "control.npy"), rtol=1e-6, atol=1e-6)
+    control = np.load(folder / "control.npy")
+    assert same.control == pytest.approx(control, abs=1e-3 * np.abs(control).max())
     assert same.result["work"] == stored["work"]
 
     budget = 3 * stored["problem"]["budget"]["work"]

@@ -14,7 +14,7 @@ SCHEMA = strict_json(ROOT / "docs/problem.schema.json")
 VALIDATOR = jsonschema.Draft202012Validator(SCHEMA)
 OWN_NAME = "left"
 LEFT_OUT = object()
-MEASURED = {"at": [0.2, 0.2], "value": 0}
+MEASURED = {"at": [0.2, 0.2], "value": 1}
 
 # What a problem needs for the keys below a path to count. A new key of this kind needs a row.
 CONTEXTS = {
@@ -54,7 +54,8 @@ CONTEXTS = {
 }
 VALUES = [LEFT_OUT, None, True, "", "x", -1, 0, 0.5, 1, 2.0, 2**62, [], [1], [2, 2], [0, 2],
           [1.5, 1], [1] * 4, [None], ["top"], [[0, 1]], [[0, 1], [0, 1]], [[0, 1, 2, 3]], {},
-          {"unheard_of": 1}, {"file": "a.npy", "order": "msh"}, {"file": "a.npy"}]
+          {"unheard_of": 1}, {"file": "a.npy", "order": "msh"}, {"file": "a.npy"},
+          {"file": "a.npy", "scale": "ln"}, {"value": 2, "scale": "linear"}, {"value": 2}]
 # No schema knows files, formulas, the machine, the domain's axes and names, or how values compare.
 BEYOND_A_SCHEMA = re.compile(
     r"No such file|does not parse|region is empty|memory|rank\(s\)|axes|coordinate"
@@ -80,7 +81,7 @@ def places(schema=SCHEMA, path=()):
     """Each key's path and schema. The object that names an array counts as a value."""
     if path:
         yield path, resolved(schema)
-    if schema.get("$ref") == "#/$defs/data":
+    if schema.get("$ref") in ("#/$defs/data", "#/$defs/conductivity"):
         return
     schema = resolved(schema)
     if isinstance(schema.get("additionalProperties"), dict):
@@ -143,7 +144,7 @@ def test_schema_and_program_accept_the_same_values(mlsgd, path, schema):
 
 @pytest.mark.parametrize("path, schema", named(
     (path, schema) for path, schema in [((), SCHEMA), *places()]
-    if schema.get("additionalProperties") is False and "file" not in schema["properties"]))
+    if schema.get("additionalProperties") is False and "order" not in schema["properties"]))
 def test_schema_manual_and_program_know_the_same_keys(mlsgd, path, schema):
     message = mlsgd("solve", settings={".".join([*path, "unheard_of"]): 1}, status=2).stderr
     assert set(message.split("The keys here are ")[1].strip().split(", ")) == {

@@ -1,29 +1,9 @@
-"""Measurements, uncertain parameters, ensembles, rasters and scattered data."""
+"""Measurements, uncertain parameters, rasters and scattered data."""
 
 import numpy as np
 import pytest
 from conftest import ROOT, SMALL
-
-CERTAIN = {"variance": 0, "smoothness": 1, "correlation_length": 1}
-# Flow from left to right through layers: the outflow is the harmonic mean of the conductivity.
-ACROSS = {
-    "domain": {"box": [[0, 1], [0, 1]], "cells": [4, 4], "refinements": 1}, "field": CERTAIN,
-    "boundary": {"left": {"value": 1}, "right": {"value": 0}, "default": {"flux": 0}},
-    "control": {"wells": [{"at": [0.5, 0.5]}]}, "outputs": {"out": {"flow": "right"}},
-}
-
-
-def outflows(mlsgd, samples=8, **changes):
-    np.save(mlsgd.folder / "off.npy", [0.0])
-    run = mlsgd("evaluate", "--control", mlsgd.folder / "off.npy", "--samples", samples,
-                problem={**ACROSS, **changes})
-    return np.load(run.out / "outputs/out.npy")[:, 0], run
-
-
-def raster(values, corner=(0, 0), size=0.25):
-    rows = "\n".join(" ".join(map(str, row)) for row in values)
-    return (f"ncols {len(values[0])}\nnrows {len(values)}\nxllcorner {corner[0]}\n"
-            f"yllcorner {corner[1]}\ncellsize {size}\nNODATA_value -9999\n{rows}\n")
+from layered import ACROSS, CERTAIN, outflows, raster
 
 
 @pytest.mark.parametrize("changes, outflow", [
@@ -57,36 +37,6 @@ def test_measurements_belong_to_the_material_that_they_lie_in(mlsgd):
     assert "1 row(s) have no data" in run.result["warnings"][0]
 
 
-@pytest.mark.parametrize("order", "CF")
-def test_an_ensemble_is_taken_in_order(mlsgd, order):
-    layers = np.random.default_rng(1).normal(size=(11, 8))
-    stack = np.array(np.repeat(layers[:, None], 8, 1), "f4", order=order)
-    np.save(mlsgd.folder / "e.npy", stack)
-    found, once = outflows(mlsgd, 11, field={"ensemble": "e.npy"})
-    assert found == pytest.approx(1 / np.exp(-layers).mean(1), rel=1e-3)
-    _, often = outflows(mlsgd, 1100, field={"ensemble": "e.npy"})
-    errors = [run.result["outputs"]["out"]["standard_error"][0] for run in (once, often)]
-    assert errors[1] == pytest.approx(errors[0], rel=0.06)
-
-
-def test_an_ensemble_is_judged_by_the_members_that_were_held_back(mlsgd):
-    # Each member is a constant, so a unit rate lowers the head by a known amount over it.
-    logs = np.random.default_rng(2).normal(size=40) * 0.3
-    logs[3::4] -= 1
-    np.save(mlsgd.folder / "e.npy", np.repeat(logs[:, None], 9, 1))
-    run = mlsgd("solve", problem={
-        "domain": {"box": [[0, 1]], "cells": 4, "refinements": 1}, "field": {"ensemble": "e.npy"},
-        "control": {"wells": [{"at": [0.5]}], "price": 1}, "outputs": {"u": {"at": [[0.5]]}},
-        "constraints": [{"output": "u", "lower": 1}], "budget": {"work": 1e7}})
-    held, shaping = np.exp(-logs[3::4]) / 4, np.exp(-np.delete(logs, np.s_[3::4])) / 4
-    assert run.control[0] == pytest.approx(1 / shaping.mean(), rel=0.01)
-    constraint = run.result["constraints"][0]
-    assert constraint["value"] == pytest.approx(run.control[0] * held.mean(), rel=0.02)
-    assert constraint["standard_error"] == pytest.approx(
-        run.control[0] * held.std(ddof=1) / np.sqrt(10), rel=0.05)
-    assert "more members" in run.result["advice"]
-
-
 def test_rasters_and_scattered_points_in_projected_coordinates(mlsgd):
     east, north = 512000, 5403000
     site = {"domain": {"box": [[east, east + 1], [north, north + 1]], "cells": 5, "refinements": 2},
@@ -99,6 +49,30 @@ def test_rasters_and_scattered_points_in_projected_coordinates(mlsgd):
     np.savetxt(mlsgd.folder / "f.csv", np.c_[east + x, north + y, 6 * x], delimiter=",",
                header="x,y,recharge", comments="")
     assert outflows(mlsgd, **site, source="f.csv")[0] == pytest.approx(3, rel=2e-3)
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_a_faint_ditch_in_a_raster_keeps_its_rate_beside_a_peak(mlsgd, axes):
+    cells = np.zeros((90, 90))
+    cells[:, 70], cells[31, 7] = 1, 300
+    (mlsgd.folder / "f.asc").write_text(raster(cells, size=1 / 90))
+    found, _ = outflows(mlsgd, 2, source="f.asc", control={"wells": [{"at": [0.5] * axes}]},
+                        domain={"box": [[0, 1]] * axes, "cells": 4, "refinements": 1},
+                        solver={"tolerance": 1e-8})
+    # Of what enters at x, the share x leaves on the right.
+    assert found == pytest.approx(1 + (cells * (np.arange(90) + 0.5) / 90).mean(), rel=1e-6)
+
+
+def test_a_mask_is_a_region_where_it_has_data(mlsgd):
+    (mlsgd.folder / "m.asc").write_text(raster([[1, -9999]] * 4, (0.25, 0)))
+    np.save(mlsgd.folder / "m.npy", [[np.nan, 1, np.nan, np.nan]] * 4)
+    for mask in "m.asc", "m.npy":
+        found, run = outflows(mlsgd, 2, materials={"clay": {"region": mask, "field": {"mean": -1}}},
+                              outputs={"out": {"flow": "right"}, "head": {"average": mask}})
+        flow = 1 / (0.75 + np.e / 4)
+        assert found == pytest.approx(flow, rel=1e-3)
+        assert run.result["outputs"]["head"]["mean"] == pytest.approx(
+            [1 - flow * (0.25 + np.e / 8)], rel=1e-3)
 
 
 def measured(*rows):

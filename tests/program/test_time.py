@@ -20,6 +20,34 @@ TANK = {
 }
 
 
+def test_limits_go_by_their_shape_where_there_are_as_many_points_as_periods(mlsgd):
+    def filled(lower):
+        return {**TANK, "time": {"periods": [1, 1], "initial": 100}, "field": {**CERTAIN, "mean": 9},
+                "outputs": {"level": {"at": [[0], [1]]}},
+                "constraints": [{"output": "level", "lower": lower, "upper": "inf"}]}
+    by_period = mlsgd("solve", problem=filled([[101], [103]]))
+    assert by_period.control[:, 0] == pytest.approx([3, 3], abs=0.01)
+    assert mlsgd("solve", problem=filled([[101, 101.25]])).control[:, 0] == pytest.approx(
+        [2.5, 0], abs=0.01)
+    mlsgd.refuses(["constraints[0]", "periods"], "solve", problem=filled([101, 103]))
+    transposed = {**filled([[100] * 3] * 2), "time": TANK["time"]}
+    mlsgd.refuses(["2 lists of 3"], "solve", problem=transposed)
+
+
+def test_the_series_shows_the_control_itself(mlsgd):
+    run = mlsgd("solve", settings={"time.periods": [0.1, 0.1, 5], "budget.work": 1e6})
+    frame = meshio.read(run.out / "series/period_3.vtu").point_data["control"]
+    assert np.array_equal(frame, run.control[-1].ravel())
+
+
+def test_a_constraint_without_a_finite_limit_has_no_effect(mlsgd):
+    limits = [{"output": "level", "upper": "inf"}, {"output": "level", "lower": 101}]
+    run = mlsgd("solve", problem={**TANK, "constraints": limits})
+    assert run.control[:, 0] == pytest.approx([2, 0, 0], abs=1e-3)
+    assert [one["active"] for one in run.result["constraints"]] == [False, True]
+    assert "constraints[0] has no finite" in run.result["warnings"][0]
+
+
 def test_a_schedule_fills_a_tank_while_that_is_cheap(mlsgd):
     run = mlsgd("solve", problem={**TANK, "constraints": [
         {"output": "level", "lower": [100, 102, 106]}, {"sum": 1, "upper": 4}]})

@@ -10,23 +10,24 @@ Vector part_of(const Vector& all, Index part, Index parts) {
   return all.segment(part * (all.size() / parts), all.size() / parts);
 }
 
-/// A file for the end of each period that the state's statistics show, on their level. It leaves
-/// the last of them in the state.
+/// A file for the end of each period that the state's statistics show, on a level that holds
+/// the control. It leaves the last of them in the state.
 void write_series(OutputFolder& folder, const Model& model, const Control& control,
                   StateStatistics& state) {
   const Timeline& time = model.site.time;
   const std::vector<Index> periods = time.shown(model.nodes(state.level));
   const std::vector<double> ends = time.bounds();
   const Index count = std::ssize(periods);
+  const int level = model.site.wells.empty() ? control.level : state.level;
   std::vector<std::pair<double, std::string>> frames;
   for (Index k = 0; k < count; ++k) {
-    const Vector mean = part_of(state.mean, k, count),
-                 deviation = part_of(state.deviation, k, count);
+    const Vector mean = model.refined(part_of(state.mean, k, count), state.level, level),
+                 deviation = model.refined(part_of(state.deviation, k, count), state.level, level);
     const Vector acting = model.control_at_nodes(
-        {control.level, part_of(control.values, periods[k], time.count())}, state.level);
+        {control.level, part_of(control.values, periods[k], time.count())}, level);
     frames.emplace_back(ends[periods[k] + 1], fmt::format("series/period_{}.vtu", periods[k] + 1));
     AtomicFile& file = folder.add(frames.back().second);
-    model.write_vtu(file, state.level,
+    model.write_vtu(file, level,
                     {{"control", acting}, {"state_mean", mean}, {"state_deviation", deviation}});
     file.finish();
   }

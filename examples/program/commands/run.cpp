@@ -24,7 +24,14 @@ int run_command(const Arguments& arguments, const Team& team) {
   if (arguments.command == Command::sweep) return sweep(arguments, team);
   Session session(arguments, team);
   constexpr std::array commands = {solve, evaluate, sample, diagnose};
-  return commands[static_cast<std::size_t>(arguments.command)](session);
+  try {
+    return commands[static_cast<std::size_t>(arguments.command)](session);
+  } catch (const MemoryRanOut&) {
+    throw;
+  } catch (const ComputationFailed& failure) {
+    if (session.doubts().empty()) throw;
+    fail<ComputationFailed>("{}{}", failure.what(), session.doubts());
+  }
 }
 
 int run(const std::vector<std::string>& words, const Team& team, const std::string& mpi) {

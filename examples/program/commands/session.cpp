@@ -127,7 +127,10 @@ void Session::finish(const Json& own) {
                    {"rates", nulls({"alpha", "beta", "gamma_time", "gamma_memory", "delta"})}};
     result.update(own, true);
     if (!result.contains("warnings")) result["warnings"] = Json::array();
-    for (const std::string& warning : model_->warnings) result["warnings"].push_back(warning);
+    for (const std::string& warning : model_->warnings) {
+      Json& all = result["warnings"];
+      if (std::find(all.begin(), all.end(), warning) == all.end()) all.push_back(warning);
+    }
     result["domain"] = {{"dimension", model_->dimension()}, {"measure", model_->measure()}};
     result["run"] = {{"version", MLSGD_VERSION},
                      {"ranks", team_.size()},
@@ -152,6 +155,14 @@ void Session::summarise(const std::string& text, const std::vector<std::string>&
         fmt::format(", and those that were there are kept in {}", folder_->earlier().string());
   }
   std::fputs(fmt::format("{}{}\n", wrapped(text), places).c_str(), stdout);
+}
+
+std::string Session::doubts() const {
+  std::string text;
+  for (const auto& list : {model_->warnings, model_->sampler_warnings(0)}) {
+    for (const std::string& warning : list) text += "\nWarning: " + warning;
+  }
+  return text;
 }
 
 int Session::signal_status() {

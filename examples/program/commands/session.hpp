@@ -45,6 +45,9 @@ class Session {
   /// The exit status after a signal on any rank, or 0.
   int signal_status();
 
+  /// The warnings about the input, as lines to add to a failure, which they may explain.
+  [[nodiscard]] std::string doubts() const;
+
  private:
   Clock::time_point start_ = Clock::now();
   Arguments arguments_;

@@ -189,7 +189,7 @@ int solve_from(Session& session, const std::optional<Control>& start, Result& re
   if (result.stop == Stop::signal) return session.signal_status();
   if (result.stop == Stop::infeasible) {
     if (session.team().rank() == 0 && !session.speaks())
-      std::fputs(fmt::format("mlsgd: {}\n", result.advice).c_str(), stderr);
+      std::fputs(fmt::format("mlsgd: {}{}\n", result.advice, session.doubts()).c_str(), stderr);
     return infeasible;
   }
   return result.worse_than_start ? failed : done;

@@ -4,6 +4,8 @@
 #include <mlsgd/core/errors.hpp>
 #include <string_view>
 
+#include "private_names.hpp"
+
 namespace mlsgd::program {
 
 /// Runs `work`, and puts the file or key that it is about before any complaint about input.

@@ -1,5 +1,6 @@
 #include "input/arguments.hpp"
 
+#include <CLI/CLI.hpp>
 #include <mlsgd/io/words.hpp>
 
 namespace mlsgd::program {
@@ -36,15 +37,6 @@ input, 3 infeasible, 130 or 143 stopped by a signal. The manual is docs/program.
 
 const std::vector<std::string> command_names = {"solve", "evaluate", "sample", "diagnose", "sweep"};
 
-std::vector<std::string> options_of(Command command) {
-  std::vector<std::string> options = {"--out", "--set", "--threads", "--quiet"};
-  options.emplace_back(command == Command::solve || command == Command::sweep ? "--resume"
-                                                                              : "--samples");
-  if (command == Command::sweep) options.emplace_back("--vary");
-  if (command == Command::evaluate) options.emplace_back("--control");
-  return options;
-}
-
 Command command_named(const std::string& word) {
   const auto found = std::find(command_names.begin(), command_names.end(), word);
   require(found != command_names.end(), "\"{}\" is no command; did you mean {}? See mlsgd --help",
@@ -52,19 +44,23 @@ Command command_named(const std::string& word) {
   return static_cast<Command>(found - command_names.begin());
 }
 
-Index count_option(const std::string& option, const std::string& text, Index most) {
-  const double value = words::to_number(text).value_or(-1);
-  require(value >= 1 && value <= static_cast<double>(most) && value == std::floor(value),
-          "{} must be a whole number from 1 to {}, got \"{}\"", option, most, words::excerpt(text));
-  return static_cast<Index>(value);
+/// A count may be written as 1e3.
+template <std::integral Count>
+CLI::Option* add_count(CLI::App& line, const std::string& name, Count& count, Index most) {
+  return line.add_option_function<std::string>(name, [&count, name, most](const std::string& text) {
+    const double value = words::to_number(text).value_or(-1);
+    require(value >= 1 && value <= static_cast<double>(most) && value == std::floor(value),
+            "{} must be a whole number from 1 to {}, got \"{}\"", name, most, words::excerpt(text));
+    count = static_cast<Count>(value);
+  });
 }
 
 /// Commas within brackets belong to a value.
 void set_sweep(Arguments& arguments, const std::string& text) {
   constexpr std::size_t most_values = 1000;
   const std::size_t equals = text.find('=');
-  require(equals != std::string::npos && arguments.varied.empty(),
-          "--vary takes one key.path=V1,V2,..., got \"{}\"", words::excerpt(text));
+  require(equals != std::string::npos, "--vary takes one key.path=V1,V2,..., got \"{}\"",
+          words::excerpt(text));
   arguments.varied = text.substr(0, equals);
   std::string value;
   int depth = 0;
@@ -82,26 +78,39 @@ void set_sweep(Arguments& arguments, const std::string& text) {
   require(arguments.values.size() <= most_values, "--vary takes at most {} values", most_values);
 }
 
-void set_option(Arguments& arguments, const std::string& option, const std::string& value) {
-  require(!value.empty(), "{} needs a value", option);
-  if (option == "--out") arguments.out = value;
-  if (option == "--control") arguments.control = value;
-  if (option == "--vary") set_sweep(arguments, value);
-  if (option == "--set") arguments.settings.push_back(value);
-  if (option == "--threads")
-    arguments.threads = static_cast<int>(count_option(option, value, 4096));
-  if (option == "--samples") arguments.samples = count_option(option, value, Index{1} << 32);
-}
-
-void check_complete(const Arguments& arguments) {
-  const std::string name = name_of(arguments.command);
-  const bool evaluates = arguments.command == Command::evaluate;
-  require(!arguments.problem.empty(), "{} needs a problem file; see mlsgd --help", name);
-  require(arguments.command != Command::sweep || !arguments.values.empty(),
-          "sweep needs --vary key.path=V1,V2,...");
-  require(!evaluates || !arguments.control.empty(), "evaluate needs --control F.npy");
-  require(!(evaluates || arguments.command == Command::sample) || arguments.samples > 0,
-          "{} needs --samples N", name);
+/// The options of the command that `arguments` already holds.
+void add_options(CLI::App& line, Arguments& arguments) {
+  const Command command = arguments.command;
+  const CLI::Validator filled(
+      [](const std::string& text) {
+        return text.empty() || text.starts_with("--") ? "needs a value" : "";
+      },
+      "");
+  const auto add_path = [&](const std::string& name, std::filesystem::path& path) {
+    return line
+        .add_option_function<std::string>(name, [&path](const std::string& text) { path = text; })
+        ->check(filled);
+  };
+  add_path("PROBLEM.json", arguments.problem)->required();
+  line.option_defaults()->take_last();
+  add_path("--out", arguments.out);
+  line.add_option("--set")->take_all()->each(
+      [&](const std::string& text) { arguments.settings.push_back(text); });
+  add_count(line, "--threads", arguments.threads, 4096);
+  line.add_flag("--quiet", arguments.quiet);
+  if (command == Command::solve || command == Command::sweep) {
+    line.add_flag("--resume", arguments.resume);
+  } else {
+    add_count(line, "--samples", arguments.samples, Index{1} << 32)
+        ->required(command != Command::diagnose);
+  }
+  if (command == Command::evaluate) add_path("--control", arguments.control)->required();
+  if (command == Command::sweep) {
+    line.add_option_function<std::string>(
+            "--vary", [&](const std::string& text) { set_sweep(arguments, text); })
+        ->required()
+        ->multi_option_policy(CLI::MultiOptionPolicy::Throw);
+  }
 }
 
 }  // namespace
@@ -121,28 +130,20 @@ Arguments parse_arguments(const std::vector<std::string>& typed, const std::stri
   if (!arguments.answer.empty()) return arguments;
 
   arguments.command = command_named(typed[0]);
-  const std::vector<std::string> options = options_of(arguments.command);
-  for (std::size_t i = 1; i < typed.size(); ++i) {
-    const std::string& word = typed[i];
-    const std::string option = word.substr(0, word.find('='));
-    if (!word.starts_with('-')) {
-      require(arguments.problem.empty(), "one problem file is enough, got {} and {}",
-              arguments.problem.string(), word);
-      arguments.problem = word;
-    } else if (std::find(options.begin(), options.end(), option) == options.end()) {
-      fail("{} has no option {}; did you mean {}? See mlsgd --help", typed[0],
-           words::excerpt(option), words::nearest(option, options));
-    } else if (option == "--quiet" || option == "--resume") {
-      require(option == word, "{} takes no value", option);
-      (option == "--quiet" ? arguments.quiet : arguments.resume) = true;
-    } else if (option != word) {
-      set_option(arguments, option, word.substr(option.size() + 1));
-    } else {
-      const bool follows = i + 1 < typed.size() && !typed[i + 1].starts_with("--");
-      set_option(arguments, option, follows ? typed[++i] : "");
+  CLI::App line;
+  add_options(line, arguments);
+  try {
+    line.parse(std::vector<std::string>(typed.rbegin(), typed.rend() - 1));
+  } catch (const CLI::ParseError& error) {
+    std::vector<std::string> known;
+    for (const CLI::Option* option : line.get_options()) known.push_back(option->get_name());
+    for (const std::string& word : line.remaining()) {
+      const std::string option = word.substr(0, word.find('='));
+      require(!word.starts_with('-'), "{} has no option {}; did you mean {}? See mlsgd --help",
+              typed[0], words::excerpt(option), words::nearest(option, known));
     }
+    fail("{}: {}. See mlsgd --help", typed[0], words::excerpt(error.what()));
   }
-  check_complete(arguments);
   return arguments;
 }
 

@@ -23,7 +23,7 @@ std::filesystem::path DataReader::file(const Entry& entry) const {
 
 Data DataReader::data(const Entry& entry, const Allowed& allowed) const {
   if (entry.value().is_number()) return {entry.path(), entry.number(allowed)};
-  if (entry.value().is_object()) return ordered_array(entry);
+  if (entry.value().is_object()) return described(entry, false);
   if (!entry.value().is_string())
     entry.expected("a number, a formula or a .npy, .asc or .csv file");
   const std::string text = entry.value().get<std::string>();
@@ -39,23 +39,39 @@ Data DataReader::data(const Entry& entry, const Allowed& allowed) const {
   return {entry.path(), text};
 }
 
-Data DataReader::ordered_array(const Entry& entry) const {
+Data DataReader::conductivity(const Entry& entry) const {
+  return entry.value().is_object() ? described(entry, true) : data(entry);
+}
+
+Scale DataReader::scale(const Entry& entry) {
+  return entry.given() ? static_cast<Scale>(1 + entry.choice({"ln", "log10", "linear"}))
+                       : Scale::unstated;
+}
+
+Data DataReader::described(const Entry& entry, bool has_scale) const {
   Json plain = Json::object();
   for (const auto& item : entry.value().items())
     plain[words::lower_case(words::trimmed(item.key()))] = item.value();
-  if (entry.value().size() != 2 || !plain.contains("file") || !plain.contains("order"))
+  const auto has = [&](const char* key) { return plain.count(key); };
+  const bool is_file = has("file") > 0;
+  const std::size_t details = (is_file ? has("order") : 0) + (has_scale ? has("scale") : 0);
+  if (details == 0 || entry.value().size() != 1 + details || has(is_file ? "file" : "value") == 0 ||
+      plain.value("value", Json()).is_object())
     entry.expected(
-        R"(a number, a formula or a .npy file, or {"file": "data.npy", "order": "msh"})");
-  const Entry array = entry.with_value(plain);
-  return {entry.path(), file(array["file"]),
-          array["order"].choice({"vtu", "msh"}) == 0 ? ArrayOrder::vtu : ArrayOrder::msh};
+        has_scale
+            ? R"(a number, a formula, a file, or one of those with its scale, as in {"file": "k.asc", "scale": "linear"} or {"value": -4, "scale": "log10"})"
+            : R"(a number, a formula or a .npy file, or {"file": "data.npy", "order": "msh"})");
+  const Entry given = entry.with_value(plain);
+  Data found = is_file ? Data{"", file(given["file"])} : data(given["value"]);
+  found.key = entry.path();
+  found.scale = scale(given["scale"]);
+  if (has("order") > 0)
+    found.order = given["order"].choice({"vtu", "msh"}) == 0 ? ArrayOrder::vtu : ArrayOrder::msh;
+  return found;
 }
 
 Data DataReader::bound(const Entry& entry, double none) const {
-  const std::string text =
-      entry.value().is_string() ? words::lower_case(entry.value().get<std::string>()) : "";
-  const std::string sign = none < 0 ? "-" : "";
-  if (entry.given() && text != sign + "inf" && text != sign + "infinity") return data(entry);
+  if (entry.unless(none).given()) return data(entry);
   entry.fill(nullptr);
   return {entry.path(), none};
 }

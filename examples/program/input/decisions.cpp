@@ -13,6 +13,13 @@ std::optional<double> own_number(const Entry& entry, const Allowed& allowed) {
   return entry.given() ? std::optional(entry.number(allowed)) : std::nullopt;
 }
 
+/// A well's own, which may be "inf" where the others have one.
+std::optional<double> own_bound(const Entry& entry, double none) {
+  if (!entry.given() || entry.unless(none).given()) return own_number(entry, any_number);
+  entry.fill(none < 0 ? "-inf" : "inf");
+  return none;
+}
+
 bool flag(const Entry& entry) {
   if (!entry.given()) return false;
   const bool set =
@@ -70,14 +77,15 @@ std::string output_named(const Entry& entry, const Settings& settings) {
 }
 
 std::vector<double> limits(const Entry& entry, double none) {
-  if (!entry.given()) return {none};
+  if (!entry.unless(none).given()) return {none};
   std::vector<double> found;
   // In time there may be a list for each period.
   for (const Entry& row : entry.list(max_points)) {
     if (row.value().is_array() && row.value().size() != entry.value()[0].size())
       entry.expected("a list of equally long lists");
     for (const Entry& limit : row.list(max_points))
-      found.push_back(limit.optional([](const Entry& given) { return given.number(any_number); })
+      found.push_back(limit.unless(none)
+                          .optional([](const Entry& given) { return given.number(any_number); })
                           .value_or(none));
   }
   return found;
@@ -102,6 +110,10 @@ Settings::Limit read_constraint(const Entry& entry, const DataReader& reader,
     entry.refuse("needs either a lower or an upper limit, or equals");
   stated.lower = limits(entry[equals ? "equals" : "lower"], -unlimited);
   stated.upper = limits(entry[equals ? "equals" : "upper"], unlimited);
+  for (const int side : {0, 1}) {
+    const Json given = entry[equals ? "equals" : side == 0 ? "lower" : "upper"].value();
+    if (given.is_array() && given[0].is_array()) limit.rows[side] = std::ssize(given);
+  }
   stated.probability = own_number(entry["probability"], probability);
   stated.cvar = own_number(entry["cvar"], probability);
   stated.each = flag(entry["each"]);
@@ -121,8 +133,8 @@ void read_wells(const Entry& entry, const DataReader& reader, Settings::Control&
   for (const Entry& well : entry.list(max_wells)) {
     control.wells.push_back(
         {well["name"].otherwise(fmt::format("W{}", control.wells.size() + 1)).text(),
-         DataReader::point(well["at"]), own_number(well["lower"], any_number),
-         own_number(well["upper"], any_number), own_number(well["price"], any_number),
+         DataReader::point(well["at"]), own_bound(well["lower"], -unlimited),
+         own_bound(well["upper"], unlimited), own_number(well["price"], any_number),
          own_number(well["radius"], not_negative)});
   }
 }

@@ -1,5 +1,7 @@
 #include "input/entry.hpp"
 
+#include <mlsgd/io/table_numbers.hpp>
+
 namespace mlsgd::program {
 
 Entry Entry::inner(const Json& value, const Json& step, std::string path) const {
@@ -22,6 +24,12 @@ Entry Entry::operator[](const std::string& key) const {
 
 Entry Entry::otherwise(const Json& fallback) const {
   return given() ? *this : with_value(fallback);
+}
+
+Entry Entry::unless(double infinity) const {
+  if (!value_.is_string() || infinity_in(words::trimmed(value_.get<std::string>())) != infinity)
+    return *this;
+  return with_value(nullptr);
 }
 
 Entry Entry::with_value(const Json& value) const {

@@ -3,6 +3,8 @@
 #include <mlsgd/core/types.hpp>
 #include <mlsgd/io/json.hpp>
 
+#include "private_names.hpp"
+
 namespace mlsgd::program {
 
 /// What a number must satisfy, and how a message words that.
@@ -30,6 +32,8 @@ class Entry {
 
   [[nodiscard]] Entry operator[](const std::string& key) const;
   [[nodiscard]] Entry otherwise(const Json& fallback) const;
+  /// Not given, if it spells this infinity.
+  [[nodiscard]] Entry unless(double infinity) const;
   [[nodiscard]] Entry with_value(const Json& value) const;
   /// The entries of a list of at most `most`; anything else counts as a list of itself.
   [[nodiscard]] std::vector<Entry> list(std::size_t most) const;

@@ -1,4 +1,5 @@
 #include <mlsgd/io/json.hpp>
+#include <mlsgd/io/read_file.hpp>
 
 #include "input/problem_file.hpp"
 
@@ -20,6 +21,13 @@ std::string fingerprint(const std::filesystem::path& path) {
 
 void list_values(const Json& value, const std::string& key, std::string& lines) {
   if (value.is_null()) return;
+  // To spell out what is meant anyway makes no other problem.
+  if (value.is_object() && value.size() == 2 && value.value("scale", "") == "ln" &&
+      !value.contains("at"))
+    return list_values(value[value.contains("file") ? "file" : "value"], key, lines);
+  if (key.starts_with("constraints") && value.is_array() && value.size() == 1 &&
+      value[0].is_array())
+    return list_values(value[0], key, lines);
   if (value.is_object()) {
     // The order of boundary parts is the user's, and means nothing.
     std::set<std::string> names;

@@ -2,6 +2,8 @@
 
 #include <mlsgd/io/json.hpp>
 
+#include "private_names.hpp"
+
 namespace mlsgd::program {
 
 /// The same problem with its keys in lower case. Refuses an unknown key, and names the nearest.

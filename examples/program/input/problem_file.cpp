@@ -30,7 +30,7 @@ class ProblemReader : DataReader {
     read_parameters_and_time(root, *this, out_);
     out_.field = root["field"]["ensemble"].given() ? read_ensemble(root["field"], *this)
                                                    : field(root["field"], Json::object());
-    out_.field.mean = data(root["field"]["mean"].otherwise(0));
+    out_.field.mean = conductivity(root["field"]["mean"].otherwise(0));
     misfit(root);
     out_.source = data(root["source"].otherwise(0));
     out_.reaction = data(root["reaction"].otherwise(0), not_negative);
@@ -162,10 +162,15 @@ class ProblemReader : DataReader {
       const Entry random = given["field"];
       given.fill(Json::object());
       Settings::Material& material = out_.materials[item.key()];
-      material = {own(given["region"], any_number),   own(random["mean"], any_number),
-                  own(given["source"], any_number),   own(given["reaction"], not_negative),
-                  own(given["weight"], not_negative), {},
-                  factors(given["anisotropy"]),       own(given["storage"], not_negative)};
+      material = {
+          own(given["region"], any_number),
+          random["mean"].given() ? std::optional(conductivity(random["mean"])) : std::nullopt,
+          own(given["source"], any_number),
+          own(given["reaction"], not_negative),
+          own(given["weight"], not_negative),
+          {},
+          factors(given["anisotropy"]),
+          own(given["storage"], not_negative)};
       bool is_own = false;
       for (const auto& key : random.value().items())
         is_own = is_own || (key.key() != "mean" && random[key.key()].given());
@@ -333,15 +338,17 @@ class ProblemReader : DataReader {
 
   void budget(const Entry& entry) {
     Settings::Budget& budget = out_.budget;
-    const bool limited =
-        entry["steps"].given() || entry["work"].given() || entry["tolerance"].given();
+    const auto key = [&](const char* name) { return entry[name].unless(infinity); };
+    const bool limited = key("steps").given() || key("work").given() || key("tolerance").given();
+    if (!limited && entry["time"].given() && !key("time").given())
+      entry["time"].refuse("is infinite, and no steps, work or tolerance would end the run");
     budget.seconds =
-        entry["time"].otherwise(limited ? Json() : Json("60s")).optional([](const Entry& e) {
+        key("time").otherwise(limited ? Json() : Json("60s")).optional([](const Entry& e) {
           return e.quantity(parse_duration);
         });
-    budget.bytes = entry["memory"].optional([](const Entry& e) { return e.quantity(parse_bytes); });
-    budget.steps = entry["steps"].optional([](const Entry& e) { return e.count(0, max_count); });
-    budget.work = entry["work"].optional([](const Entry& e) { return e.number(positive); });
+    budget.bytes = key("memory").optional([](const Entry& e) { return e.quantity(parse_bytes); });
+    budget.steps = key("steps").optional([](const Entry& e) { return e.count(0, max_count); });
+    budget.work = key("work").optional([](const Entry& e) { return e.number(positive); });
     budget.tolerance = entry["tolerance"].optional([](const Entry& e) { return e.number(share); });
   }
 

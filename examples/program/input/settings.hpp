@@ -8,6 +8,7 @@
 #include <mlsgd/core/parameter.hpp>
 #include <mlsgd/core/timeline.hpp>
 #include <mlsgd/fem/control_action.hpp>
+#include <mlsgd/fields/scale.hpp>
 #include <mlsgd/io/array_order.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
 #include <mlsgd/pde/diffusion_options.hpp>
@@ -15,6 +16,8 @@
 #include <string>
 #include <variant>
 #include <vector>
+
+#include "private_names.hpp"
 
 namespace mlsgd::program {
 
@@ -29,6 +32,7 @@ struct Data {
   std::string key;
   std::variant<double, std::string, std::filesystem::path> source;
   ArrayOrder order = ArrayOrder::unstated;
+  Scale scale = Scale::unstated;  ///< Only of conductivities.
 
   /// The file's extension in lower case; empty for a number or a formula.
   [[nodiscard]] std::string file_kind() const;
@@ -54,9 +58,10 @@ struct Settings {
     struct Measured {
       std::vector<double> at;
       double value, error;
+      Scale scale;
     };
     std::vector<Measured> measurements{};
-    std::filesystem::path measurements_file{};
+    std::optional<Data> measurements_file{};
     std::optional<Data> ensemble{};
   } field;
 
@@ -120,6 +125,8 @@ struct Settings {
     Constraint constraint;
     std::optional<Data> sum;  ///< Unless it is a list, which is the constraint's own.
     bool over_time = false;
+    /// The lists within the lower and the upper limit; 0 for a number or a flat list.
+    std::array<Index, 2> rows{};
   };
   std::vector<Limit> constraints;
 

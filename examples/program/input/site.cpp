@@ -90,11 +90,19 @@ void read_site_keys(const Entry& entry, const Json& usual, const DataReader& rea
   if (key("mean_variance").given()) field.mean_variance = key("mean_variance").number(not_negative);
   const Entry measured = entry["measurements"];
   if (measured.value().is_string()) {
-    field.measurements_file = reader.file(measured);
+    field.measurements_file = Data{measured.path(), reader.file(measured)};
+  } else if (measured.value().is_object() && measured["file"].given()) {
+    field.measurements_file = reader.conductivity(measured);
   } else if (measured.given() && measured.value() != Json::array()) {
-    for (const Entry& one : measured.list(max_measurements))
-      field.measurements.push_back({DataReader::point(one["at"]), one["value"].number(any_number),
-                                    one["error"].otherwise(0).number(not_negative)});
+    for (const Entry& one : measured.list(max_measurements)) {
+      if (one["file"].given())
+        one["file"].refuse("stands for all measurements, not for one of a list");
+      const Scale scale = DataReader::scale(one["scale"]);
+      field.measurements.push_back(
+          {DataReader::point(one["at"]),
+           one["value"].number(scale == Scale::linear ? positive : any_number),
+           one["error"].otherwise(0).number(not_negative), scale});
+    }
   }
 }
 
@@ -106,7 +114,7 @@ Settings::Field read_ensemble(const Entry& entry, const DataReader& reader) {
           "does not go with field.ensemble, which stands for the whole field; keep one of the two");
   }
   Settings::Field field{entry.path()};
-  field.ensemble = reader.data(entry["ensemble"]);
+  field.ensemble = reader.conductivity(entry["ensemble"]);
   if (field.ensemble->file_kind() != ".npy") entry["ensemble"].expected("a .npy file");
   return field;
 }

@@ -106,8 +106,13 @@ class DecisionStatement {
       }
       for (const StateOutput<dim>& output : figures) {
         if (output.name != constraint.output) continue;
-        for (PerEntry* side : {&constraint.lower, &constraint.upper})
-          *side = per_period(*side, std::max<Index>(std::ssize(output.points), 1), time);
+        for (const int side : {0, 1}) {
+          PerEntry& limits = side == 0 ? constraint.lower : constraint.upper;
+          limits = about(fmt::format("constraints[{}]", stated.constraints.size() - 1), [&] {
+            return per_period(limits, limit.rows[side],
+                              std::max<Index>(std::ssize(output.points), 1), time);
+          });
+        }
       }
     }
     return stated;

@@ -17,10 +17,15 @@ class FieldStatement {
   static constexpr int dim = M::dimension;
 
  public:
-  /// It refers to the first three. The equation holds the means that the solver adds.
+  /// It refers to the first three. The equation holds the means that the solver adds, and
+  /// `mean` is the first field's own.
   [[gnu::cold]] FieldStatement(const M& mesh, Statement<M>& statement, const Settings& settings,
-                               const DiffusionOptions<dim>& equation)
-      : mesh_(mesh), statement_(statement), settings_(settings), given_{&settings.field} {
+                               const DiffusionOptions<dim>& equation, double mean)
+      : mesh_(mesh),
+        statement_(statement),
+        settings_(settings),
+        mean_(mean),
+        given_{&settings.field} {
     for (const auto& material : settings.materials) {
       if (material.second.field) given_.push_back(&*material.second.field);
     }
@@ -32,9 +37,8 @@ class FieldStatement {
 
   [[nodiscard]] bool is_on_cells() const { return stack_ && stack_->layout.on_cells; }
 
-  /// `mean` is the first field's own. Where an ensemble has values on cells, `on_cells` keeps them.
-  [[nodiscard, gnu::cold]] std::vector<AnySamplers> samplers(double mean, bool on_cells,
-                                                             double memory) const {
+  /// Where an ensemble has values on cells, `on_cells` keeps them.
+  [[nodiscard, gnu::cold]] std::vector<AnySamplers> samplers(bool on_cells, double memory) const {
     std::vector<AnySamplers> all;
     for (const Settings::Field* field : given_) {
       if (field->ensemble) {
@@ -44,7 +48,7 @@ class FieldStatement {
             {on_cells, std::min(EnsembleOptions().kept_bytes, share_for_a_level * memory)}));
         continue;
       }
-      SiteFieldOptions<dim> options{statement_.field(*field, all.empty() ? mean : 0),
+      SiteFieldOptions<dim> options{statement_.field(*field, all.empty() ? mean_ : 0),
                                     {},
                                     measured_[all.size()],
                                     field->mean_variance};
@@ -66,22 +70,29 @@ class FieldStatement {
   }
 
  private:
-  [[gnu::cold]] std::vector<Measurement<dim>> measurements_of(const Settings::Field& field) {
+  [[gnu::cold]] PointValues<dim> measurements_of(const Settings::Field& field) {
     const std::string key = field.key + ".measurements";
-    std::vector<Measurement<dim>> all;
-    for (const auto& [at, value, error] : field.measurements)
-      all.push_back(
-          {statement_.point(at, fmt::format("{}[{}].at", key, all.size())), value, error});
-    if (field.measurements_file.empty()) return all;
-    PointValues<dim> read = statement_.point_values(key, field.measurements_file, true);
-    require(read.axes == dim, "{}: {}: it has no column \"z\"", key,
-            field.measurements_file.string());
-    return std::move(read.rows);
+    if (const std::optional<Data>& file = field.measurements_file) {
+      PointValues<dim> read = statement_.point_values(*file, Statement<M>::Use::conductivity, true);
+      require(read.axes == dim, "{}: {}: it has no column \"z\"", key,
+              std::get<std::filesystem::path>(file->source).string());
+      if (file->scale != Scale::unstated) read.scale = Scale::ln;
+      return read;
+    }
+    PointValues<dim> listed;
+    listed.scale = Scale::ln;
+    for (const auto& [at, value, error, scale] : field.measurements) {
+      const Point<dim> x = statement_.point(at, fmt::format("{}[{}].at", key, listed.rows.size()));
+      listed.rows.push_back(natural_logarithm(Measurement<dim>{x, value, error}, scale));
+      if (scale == Scale::unstated) listed.scale = scale;
+    }
+    return listed;
   }
 
   /// Each measurement tells of the field of the material that it lies in.
-  [[gnu::cold]] void share_out(std::vector<Measurement<dim>> all, std::size_t owner,
+  [[gnu::cold]] void share_out(PointValues<dim> read, std::size_t owner,
                                const DiffusionOptions<dim>& equation) {
+    std::vector<Measurement<dim>>& all = read.rows;
     if (all.empty()) return;
     const std::string key = given_[owner]->key + ".measurements";
     std::vector<Point<dim>> points;
@@ -94,6 +105,7 @@ class FieldStatement {
       values[k] = settings_.parameters[k].at(2 + std::sin(static_cast<double>(k)));
     const NodalMedium other =
         values.empty() ? usual : medium_at(mesh_, frozen(equation, {values}), points);
+    std::vector<double> prior;
     for (Index k = 0; k < std::ssize(all); ++k) {
       const std::string place =
           fmt::format("{}: the one at {}", key, statement_.describe(points[k]));
@@ -111,14 +123,17 @@ class FieldStatement {
       require(!given_[field]->ensemble, "{} lies in the ensemble's part of the domain", place);
       all[k].offset = usual.mean[k];
       measured_[field].push_back(all[k]);
+      prior.push_back(usual.mean[k] + (field == 0 ? mean_ : 0));
     }
+    statement_.warn(doubt_about_scale(key, read, prior,
+                                      given_[owner]->variance + given_[owner]->mean_variance));
   }
 
   [[gnu::cold]] void read_ensemble(const Data& data) {
     const auto& path = std::get<std::filesystem::path>(data.source);
     about(data.key, [&] { return open_for_reading(path); });
     const std::string name = fmt::format("{}: {}", data.key, path.string());
-    NpyStack read = about(name, [&] { return npy_stack(mesh_, path, data.order); });
+    NpyStack read = about(name, [&] { return npy_stack(mesh_, path, data.order, data.scale); });
     if (!read.warning.empty())
       statement_.warnings.push_back(fmt::format("{}: {}", name, read.warning));
     stack_ = std::move(read.stack);
@@ -130,6 +145,7 @@ class FieldStatement {
   const M& mesh_;
   Statement<M>& statement_;
   const Settings& settings_;
+  double mean_;
   std::vector<const Settings::Field*> given_;
   std::vector<std::vector<Measurement<dim>>> measured_;
   std::optional<FieldStack> stack_;

@@ -32,10 +32,10 @@ class ModelOn final : public Model {
     const Function<dim> mean = statement.logarithm(settings_.field.mean);
     mean_in_solver_ = !mean.constant() || !settings_.materials.empty() || settings_.field.ensemble;
     equation_ = statement.equation(settings_, mean_in_solver_ ? mean : 0.0);
-    const FieldStatement<M> fields(mesh_, statement, settings_, equation_);
+    const FieldStatement<M> fields(mesh_, statement, settings_, equation_,
+                                   mean_in_solver_ ? 0 : *mean.constant());
     const auto inputs = [&](bool on_cells) {
-      return all_inputs(fields.samplers(mean_in_solver_ ? 0 : *mean.constant(), on_cells, memory),
-                        settings_.parameters);
+      return all_inputs(fields.samplers(on_cells, memory), settings_.parameters);
     };
     inputs_ = inputs(fields.is_on_cells());
     nodal_inputs_ = fields.is_on_cells() ? inputs(false) : inputs_;

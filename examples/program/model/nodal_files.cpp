@@ -1,6 +1,7 @@
 // Reads .npy files as values on a level of the model's mesh.
 
 #include <mlsgd/io/array_data.hpp>
+#include <mlsgd/io/rate_table.hpp>
 
 #include "input/about.hpp"
 #include "model/model.hpp"
@@ -60,37 +61,6 @@ Iterate read_shaped(const Model& model, const std::filesystem::path& path, doubl
        describe(control_shape(model, 2)));
 }
 
-/// A table with the columns `name`, `rate` and perhaps `period`, in any order of its rows.
-Vector read_rates(const Site& site, const std::filesystem::path& path) {
-  const std::string bytes = read_file(path, max_table_bytes);
-  return about(path.string(), [&] {
-    const Table table(bytes, "rate");
-    const bool by_period = table.has("period") && !site.time.is_steady();
-    const auto when = [&](double period) {
-      return by_period ? fmt::format(" in period {:g}", period) : "";
-    };
-    std::map<std::pair<std::string, double>, double> by_name;
-    for (Index row = 0; row < table.rows(); ++row) {
-      const std::pair key(table.text(row, "name"), by_period ? table.number(row, "period") : 1);
-      require(by_name.emplace(key, table.number(row, "rate")).second,
-              "two rows have the name \"{}\"{}", words::excerpt(key.first), when(key.second));
-    }
-    const Index wells = std::ssize(site.wells);
-    Vector rates(wells * (by_period ? site.time.count() : 1));
-    for (Index i = 0; i < rates.size(); ++i) {
-      const Index period = i / wells + 1;
-      const std::pair key(site.wells[i % wells].name, static_cast<double>(period));
-      const auto row = by_name.extract(key);
-      require(!row.empty(), "it has no row for the well \"{}\"{}", words::excerpt(key.first),
-              when(key.second));
-      rates[i] = row.mapped();
-    }
-    for (const auto& [key, rate] : by_name)
-      fail("the problem has no well \"{}\"{}", words::excerpt(key.first), when(key.second));
-    return Vector(rates.replicate(by_period ? 1 : site.time.count(), 1));
-  });
-}
-
 }  // namespace
 
 NpyArray read_array(const std::filesystem::path& path, double memory) {
@@ -104,8 +74,10 @@ Shape control_shape(const Model& model, int level) {
 }
 
 Iterate read_control(const Model& model, const std::filesystem::path& path, double memory) {
-  if (!model.site.wells.empty() && words::lower_case(path.extension().string()) == ".csv")
-    return {0, read_rates(model.site, path)};
+  if (!model.site.wells.empty() && words::lower_case(path.extension().string()) == ".csv") {
+    const std::string bytes = read_file(path, max_table_bytes);
+    return {0, about(path.string(), [&] { return rates_in(Table(bytes, "rate"), model.site); })};
+  }
   return read_shaped(model, path, memory);
 }
 

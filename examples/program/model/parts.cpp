@@ -37,12 +37,29 @@ Coefficients per_period(std::vector<Coefficients> each, const AnyControls& one,
   };
 }
 
-PerEntry per_period(const PerEntry& limits, Index entries, const Timeline& time) {
+PerEntry per_period(const PerEntry& limits, Index rows, Index entries, const Timeline& time) {
   const std::vector<double>& given = limits.values;
-  const bool by_entry = std::ssize(given) == entries;
-  if (given.size() == 1 || (!by_entry && std::ssize(given) != time.count())) return limits;
-  std::vector<double> all(entries * time.count());
-  for (Index k = 0; k < std::ssize(all); ++k) all[k] = given[by_entry ? k % entries : k / entries];
+  const Index size = std::ssize(given), periods = time.count();
+  if (time.is_steady() || size == 1) return limits;
+  if (rows == 0) {
+    require(size != entries || size != periods ||
+                std::count(given.begin(), given.end(), given[0]) == size,
+            "there are {} points and as many periods, so its list could go by either. Write "
+            "[[a, b, ...]] for the points, or [[a], [b], ...] for the periods",
+            size);
+    if (size != entries && size != periods) return limits;
+    rows = size == entries ? 1 : periods;
+  }
+  // A column or a row that can only be the other counts as that.
+  if (entries != periods && (rows == 1 || rows == size) && (size == entries || size == periods))
+    rows = size == entries ? 1 : periods;
+  const Index columns = size / rows;
+  require((rows == 1 || rows == periods) && (columns == 1 || columns == entries),
+          "has {} lists of {}, but needs one for each of the {} periods, with {} entries", rows,
+          columns, periods, entries);
+  std::vector<double> all(entries * periods);
+  for (Index k = 0; k < std::ssize(all); ++k)
+    all[k] = given[k / entries % rows * columns + k % entries % columns];
   return all;
 }
 

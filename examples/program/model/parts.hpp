@@ -17,7 +17,8 @@ Coefficients per_period(std::vector<Coefficients> each, const AnyControls& one,
                         const Timeline& time, bool integrated);
 
 /// From one limit for each of a period's entries, or for each period.
-PerEntry per_period(const PerEntry& limits, Index entries, const Timeline& time);
+/// They were given in so many `rows`, or for 0 as a flat list.
+PerEntry per_period(const PerEntry& limits, Index rows, Index entries, const Timeline& time);
 
 AnyEstimator estimator_of(const AnyControls& controls, const AnySamplers& inputs,
                           const VaryingDiffusion& solvers, const ProblemOptions& options,

@@ -2,7 +2,6 @@
 
 #include <mlsgd/fem/nodal.hpp>
 #include <mlsgd/fields/matern_options.hpp>
-#include <mlsgd/fields/plausible.hpp>
 #include <mlsgd/io/array_data.hpp>
 #include <mlsgd/io/formula.hpp>
 #include <mlsgd/io/raster_function.hpp>
@@ -24,6 +23,7 @@ class Statement {
       : mesh_(mesh),
         memory_(memory),
         names_{{}, !settings.time.is_steady()},
+        medians_(medians_of(settings.parameters)),
         times_(settings.time.bounds()) {
     for (const Parameter& parameter : settings.parameters)
       names_.parameters.push_back(parameter.name);
@@ -33,30 +33,14 @@ class Statement {
 
   std::vector<std::string> warnings;
 
+  /// What data are for decides what a file's gaps and odd numbers mean.
+  enum class Use : std::uint8_t { plain, bound, mask, conductivity };
+
   /// A number, or a function that messages call by its key.
-  [[gnu::cold]] Function<dim> function(const Data& data, bool huge_is_missing = true) {
+  [[gnu::cold]] Function<dim> function(const Data& data, Use use = Use::plain) {
     if (const auto* number = std::get_if<double>(&data.source)) return *number;
-    if (const auto* path = std::get_if<std::filesystem::path>(&data.source)) {
-      const std::string name = fmt::format("{}: {}", data.key, path->string());
-      if (data.file_kind() == ".csv") {
-        const PointValues<dim> values = point_values(data.key, *path, false);
-        return named(about(name, [&] { return scattered_function(mesh_, values); }), name);
-      }
-      if (data.file_kind() == ".asc") {
-        const std::string bytes =
-            about(data.key, [&] { return read_file(*path, max_raster_bytes); });
-        return about(name, [&] {
-          return raster_function(mesh_, parse_raster(bytes), name + ": the raster");
-        });
-      }
-      NpyArray array = about(data.key, [&] { return read_array(*path, memory_); });
-      const ArrayData<dim> found = about(name, [&] {
-        return array_data(mesh_, std::move(array), {data.order, huge_is_missing});
-      });
-      if (!found.warning.empty()) warnings.push_back(fmt::format("{}: {}", name, found.warning));
-      return named(found.function,
-                   found.has_gaps ? name + " has no data where they count: it" : name);
-    }
+    if (const auto* path = std::get_if<std::filesystem::path>(&data.source))
+      return from_file(data, *path, use);
     const auto& text = std::get<std::string>(data.source);
     const std::string name = fmt::format("{}: the formula \"{}\"", data.key, words::excerpt(text));
     const Function<dim> parsed =
@@ -65,23 +49,36 @@ class Statement {
     return named(parsed, name);
   }
 
-  /// The mean of the log-conductivity. A file may hold the conductivity by mistake.
-  [[gnu::cold]] Function<dim> logarithm(const Data& data) {
+  /// The mean of the log-conductivity, which may be given on another scale, or be so by mistake.
+  [[gnu::cold]] Function<dim> logarithm(Data data) {
     constexpr Index most_probes = 4096;
-    Function<dim> given = function(data);
+    Function<dim> given = function(data, Use::conductivity);
+    auto* text = std::get_if<std::string>(&data.source);
+    if (data.scale != Scale::unstated && given.constant()) {
+      require(data.scale != Scale::linear || given.constant() > 0,
+              "{}: a conductivity must be positive", data.key);
+      return natural_logarithm(given.constant().value_or(0), data.scale);
+    }
+    if (text != nullptr && (data.scale == Scale::linear || data.scale == Scale::log10)) {
+      *text = fmt::format("{}({})", data.scale == Scale::linear ? "log" : "log(10) * ", *text);
+      return function(data);
+    }
+    // A table has been checked by its own values.
+    if (data.scale != Scale::unstated || data.file_kind() == ".csv" ||
+        (text != nullptr && has_word(lower_case(*text), {"log", "ln"})))
+      return given;
+    const Function<dim> usual = frozen(given, {medians_});
     std::vector<double> values;
-    for (Index node = 0; !data.file_kind().empty() && node < mesh_.nodes(0);
-         node += mesh_.nodes(0) / most_probes + 1)
-      values.push_back(given(mesh_.point(0, node)));
-    if (!look_like_conductivities(values)) return given;
-    const std::string suspicion =
-        data.key + ": the values look like conductivities, but their natural logarithms are due";
-    constexpr double beyond_any_logarithm = 700;
-    require(std::none_of(values.begin(), values.end(),
-                         [](double v) { return v > beyond_any_logarithm; }),
-            "{}", suspicion);
-    warnings.push_back(suspicion + ".");
+    for (Index node = 0; node < mesh_.nodes(0); node += mesh_.nodes(0) / most_probes + 1)
+      values.push_back(usual(mesh_.point(0, node)));
+    warn(doubt_about_scale(data.key, values));
     return given;
+  }
+
+  /// Once, and not if it is empty.
+  void warn(const std::string& warning) {
+    if (!warning.empty() && std::count(warnings.begin(), warnings.end(), warning) == 0)
+      warnings.push_back(warning);
   }
 
   /// How many periods differ in some of the control's data: all, or 1.
@@ -96,12 +93,12 @@ class Statement {
 
   /// Data of the control, or a group's name, as they are in the middle of a period.
   Function<dim> in_period(const Data& data, Index period) {
-    return in_period(region(data), data, period);
+    return in_period(data.file_kind().empty() ? region(data) : function(data), data, period);
   }
 
   /// It may be huge or infinite, but is refused by its key where it is NaN.
   [[gnu::cold]] Function<dim> bound(const Data& data, Index period) {
-    Function<dim> given = in_period(function(data, false), data, period);
+    Function<dim> given = in_period(function(data, Use::bound), data, period);
     if (given.constant()) return given;
     return [given](const Point<dim>& x) {
       const double value = given(x);
@@ -109,10 +106,10 @@ class Statement {
     };
   }
 
-  /// Data, or else the name of a group of cells.
+  /// Data, which are 0 where a file has none, or else the name of a group of cells.
   [[gnu::cold]] Function<dim> region(const Data& data) {
     try {
-      return function(data);
+      return function(data, Use::mask);
     } catch (const InvalidInput&) {
       if constexpr (requires { mesh_.group_names(); }) {
         const auto* text = std::get_if<std::string>(&data.source);
@@ -170,25 +167,26 @@ class Statement {
         return column.empty() || std::count(known.begin(), known.end(), column) > 0;
       });
       if (others.empty()) return;
-      const std::string warning =
-          fmt::format("{}: these columns have no effect: {}. The known ones are {}.", name,
-                      words::excerpt(words::joined(others)), words::joined(known));
-      if (std::count(warnings.begin(), warnings.end(), warning) == 0) warnings.push_back(warning);
+      warn(fmt::format("{}: these columns have no effect: {}. The known ones are {}.", name,
+                       words::excerpt(words::joined(others)), words::joined(known)));
     });
   }
 
-  [[gnu::cold]] PointValues<dim> point_values(const std::string& key,
-                                              const std::filesystem::path& path, bool with_errors) {
+  /// Conductivities come as natural logarithms.
+  [[gnu::cold]] PointValues<dim> point_values(const Data& data, Use use, bool with_errors) {
+    const auto& path = std::get<std::filesystem::path>(data.source);
     PointValues<dim> found;
     std::vector<std::string> columns{"name", "id"};
     if (with_errors) columns.emplace_back("error");
-    read_table(key, path, columns, [&](const Table& table) {
-      found = values_in<dim>(table, axes_of(mesh_));
+    read_table(data.key, path, columns, [&](const Table& table) {
+      found = use == Use::conductivity ? logarithms_in<dim>(table, axes_of(mesh_), data.scale)
+                                       : values_in<dim>(table, axes_of(mesh_));
       columns.push_back(found.column);
     });
     if (found.without_data > 0)
-      warnings.push_back(fmt::format("{}: {}: {} row(s) have no data, and were left out.", key,
-                                     path.string(), found.without_data));
+      warn(fmt::format("{}: {}: {} row(s) have no data, and were left out{}.", data.key,
+                       path.string(), found.without_data,
+                       found.mark ? fmt::format("; {:g} is taken for none", *found.mark) : ""));
     return found;
   }
 
@@ -239,6 +237,34 @@ class Statement {
   }
 
  private:
+  [[gnu::cold]] Function<dim> from_file(const Data& data, const std::filesystem::path& path,
+                                        Use use) {
+    const std::string name = fmt::format("{}: {}", data.key, path.string());
+    const double missing = use == Use::mask ? 0 : NAN;
+    if (data.file_kind() == ".csv") {
+      const PointValues<dim> values = point_values(data, use, false);
+      if (use == Use::conductivity && data.scale == Scale::unstated)
+        warn(doubt_about_scale(data.key, values));
+      return named(about(name, [&] { return scattered_function(mesh_, values); }), name);
+    }
+    if (data.file_kind() == ".asc") {
+      const std::string bytes = about(data.key, [&] { return read_file(path, max_raster_bytes); });
+      return about(name, [&] {
+        Raster raster = parse_raster(bytes);
+        for (double& value : raster.values) value = natural_logarithm(value, data.scale);
+        return raster_function(mesh_, std::move(raster), name + ": the raster", missing);
+      });
+    }
+    NpyArray array = about(data.key, [&] { return read_array(path, memory_); });
+    const ArrayData<dim> found = about(name, [&] {
+      return array_data(mesh_, std::move(array),
+                        {data.order, use != Use::bound, missing, data.scale});
+    });
+    if (!found.warning.empty()) warn(fmt::format("{}: {}", name, found.warning));
+    return named(found.function,
+                 found.has_gaps ? name + " has no data where they count: it" : name);
+  }
+
   [[nodiscard]] Function<dim> in_period(const Function<dim>& given, const Data& data,
                                         Index period) const {
     require(!overlap(varies(given), Varies::with_parameters),
@@ -282,6 +308,7 @@ class Statement {
   const M& mesh_;
   double memory_;
   FormulaNames names_;
+  std::vector<double> medians_;  ///< Of the parameters.
   std::vector<double> times_;
 };
 

@@ -7,6 +7,8 @@
 #include <optional>
 #include <vector>
 
+#include "private_names.hpp"
+
 namespace mlsgd::program {
 
 /// The folder of `--out`, held by one run at a time. New files take their places together, and

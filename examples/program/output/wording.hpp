@@ -3,6 +3,8 @@
 #include <string>
 #include <string_view>
 
+#include "private_names.hpp"
+
 namespace mlsgd::program {
 
 /// "0.04281 ± 0.00012": the value to the second digit of its standard error, which may be unknown.

@@ -9,6 +9,8 @@
 
 namespace mlsgd::python {
 
+using namespace detail;
+
 using Words = std::vector<std::string>;
 
 /// The problem with its defaults and whole paths, and the notes on it. It opens no file.

@@ -16,6 +16,8 @@
 
 namespace mlsgd::python {
 
+using namespace detail;
+
 using Numbers = std::vector<double>;
 
 /// Reads a Python object's attributes as the type that each is assigned to.

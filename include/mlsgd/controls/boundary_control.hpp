@@ -8,8 +8,8 @@ template <int Dim>
 struct BoundaryControlOptions {
   std::vector<std::string> parts{};
   Condition acts_as = Condition::value;
-  Function<Dim> lower = -unbounded;
-  Function<Dim> upper = unbounded;
+  Function<Dim> lower = -unlimited;
+  Function<Dim> upper = unlimited;
 };
 
 /// The value or the flux on named parts of the boundary: see OnBoundary.
@@ -17,7 +17,7 @@ template <MeshHierarchy M>
 class BoundaryControl : public NodalControls<M> {
  public:
   BoundaryControl(const M& mesh, const BoundaryControlOptions<M::dimension>& options)
-      : NodalControls<M>(mesh, OnBoundary{checked(mesh, options.parts), options.acts_as},
+      : NodalControls<M>(mesh, detail::OnBoundary{checked(mesh, options.parts), options.acts_as},
                          options.lower, options.upper, 0) {}
 
   [[nodiscard]] BoundaryControl spread(const Team& team) const requires NodalControls<M>::on_box {
@@ -31,7 +31,7 @@ class BoundaryControl : public NodalControls<M> {
     detail::require(!parts.empty(), "control: a boundary control needs at least one part; {}",
                     detail::list_parts(mesh));
     for (const std::string& part : parts) {
-      require_part(mesh, part, "control");
+      detail::require_part(mesh, part, "control");
       detail::require(!mesh.facets(0, part).empty(), "control: the boundary part \"{}\" is empty",
                       part);
     }

@@ -10,15 +10,12 @@
 
 namespace mlsgd {
 
-/// As an upper bound, or negated as a lower one: no bound.
-inline constexpr double unbounded = std::numeric_limits<double>::infinity();
-
 namespace detail {
 
 /// Throws InvalidInput unless a number lies between the bounds. `place()` says where they hold.
 template <std::invocable Place>
 void check_bounds(double lower, double upper, const Place& place) {
-  if (lower <= upper && lower < unbounded && upper > -unbounded) return;
+  if (lower <= upper && lower < unlimited && upper > -unlimited) return;
   const std::string where = place();
   require(!std::isnan(lower), "control: the lower bound is NaN{}", where);
   require(!std::isnan(upper), "control: the upper bound is NaN{}", where);

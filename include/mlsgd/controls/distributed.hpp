@@ -6,8 +6,8 @@ namespace mlsgd {
 
 template <int Dim>
 struct DistributedOptions {
-  Function<Dim> lower = -unbounded;
-  Function<Dim> upper = unbounded;
+  Function<Dim> lower = -unlimited;
+  Function<Dim> upper = unlimited;
   Function<Dim> region = 1.0;  ///< The control acts where this is not zero.
 };
 
@@ -25,12 +25,13 @@ class Distributed : public NodalControls<M> {
  private:
   explicit Distributed(NodalControls<M> controls) : NodalControls<M>(std::move(controls)) {}
 
-  static InRegion<M::dimension> checked(const M& mesh, const Function<M::dimension>& region);
+  static detail::InRegion<M::dimension> checked(const M& mesh,
+                                                const Function<M::dimension>& region);
 };
 
 template <MeshHierarchy M>
-InRegion<M::dimension> Distributed<M>::checked(const M& mesh,
-                                               const Function<M::dimension>& region) {
+detail::InRegion<M::dimension> Distributed<M>::checked(const M& mesh,
+                                                       const Function<M::dimension>& region) {
   if (const auto value = region.constant()) {
     detail::require(std::isfinite(*value), "control: the region is {}",
                     std::isnan(*value) ? "NaN" : "infinite");

@@ -10,8 +10,8 @@
 namespace mlsgd {
 
 struct EuclideanOptions {
-  PerEntry lower = -unbounded;
-  PerEntry upper = unbounded;
+  PerEntry lower = -unlimited;
+  PerEntry upper = unlimited;
 };
 
 /// The same few numbers on every level, with the Euclidean inner product.

@@ -18,7 +18,7 @@ class NodalControls {
   static constexpr bool on_box = std::same_as<M, Box<M::dimension>>;
 
   [[nodiscard]] const M& mesh() const { return mesh_; }
-  [[nodiscard]] const ControlAction<dimension>& action() const { return action_; }
+  [[nodiscard]] const detail::ControlAction<dimension>& action() const { return action_; }
   [[nodiscard]] Index size(int level) const { return mesh_.nodes(level); }
 
   /// The coarsest level on which the control has an effect: 0, however small its region is.
@@ -61,12 +61,12 @@ class NodalControls {
     return part;
   }
 
-  [[nodiscard]] Partition partition(int level, int ranks) const requires on_box {
+  [[nodiscard]] detail::Partition partition(int level, int ranks) const requires on_box {
     return mesh_.partition(level, ranks);
   }
 
  protected:
-  NodalControls(M mesh, ControlAction<dimension> action, Function<dimension> lower,
+  NodalControls(M mesh, detail::ControlAction<dimension> action, Function<dimension> lower,
                 Function<dimension> upper, int first_level);
 
  private:
@@ -127,7 +127,7 @@ class NodalControls {
   }
 
   M mesh_;
-  ControlAction<dimension> action_;
+  detail::ControlAction<dimension> action_;
   Function<dimension> lower_;
   Function<dimension> upper_;
   int first_level_;
@@ -168,8 +168,9 @@ void NodalControls<M>::project(int level, Out z) const {
 }
 
 template <MeshHierarchy M>
-NodalControls<M>::NodalControls(M mesh, ControlAction<dimension> action, Function<dimension> lower,
-                                Function<dimension> upper, int first_level)
+NodalControls<M>::NodalControls(M mesh, detail::ControlAction<dimension> action,
+                                Function<dimension> lower, Function<dimension> upper,
+                                int first_level)
     : mesh_(std::move(mesh)),
       action_(std::move(action)),
       lower_(std::move(lower)),

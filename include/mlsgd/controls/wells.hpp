@@ -17,8 +17,8 @@ template <int Dim>
 struct Well {
   std::string name;
   Point<Dim> at{};
-  double lower = -unbounded;
-  double upper = unbounded;
+  double lower = -unlimited;
+  double upper = unlimited;
   double price = 0;
   double radius = 0;  ///< Only an output in the well needs it.
 };
@@ -28,8 +28,8 @@ template <int Dim>
 struct WellsOptions {
   std::vector<Point<Dim>> centres{};
   double width = 0;
-  Function<Dim> lower = -unbounded;
-  Function<Dim> upper = unbounded;
+  Function<Dim> lower = -unlimited;
+  Function<Dim> upper = unlimited;
   Pumping direction = Pumping::inject;
 };
 
@@ -42,8 +42,8 @@ class Wells : public Euclidean {
   Wells(M mesh, const WellsOptions<M::dimension>& options)
       : Euclidean(std::ssize(options.centres), bounds_at_centres(options)),
         mesh_(std::move(mesh)),
-        action_(
-            AtWells<dimension>{options.centres, options.width, false, sign_of(options.direction)}) {
+        action_(detail::AtWells<dimension>{options.centres, options.width, false,
+                                           sign_of(options.direction)}) {
     const detail::Locator<M> locate(mesh_, 0);
     for (Index well = 0; well < size(0); ++well) {
       const double distance = locate(options.centres[well]).distance;
@@ -52,7 +52,7 @@ class Wells : public Euclidean {
           "control.centres[{}]: the well at {} lies {:.3g} outside the domain, too far for its "
           "width of {:g} to "
           "reach it. Give it in the mesh's own coordinates and units, or leave it out",
-          well, detail::describe_point(options.centres[well], axes_of(mesh_)), distance,
+          well, detail::describe_point(options.centres[well], detail::axes_of(mesh_)), distance,
           options.width);
     }
   }
@@ -61,12 +61,12 @@ class Wells : public Euclidean {
   Wells(M mesh, std::vector<Well<M::dimension>> wells, Pumping direction, double width = 0)
       : Euclidean(std::ssize(wells), bounds_of(wells)),
         mesh_(std::move(mesh)),
-        action_(AtWells<dimension>{{}, width, true, sign_of(direction)}),
+        action_(detail::AtWells<dimension>{{}, width, true, sign_of(direction)}),
         table_(std::move(wells)) {
     constexpr double rounding = 1e-9;
     detail::require(std::isfinite(width) && width >= 0,
                     "control: the wells' width must be finite and not negative, got {}", width);
-    auto& at = std::get<AtWells<dimension>>(action_);
+    auto& at = std::get<detail::AtWells<dimension>>(action_);
     const detail::Locator<M> locate(mesh_, 0);
     for (const Well<dimension>& well : table_) {
       const double distance = locate(well.at).distance;
@@ -74,7 +74,7 @@ class Wells : public Euclidean {
                                            rounding * std::pow(mesh_.measure(), 1.0 / dimension)),
                       "control.wells: \"{}\" at {} lies {:.3g} outside the domain. Give it in the "
                       "mesh's own coordinates and units, or leave it out",
-                      well.name, detail::describe_point(well.at, axes_of(mesh_)), distance);
+                      well.name, detail::describe_point(well.at, detail::axes_of(mesh_)), distance);
       at.centres.push_back(well.at);
       at.radii.push_back(well.radius);
     }
@@ -90,11 +90,11 @@ class Wells : public Euclidean {
   }
 
   [[nodiscard]] const M& mesh() const { return mesh_; }
-  [[nodiscard]] const ControlAction<dimension>& action() const { return action_; }
+  [[nodiscard]] const detail::ControlAction<dimension>& action() const { return action_; }
 
   /// The source of one well at unit rate.
   [[nodiscard]] Function<dimension> shape(Index well) const {
-    const auto& wells = std::get<AtWells<dimension>>(action_);
+    const auto& wells = std::get<detail::AtWells<dimension>>(action_);
     detail::require(well >= 0 && well < size(0), "control: there is no well {} among {}", well,
                     size(0));
     detail::require(wells.width > 0, "control: a well at a point has no shape");
@@ -107,7 +107,7 @@ class Wells : public Euclidean {
   /// The source of all wells at these rates, at the nodes of a level.
   [[nodiscard]] Vector source(int level, In rates) const {
     constexpr double reach = 9;  // In widths. Beyond it a well is below a double's rounding.
-    const auto& wells = std::get<AtWells<dimension>>(action_);
+    const auto& wells = std::get<detail::AtWells<dimension>>(action_);
     detail::require(rates.size() == size(0), "the control has {} entries, got {}", size(0),
                     rates.size());
     std::vector<std::pair<double, Index>> along;
@@ -130,13 +130,13 @@ class Wells : public Euclidean {
   /// The same for a picture. A well that would slip between the nodes is put on those around it,
   /// with its whole rate.
   [[nodiscard]] Vector shown(int level, In rates) const {
-    const auto& wells = std::get<AtWells<dimension>>(action_);
+    const auto& wells = std::get<detail::AtWells<dimension>>(action_);
     detail::require_entries(rates.size(), size(0), level);
     const double integral = wells.sign * (wells.total ? 1 : volume());
     Vector lumped = detail::dense::filled(mesh_.nodes(level), 0);
     for (Index number = 0; number < mesh_.simplices(level); ++number) {
       const Simplex<dimension> cell = mesh_.simplex(level, number);
-      const double share = measure_of(mesh_, level, cell) / (dimension + 1);
+      const double share = detail::measure_of(mesh_, level, cell) / (dimension + 1);
       for (const Index node : cell) lumped[node] += share;
     }
     const detail::Locator<M> locate(mesh_, level);
@@ -162,12 +162,13 @@ class Wells : public Euclidean {
   static double sign_of(Pumping direction) { return direction == Pumping::extract ? -1 : 1; }
 
   [[nodiscard]] double volume() const {
-    return std::pow(std::sqrt(2 * std::numbers::pi) * std::get<AtWells<dimension>>(action_).width,
-                    dimension);
+    return std::pow(
+        std::sqrt(2 * std::numbers::pi) * std::get<detail::AtWells<dimension>>(action_).width,
+        dimension);
   }
 
   [[nodiscard]] double peak() const {
-    const auto& wells = std::get<AtWells<dimension>>(action_);
+    const auto& wells = std::get<detail::AtWells<dimension>>(action_);
     return wells.total ? wells.sign / volume() : wells.sign;
   }
 
@@ -221,7 +222,7 @@ class Wells : public Euclidean {
   }
 
   M mesh_;
-  ControlAction<dimension> action_;
+  detail::ControlAction<dimension> action_;
   std::vector<Well<dimension>> table_;
 };
 

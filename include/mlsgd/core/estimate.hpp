@@ -12,9 +12,10 @@
 
 namespace mlsgd {
 
-inline constexpr double unlimited = std::numeric_limits<double>::infinity();
 /// Stands for a figure that the data do not determine.
 inline constexpr double unknown = std::numeric_limits<double>::quiet_NaN();
+
+namespace detail {
 
 /// The most samples that one batch takes on one level.
 inline constexpr Index max_batch = Index{1} << 27;
@@ -24,6 +25,8 @@ using Clock = std::chrono::steady_clock;
 inline double seconds_since(Clock::time_point start) {
   return std::chrono::duration<double>(Clock::now() - start).count();
 }
+
+}  // namespace detail
 
 /// What is optimised: a control, and the threshold of a risk measure other than the mean.
 struct Iterate {
@@ -42,6 +45,8 @@ struct Control {
 /// What is wanted of each sample, beside its loss. `figures` are those that the batch lists, one
 /// by one, and `slopes` adds their derivatives by each entry of a control that is no field.
 enum class Quantity : std::uint8_t { gradient, loss, state, figures, slopes };
+
+namespace detail {
 
 /// A coarse gradient is a damped and blurred copy of the fine one. Undoing that before subtracting
 /// it leaves less noise: the pair's difference becomes g_fine - P (1 + gain + sharpening (1 - RP))
@@ -62,6 +67,8 @@ struct BlendFit {
   double rough_rough = 0;
 };
 
+}  // namespace detail
+
 /// Which samples to take. The same batch at two controls uses the same random inputs.
 struct Batch {
   // Which samples, and what is wanted of them.
@@ -73,9 +80,9 @@ struct Batch {
   int coarsest = 0;
   Index first = 0;  ///< The number of the first sample on every level.
   Quantity quantity = Quantity::gradient;
-  std::vector<Blend> blends{};  ///< None, or one for each count.
-  Index keep_losses = 0;        ///< How many of each level's losses to return one by one.
-  bool independent = false;     ///< No quasi-Monte Carlo, even where the estimator offers it.
+  std::vector<detail::Blend> blends{};  ///< None, or one for each count.
+  Index keep_losses = 0;                ///< How many of each level's losses to return one by one.
+  bool independent = false;  ///< No quasi-Monte Carlo, even where the estimator offers it.
   /// For a caller that averages over many batches: for each count, how many quasi-random points
   /// earlier batches have used. One sequence then runs on through them all, and the variances are
   /// those of independent samples, which overstate the error.
@@ -119,6 +126,8 @@ struct Average {
   double kurtosis = unknown;
 };
 
+namespace detail {
+
 struct LossPair {
   double fine = 0;
   double coarse = 0;  ///< Zero on the batch's coarsest level.
@@ -135,6 +144,8 @@ struct SampleFigures {
   }
 };
 
+}  // namespace detail
+
 /// One term of the telescoping sum. With p a sample's gradient, less its coarse partner's:
 struct LevelEstimate {
   int level = 0;
@@ -143,18 +154,19 @@ struct LevelEstimate {
   double variance = 0;         ///< Of p, such that the mean's squared error is variance / samples.
   double kurtosis = unknown;   ///< E‖p‖⁴ / (E‖p‖²)²
   double variance_factor = 1;  ///< The Blend's.
-  BlendFit fit{};              ///< Only with blends.
+  detail::BlendFit fit{};      ///< Only with blends.
   Average objective{};
   Average weight{};  ///< The risk measure's weight. Over all levels, 1 at the best threshold.
-  std::vector<LossPair> losses{};
+  std::vector<detail::LossPair> losses{};
   double seconds_per_sample = 0;  ///< Core seconds.
   int ranks_per_sample = 1;
   int lanes = 0;  ///< Samples solved side by side; 0 on the scalar path.
   Vector term{};  ///< The mean of p, on this level. Only with `keep_terms`.
-  SampleFigures fine{};
-  SampleFigures coarse{};  ///< Empty on the batch's coarsest level.
+  detail::SampleFigures fine{};
+  detail::SampleFigures coarse{};  ///< Empty on the batch's coarsest level.
   /// Where fresh samples come from a finite ensemble, the share of a variance that stays in the
-  /// squared error however many are drawn. Only on the batch's coarsest level.
+  /// squared error however many are drawn. It is unknown if the members are too few to tell an
+  /// error. Only on the batch's coarsest level.
   double scarcity = 0;
 };
 

@@ -8,8 +8,12 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// The most samples that any processor holds side by side.
 inline constexpr int max_lanes = 16;
+
+}  // namespace detail
 
 /// One vector for each of several samples, interleaved and in single precision: the layout of the
 /// tuned path. Entry i of the sample in lane l is `data()[i * lanes() + l]`.
@@ -23,7 +27,7 @@ class Lanes {
 
   /// Allocates only to grow, so a workspace that is used again allocates once.
   void resize(Index size, int lanes) {
-    const Index needed = size * lanes + max_lanes;
+    const Index needed = size * lanes + detail::max_lanes;
     if (needed > values_.size()) {
       values_ = {};
       values_ = detail::Buffer<float>(needed);
@@ -48,7 +52,7 @@ class Lanes {
 /// Lanes with a unit for each sample, so that values of any magnitude stay in float's range.
 struct ScaledLanes {
   Lanes values;
-  std::array<double, max_lanes> unit{};
+  std::array<double, detail::max_lanes> unit{};
 
   [[nodiscard]] double operator()(Index i, int lane) const { return unit[lane] * values(i, lane); }
 

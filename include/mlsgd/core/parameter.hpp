@@ -27,13 +27,13 @@ struct Parameter {
   }
 };
 
+namespace detail {
+
 inline std::vector<double> medians_of(const std::vector<Parameter>& parameters) {
   std::vector<double> medians(parameters.size());
   for (std::size_t k = 0; k < medians.size(); ++k) medians[k] = parameters[k].at(0);
   return medians;
 }
-
-namespace detail {
 
 inline void validate(const Parameter& given) {
   constexpr double farthest_normal = 7, widest = 1e37;  // Lanes hold them in float.

@@ -52,4 +52,7 @@ constexpr Index divide_up(Index value, Index step) { return (value + step - 1) /
 constexpr Index round_up(Index value, Index step) { return divide_up(value, step) * step; }
 
 }  // namespace detail
+/// No bound, limit or budget.
+inline constexpr double unlimited = std::numeric_limits<double>::infinity();
+
 }  // namespace mlsgd

@@ -5,10 +5,10 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// Each loss is kept, for the telescoping test.
 inline constexpr Index max_diagnosis_samples = Index{1} << 22;
-
-namespace detail {
 
 /// Tests the derivatives of every level, and gives the control at which the finest was tested.
 inline Iterate check_derivatives(const AnyEstimator& estimator, const DiagnosisOptions& options,
@@ -96,9 +96,9 @@ inline Diagnosis diagnose(const AnyEstimator& estimator, const DiagnosisOptions&
   detail::require(options.finest >= 0 && options.finest <= max_level,
                   "diagnose: the finest level must lie between 0 and {}, got {}", max_level,
                   options.finest);
-  detail::require(options.samples >= 2 && options.samples <= max_diagnosis_samples,
+  detail::require(options.samples >= 2 && options.samples <= detail::max_diagnosis_samples,
                   "diagnose: the samples must number between 2 and {}, got {}",
-                  max_diagnosis_samples, options.samples);
+                  detail::max_diagnosis_samples, options.samples);
   detail::require(options.tolerance > 0 && options.tolerance < 1,
                   "diagnose: the tolerance must lie between 0 and 1, got {}", options.tolerance);
   estimator.make_room(options.finest);

@@ -70,7 +70,7 @@ class AnyControls {
 
   /// The ranks over which vectors are spread.
   [[nodiscard]] const Team& team() const { return team_; }
-  [[nodiscard]] Partition partition(int level, int ranks) const {
+  [[nodiscard]] detail::Partition partition(int level, int ranks) const {
     return self_->partition(level, ranks);
   }
   [[nodiscard]] Range part(int level) const {
@@ -106,7 +106,7 @@ class AnyControls {
     virtual void mass(int level, In z, Out out) const = 0;
     [[nodiscard]] virtual bool can_spread() const = 0;
     [[nodiscard]] virtual std::shared_ptr<const Interface> spread(const Team& team) const = 0;
-    [[nodiscard]] virtual Partition partition(int level, int ranks) const = 0;
+    [[nodiscard]] virtual detail::Partition partition(int level, int ranks) const = 0;
     [[nodiscard]] virtual std::span<const double> weights(int level) const = 0;
     virtual void prolong_lanes(int level, const Lanes& coarse, Lanes& fine) const = 0;
   };
@@ -135,9 +135,9 @@ class AnyControls {
         return std::make_shared<Holder>(controls.spread(team));
       return nullptr;
     }
-    [[nodiscard]] Partition partition(int level, int ranks) const override {
+    [[nodiscard]] detail::Partition partition(int level, int ranks) const override {
       if constexpr (SpreadableControlSpace<Z>) return controls.partition(level, ranks);
-      return Partition(static_cast<std::size_t>(ranks), Range{0, size(level)});
+      return detail::Partition(static_cast<std::size_t>(ranks), Range{0, size(level)});
     }
     [[nodiscard]] std::span<const double> weights(int level) const override {
       if constexpr (LaneControlSpace<Z>) return controls.weights(level);

@@ -33,8 +33,6 @@ class AnyEstimator {
     estimate_ = [held](const Iterate& x, const Batch& batch) { return held->estimate(x, batch); };
     if constexpr (requires { services_ = held->services(); }) {
       services_ = held->services();
-    } else if constexpr (requires { held->engine(); }) {
-      if (held->engine() != nullptr) services_ = {held, held->engine()};
     }
     if (!services_) services_ = std::make_shared<EstimatorServices>();
     if constexpr (requires { held->facts(0); })
@@ -89,11 +87,6 @@ class AnyEstimator {
       services_->guard([&] { result.emplace(work()); });
       return std::move(*result);
     }
-  }
-
-  /// The older form of `services()`.
-  [[nodiscard]] detail::Engine* engine() const {
-    return dynamic_cast<detail::Engine*>(services_.get());
   }
 
  private:

@@ -149,7 +149,7 @@ concept HasExactNorm = ControlSpace<Z> && requires(const Z controls, In z, Out o
 template <class Z>
 concept SpreadableControlSpace = ControlSpace<Z> && requires(const Z controls, const Team& team) {
   { controls.spread(team) } -> std::same_as<Z>;
-  { controls.partition(0, 1) } -> std::convertible_to<Partition>;
+  { controls.partition(0, 1) } -> std::convertible_to<detail::Partition>;
 };
 
 }  // namespace mlsgd

@@ -64,6 +64,9 @@ class ParallelEngine final : public Engine {
     return model_->options.extra_cost ? -unlimited
                                       : std::max(model_->least_loss(), model_->options.least_loss);
   }
+  [[nodiscard]] double population(Purpose purpose) const override {
+    return model_->population(purpose);
+  }
   [[nodiscard]] bool shows_state() const override { return model_->abilities.shows_state; }
   [[nodiscard]] bool preconditions() const override { return model_->abilities.preconditions; }
   [[nodiscard]] double solves(const Batch& batch) const override { return model_->solves(batch); }
@@ -335,11 +338,12 @@ class ParallelEngine final : public Engine {
 
   /// An evaluation takes the members in order, so that they are short only once they repeat.
   [[nodiscard]] double scarcity_of(const Batch& batch) const {
-    const double members = model_->population(batch.purpose);
+    const double members = population(batch.purpose);
     if (batch.purpose == Purpose::evaluation)
       return std::max(1 / members - 1 / static_cast<double>(batch.counts.front()), 0.0);
-    // Their own variance is too small by one part in as many.
-    return batch.purpose == Purpose::judging && members > 1 ? 1 / (members - 1) : 0;
+    if (batch.purpose != Purpose::judging || population(Purpose::evaluation) == 1) return 0;
+    // Their own variance is too small by one part in as many, and that of Student's t is wider.
+    return members > most_members_without_error ? 1 / (members - 3) : unknown;
   }
 
   Estimate add_up(const Iterate& x, const Batch& batch, std::span<Assignment> assignments,

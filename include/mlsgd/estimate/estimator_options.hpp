@@ -24,7 +24,11 @@ QuasiMonteCarlo quasi_monte_carlo(Sequence sequence) {
   return {dimensions, std::move(sequence)};
 }
 
+namespace detail {
+
 inline constexpr int max_threads = 4096;
+
+}  // namespace detail
 
 struct EstimatorOptions {
   /// On each rank; 0 for this rank's share of the cores that it may use.

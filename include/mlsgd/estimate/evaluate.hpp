@@ -11,8 +11,12 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// Each loss is kept, for the quantiles.
 inline constexpr Index max_evaluation_samples = Index{1} << 24;
+
+}  // namespace detail
 
 struct EvaluationOptions {
   Index samples = 1000;
@@ -126,9 +130,9 @@ MLSGD_ENTRY void evaluate_figures(const AnyEstimator& estimator, const Iterate& 
 inline Evaluation evaluate(const AnyEstimator& estimator, const Vector& control, int control_level,
                            const EvaluationOptions& options = {}) {
   const int level = options.level.value_or(control_level);
-  detail::require(options.samples >= 1 && options.samples <= max_evaluation_samples,
+  detail::require(options.samples >= 1 && options.samples <= detail::max_evaluation_samples,
                   "evaluate: the samples must number between 1 and {}, got {}",
-                  max_evaluation_samples, options.samples);
+                  detail::max_evaluation_samples, options.samples);
   detail::require(level >= 0 && level <= max_level,
                   "evaluate: the level must lie between 0 and {}, got {}", max_level, level);
   for (const double p : options.probabilities) {
@@ -162,7 +166,7 @@ inline Evaluation evaluate(const AnyEstimator& estimator, const Vector& control,
   result.seconds_per_sample = sampled.seconds_per_sample;
   result.ranks_per_sample = sampled.ranks_per_sample;
   result.warnings = estimator.services()->warnings(level);
-  for (const LossPair& loss : sampled.losses) result.losses.push_back(loss.fine);
+  for (const detail::LossPair& loss : sampled.losses) result.losses.push_back(loss.fine);
 
   result.risk = result.mean = detail::mean_of(result.losses, [](double loss) { return loss; });
   const Figure variance = detail::mean_of(

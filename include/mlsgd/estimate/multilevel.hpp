@@ -56,9 +56,6 @@ class Multilevel {
   [[nodiscard]] LevelFacts facts(int level) const { return *engine_->facts(level); }
   [[nodiscard]] std::shared_ptr<EstimatorServices> services() const { return engine_; }
 
-  /// The older form of `services()`.
-  [[nodiscard]] detail::Engine* engine() const { return engine_.get(); }
-
  private:
   AnyRisk risk_;
   std::optional<AnyControls> controls_;

@@ -31,6 +31,8 @@ class EstimatorServices {
   [[nodiscard]] virtual double solves(const Batch& batch) const {
     return batch.quantity == Quantity::gradient ? 2 : 1;
   }
+  /// How many members of an ensemble the samples for this purpose are drawn among.
+  [[nodiscard]] virtual double population(Purpose /*purpose*/) const { return unlimited; }
   /// Doubts about the problem itself, for a result on this level. Collective.
   [[nodiscard]] virtual std::vector<std::string> warnings(int /*level*/) const { return {}; }
 
@@ -56,6 +58,10 @@ class EstimatorServices {
 };
 
 namespace detail {
+
+/// With no more members of an ensemble held back, their mean's error over their spread has no
+/// variance.
+inline constexpr double most_members_without_error = 3;
 
 /// Services that also estimate.
 class Engine : public EstimatorServices {

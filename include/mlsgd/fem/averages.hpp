@@ -3,7 +3,7 @@
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/fem/mass.hpp>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// A function's mean under each node's hat. With the lumped mass these give ∫ function z exactly,
 /// also where it jumps or is narrower than a cell.
@@ -34,4 +34,4 @@ Vector nodal_averages(const M& mesh, int level, const Function<M::dimension>& fu
   return detail::dense::quotient(sums, measures);
 }
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

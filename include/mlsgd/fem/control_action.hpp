@@ -12,6 +12,8 @@ namespace mlsgd {
 /// proportion to how far u lies below an ambient value.
 enum class Condition : std::uint8_t { value, flux, transfer };
 
+namespace detail {
+
 /// A P1 source where `region` is not zero. The control has a value at every node of the mesh, zero
 /// at those whose cells lie outside. Its inner product is the lumped mass of the region.
 template <int Dim>
@@ -43,5 +45,7 @@ struct AtWells {
 /// How a control enters a PDE: all that a solver needs to know of it, beside the mesh.
 template <int Dim>
 using ControlAction = std::variant<InRegion<Dim>, OnBoundary, AtWells<Dim>>;
+
+}  // namespace detail
 
 }  // namespace mlsgd

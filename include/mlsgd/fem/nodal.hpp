@@ -8,6 +8,8 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// The mean of the corners of a cell or facet.
 template <MeshHierarchy M, std::size_t Corners>
 Point<M::dimension> centroid_of(const M& mesh, int level, const std::array<Index, Corners>& nodes) {
@@ -42,6 +44,8 @@ double measure_of(const M& mesh, int level, const std::array<Index, Corners>& no
   return std::abs(dot(normal, c)) / 6;
 }
 
+}  // namespace detail
+
 /// The values of a function at the nodes. Throws InvalidInput where one is not finite.
 template <MeshHierarchy M>
 Vector nodal_values(const M& mesh, int level, const Function<M::dimension>& function,
@@ -66,8 +70,6 @@ std::string list_parts(const M& mesh) {
   return list.empty() ? "the mesh names no boundary parts" : "the mesh has " + list;
 }
 
-}  // namespace detail
-
 /// Throws InvalidInput, naming the `asker` and the known names, unless the boundary has this part.
 template <MeshHierarchy M>
 void require_part(const M& mesh, const std::string& name, std::string_view asker) {
@@ -80,6 +82,8 @@ void require_part(const M& mesh, const std::string& name, std::string_view asker
     fail("{}: unknown boundary name \"{}\"; {}", asker, name, detail::list_parts(mesh));
   }
 }
+
+}  // namespace detail
 
 /// fine = P coarse: the function of level - 1 on the nodes of `level`. With several `components`,
 /// those of a node lie side by side.

@@ -23,8 +23,8 @@ struct P1Cell {
   P1Cell(const M& mesh, int level, Index simplex)
       : number(simplex),
         nodes(mesh.simplex(level, simplex)),
-        centroid(centroid_of(mesh, level, nodes)),
-        measure(measure_of(mesh, level, nodes)) {
+        centroid(detail::centroid_of(mesh, level, nodes)),
+        measure(detail::measure_of(mesh, level, nodes)) {
     const auto corner = [&](int i) { return Direction(mesh.point(level, nodes[i]).data()); };
     Eigen::Matrix<double, Dim, Dim> edges;
     for (int i = 0; i < Dim; ++i) edges.row(i) = corner(i + 1) - corner(0);

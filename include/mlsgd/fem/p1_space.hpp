@@ -75,9 +75,9 @@ requires(Components >= 1) class P1Space {
                                            const Function<dimension>& coefficient = 1.0) const {
     SparseMatrix matrix = pattern_;
     for (const auto& facet : facets(level_, part)) {
-      const double share =
-          coefficient.finite_at(centroid_of(mesh_, level_, facet), "P1Space: the coefficient") *
-          measure_of(mesh_, level_, facet) / (dimension * (dimension + 1));
+      const double share = coefficient.finite_at(detail::centroid_of(mesh_, level_, facet),
+                                                 "P1Space: the coefficient") *
+                           detail::measure_of(mesh_, level_, facet) / (dimension * (dimension + 1));
       for (const Index row : facet) {
         for (const Index column : facet) {
           for (int c = 0; c < Components; ++c)
@@ -174,7 +174,7 @@ requires(Components >= 1) class P1Space {
   static Block as_block(const Block& block) requires(Components > 1) { return block; }
 
   [[nodiscard]] auto facets(int level, const std::string& part) const {
-    if (part != whole_boundary) require_part(mesh_, part, "P1Space");
+    if (part != whole_boundary) detail::require_part(mesh_, part, "P1Space");
     return mesh_.facets(level, part);
   }
 
@@ -215,8 +215,8 @@ requires(Components >= 1) class P1Space {
     detail::require(component >= 0 && component < Components, "P1Space: there is no component {}",
                     component);
     const double pull = 1 / std::sqrt(Corners + 1.0);
-    const double weight = measure_of(mesh_, level_, nodes) / Corners;
-    const Point<dimension> centroid = centroid_of(mesh_, level_, nodes);
+    const double weight = detail::measure_of(mesh_, level_, nodes) / Corners;
+    const Point<dimension> centroid = detail::centroid_of(mesh_, level_, nodes);
     for (const Index corner : nodes) {
       Point<dimension> x = mesh_.point(level_, corner);
       for (int axis = 0; axis < dimension; ++axis)

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/fem/grid_cutter.hpp>
 #include <mlsgd/fem/survey.hpp>
 #include <numbers>
 
@@ -15,6 +16,7 @@ struct QuadraturePoint {
 /// Integrates over elements of one level, in pieces that are small enough for some surveyed
 /// functions. A smooth piece gets the rule of degree 2. A piece that is still cut gets points that
 /// are scattered by its place, so that a thin sheet is neither always hit nor always missed.
+/// A raster's jumps are followed exactly.
 template <int Dim>
 class Quadrature {
  public:
@@ -26,6 +28,7 @@ class Quadrature {
   void resolve(const Function<Dim>& function) {
     const FunctionTraits<Dim>& traits = function.traits();
     if (traits.survey) surveyed_.push_back(&traits);
+    if (traits.jump_in) rasters_.push_back(&traits);
     if (traits.level < 0 || domain_.cells(traits.level) != traits.simplices) return;
     least_depth_ = std::max(least_depth_, traits.level - level_);
     has_gaps_ = has_gaps_ || traits.has_gaps;
@@ -33,7 +36,7 @@ class Quadrature {
 
   /// Whether the element has a jump, or more detail than one rule sees.
   [[nodiscard]] bool is_cut(const Element<Dim>& element) const {
-    return least_depth_ > 0 || kind_of(element, 0) != Kind::smooth;
+    return least_depth_ > 0 || kind_of(element, 0) != Kind::smooth || spans_raster_jump(element);
   }
 
   /// A cut element is halved at least `depth` times.
@@ -60,6 +63,10 @@ class Quadrature {
     Element<Dim> shape;
     std::array<PerCorner, 4> hats;  ///< Those of the element, at the piece's corners.
   };
+
+  [[nodiscard]] bool spans_raster_jump(const Element<Dim>& piece) const {
+    return !rasters_.empty() && GridCutter<Dim>::jump_in(rasters_, piece.extent());
+  }
 
   [[nodiscard]] Kind kind_of(const Element<Dim>& piece, int depth) const {
     // Along a line a jump is cheap to find, and the resistance of a thin barrier hangs on it.
@@ -126,7 +133,14 @@ class Quadrature {
       }
       visit(seen);
     };
-    kind == Kind::smooth ? apply_rule(shape, in_element) : scatter(shape, in_element);
+    if (!spans_raster_jump(shape)) {
+      kind == Kind::smooth ? apply_rule(shape, in_element) : scatter(shape, in_element);
+    } else if constexpr (Dim > 1) {
+      const auto by_share = [&](const PerCorner& hats, double share) {
+        in_element({shape.at(hats), hats, share * shape.measure});
+      };
+      GridCutter<Dim>(rasters_, shape, by_share).integrate();
+    }
     constexpr double all_but_there = 1 - 1e-11;
     for (int k = 0; has_gaps_ && k < shape.corners; ++k) {
       const PerCorner hats = shape.towards(k, all_but_there);
@@ -174,7 +188,7 @@ class Quadrature {
   int level_;
   int least_depth_ = 0;  ///< For data that are tabulated on a finer level.
   bool has_gaps_ = false;
-  std::vector<const FunctionTraits<Dim>*> surveyed_;
+  std::vector<const FunctionTraits<Dim>*> surveyed_, rasters_;
 };
 
 }  // namespace mlsgd::detail

@@ -299,7 +299,7 @@ Function<Dim> surveyed(const Function<Dim>& function, const Domain<Dim>& domain,
                      traits.survey->domain().upper == domain.extent.upper;
   traits.axes = domain.axes;
   if (traits.level >= 0 && domain.cells(traits.level) != traits.simplices) traits.level = -1;
-  if (!known && !function.constant() && traits.level < 0) {
+  if (!known && !function.constant() && traits.level < 0 && !traits.jump_in) {
     if (!traits.smooth_in && search) traits.smooth_in = GridSearch<Dim>(function, domain);
     if (traits.smooth_in) traits.survey = std::make_shared<Survey<Dim>>(domain.extent, traits);
   }

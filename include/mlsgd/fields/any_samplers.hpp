@@ -3,7 +3,7 @@
 #include <memory>
 #include <mlsgd/estimate/problem.hpp>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// Any sampler that draws a Vector, and lanes.
 class AnySampler {
@@ -95,4 +95,4 @@ class AnySamplers {
   std::shared_ptr<const Interface> self_;
 };
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

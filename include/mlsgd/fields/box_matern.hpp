@@ -8,6 +8,8 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// Makes the samplers of a Matérn field on a box. Copies share their tables.
 template <int Dim>
 class BoxMatern {
@@ -115,17 +117,19 @@ auto BoxMatern<Dim>::spectrum(int level, const Team& team) const -> Spectrum {
   return found;
 }
 
+}  // namespace detail
+
 /// A Gaussian field with Matérn covariance at the nodes of every level of a box.
 template <int Dim>
-BoxMatern<Dim> matern(const Box<Dim>& box,
-                      const std::type_identity_t<MaternOptions<Dim>>& options = {}) {
+detail::BoxMatern<Dim> matern(const Box<Dim>& box,
+                              const std::type_identity_t<MaternOptions<Dim>>& options = {}) {
   return {box, options};
 }
 
 #if defined(MLSGD_COMPILED)
-extern template class BoxMatern<1>;
-extern template class BoxMatern<2>;
-extern template class BoxMatern<3>;
+extern template class detail::BoxMatern<1>;
+extern template class detail::BoxMatern<2>;
+extern template class detail::BoxMatern<3>;
 #endif
 
 }  // namespace mlsgd

@@ -8,6 +8,8 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// Draws a Matérn field at the nodes of one level of a box. On a team `draw` is collective and
 /// gives this rank's range of Box::partition.
 ///
@@ -261,10 +263,12 @@ void BoxMaternSampler<Dim>::draw_lanes(const LaneNoise& noise, Lanes& y) {
   draw_any(noise.lanes() == 1 ? detail::FieldNoise(noise.sample(0)) : detail::FieldNoise(noise), y);
 }
 
+}  // namespace detail
+
 #if defined(MLSGD_COMPILED)
-extern template class BoxMaternSampler<1>;
-extern template class BoxMaternSampler<2>;
-extern template class BoxMaternSampler<3>;
+extern template class detail::BoxMaternSampler<1>;
+extern template class detail::BoxMaternSampler<2>;
+extern template class detail::BoxMaternSampler<3>;
 #endif
 
 }  // namespace mlsgd

@@ -3,10 +3,10 @@
 #include <mlsgd/core/lanes.hpp>
 #include <mlsgd/core/lazy_levels.hpp>
 #include <mlsgd/fields/field_layout.hpp>
-#include <mlsgd/fields/plausible.hpp>
+#include <mlsgd/fields/member_split.hpp>
+#include <mlsgd/fields/scale.hpp>
 #include <mlsgd/mesh/node_parts.hpp>
 #include <mlsgd/parallel/placement.hpp>
-#include <mlsgd/random/noise.hpp>
 
 namespace mlsgd {
 
@@ -16,6 +16,7 @@ struct FieldStack {
   FieldLayout layout{};
   /// Is called from many threads, and again whenever a member is not kept.
   std::function<std::vector<double>(Index member)> read{};
+  Scale scale = Scale::unstated;  ///< Of what `read` gives.
 };
 
 struct EnsembleOptions {
@@ -26,90 +27,90 @@ struct EnsembleOptions {
 
 namespace detail {
 
-/// Which members shape the control, and which are held back to judge it: every fourth or, of a few,
-/// every second.
-struct MemberSplit {
-  Index members;
-  Index stride = members >= 8 ? 4 : 2;
-  Index held = members / stride;
+/// A member's values as they are stored.
+inline std::vector<double> stored_member(const FieldStack& stack, Index size, Index member) {
+  std::vector<double> values = stack.read(member);
+  require(std::ssize(values) == size, "field.ensemble: member {} has {} values, but needs {}",
+          member, values.size(), size);
+  return values;
+}
 
-  [[nodiscard]] Index population(Purpose purpose) const {
-    if (purpose == Purpose::evaluation || held == 0) return members;
-    return purpose == Purpose::judging ? held : members - held;
+/// The same as natural logarithms.
+inline std::vector<double> member_logarithms(const FieldStack& stack, Index size, Index member) {
+  constexpr double beyond_any_logarithm = 700;
+  std::vector<double> values = stored_member(stack, size, member);
+  const bool is_linear = stack.scale == Scale::linear;
+  for (double& value : values) {
+    const double logarithm = is_linear && value < 0 ? NAN : natural_logarithm(value, stack.scale);
+    require(std::abs(logarithm) < beyond_any_logarithm,
+            "field.ensemble: value {} of member {} is {:g}; each must be {} conductivity, also in "
+            "inactive cells",
+            &value - values.data(), member, value, is_linear ? "a positive" : "the logarithm of a");
+    value = logarithm;
   }
+  return values;
+}
 
-  [[nodiscard]] Index shaping(Index k) const { return k + k / (stride - 1); }
-
-  [[nodiscard]] Index member_for(const Noise& noise) const {
-    if (noise.purpose() == Purpose::evaluation || held == 0) return noise.sample() % members;
-    const Index count = population(noise.purpose());
-    const Index k =
-        std::min(static_cast<Index>(noise.uniform(0) * static_cast<double>(count)), count - 1);
-    return noise.purpose() == Purpose::judging ? (k + 1) * stride - 1 : shaping(k);
+/// See doubt_about_scale. Some values of many members, since the first is often a smooth base.
+inline std::string doubt_about_members(const FieldStack& stack, Index size) {
+  constexpr Index most_members = 64, values_of_each = 64;
+  std::vector<double> probes;
+  // Odd strides, lest they meet only one of several scenarios in turn.
+  for (Index member = 0; member < stack.members && stack.scale == Scale::unstated;
+       member += stack.members / most_members | 1) {
+    const std::vector<double> values = stored_member(stack, size, member);
+    const Index stride = size / values_of_each | 1;
+    for (Index i = member % stride; i < size; i += stride) probes.push_back(values[i]);
   }
-};
+  return doubt_about_scale("field.ensemble", probes);
+}
 
 /// The members on one level, as many of them kept as fit.
 class MemberStore {
  public:
   using Member = std::shared_ptr<const std::vector<float>>;
 
-  MemberStore(FieldStack stack, Index source_size, FieldRemap remap, Index kept)
-      : stack_(std::move(stack)),
-        source_size_(source_size),
+  MemberStore(MemberSplit::Read read, std::shared_ptr<const MemberSplit> split, FieldRemap remap,
+              Index kept)
+      : read_(std::move(read)),
+        split_(std::move(split)),
         remap_(std::move(remap)),
         kept_(kept + 1) {}
 
   /// For Purpose::centre, the mean of those that shape the control.
   Member member_for(const Noise& noise) const {
-    const MemberSplit split{stack_.members};
     const bool is_centre = noise.purpose() == Purpose::centre;
-    const Index number = is_centre ? -1 : split.member_for(noise);
+    const Index number = is_centre ? -1 : split_->member_for(noise);
     const auto is_kept = number + 1 < std::ssize(kept_);
     std::unique_lock lock(mutex_);
     if (is_kept && kept_[number + 1]) return kept_[number + 1];
     lock.unlock();
     Member made =
-        std::make_shared<const std::vector<float>>(remap_(is_centre ? mean(split) : read(number)));
+        std::make_shared<const std::vector<float>>(remap_(is_centre ? mean() : read_(number)));
     lock.lock();
     if (is_kept) kept_[number + 1] = made;
     return made;
   }
 
-  [[nodiscard]] std::vector<double> read(Index member) const {
-    constexpr double beyond_any_logarithm = 700;
-    std::vector<double> values = stack_.read(member);
-    require(std::ssize(values) == source_size_,
-            "field.ensemble: member {} has {} values, but needs {}", member, values.size(),
-            source_size_);
-    for (const double& value : values) {
-      require(std::abs(value) < beyond_any_logarithm,
-              "field.ensemble: value {} of member {} is {:g}; each must be the natural logarithm "
-              "of a conductivity, also in inactive cells",
-              &value - values.data(), member, value);
-    }
-    return values;
-  }
-
  private:
-  [[nodiscard]] std::vector<double> mean(const MemberSplit& split) const {
-    const Index count = split.population(Purpose::descent);
-    std::vector<double> sum(source_size_);
-    for (Index k = 0; k < count; ++k) {
-      const std::vector<double> values = read(split.shaping(k));
-      for (Index i = 0; i < source_size_; ++i) sum[i] += values[i] / static_cast<double>(count);
+  [[nodiscard]] std::vector<double> mean() const {
+    const std::vector<Index>& shaping = split_->part(Purpose::descent);
+    std::vector<double> sum;
+    for (const Index member : shaping) {
+      const std::vector<double> values = read_(member);
+      sum.resize(values.size());
+      for (std::size_t i = 0; i < sum.size(); ++i)
+        sum[i] += values[i] / static_cast<double>(shaping.size());
     }
     return sum;
   }
 
-  FieldStack stack_;
-  Index source_size_;
+  MemberSplit::Read read_;
+  std::shared_ptr<const MemberSplit> split_;
   FieldRemap remap_;
   mutable std::mutex mutex_;
   mutable std::vector<Member> kept_;
 };
-
-}  // namespace detail
 
 /// Takes members of an ensemble on one level. The same noise gives the same member on all levels.
 class EnsembleSampler {
@@ -149,7 +150,13 @@ class FieldEnsemble {
     require(stack_.members >= 1 && stack_.members <= most_members && stack_.read,
             "field.ensemble: needs between 1 and {} members and a way to read them, got {}",
             most_members, stack_.members);
-    is_suspect_ = look_like_conductivities(store(0)->read(0));
+    const Index size = stack_.layout.size(mesh_);
+    doubt_ = detail::doubt_about_members(stack_, size);
+    read_ = [given = stack_, size](Index member) {
+      return detail::member_logarithms(given, size, member);
+    };
+    read_(0);  // Most faults show in any member, and are best refused at once.
+    split_ = std::make_shared<const detail::MemberSplit>(stack_.members, read_);
   }
 
   [[nodiscard]] EnsembleSampler make(const Placement& placement) const {
@@ -161,7 +168,7 @@ class FieldEnsemble {
   [[nodiscard]] Index nodes(int level) const { return layout(level).size(mesh_); }
   [[nodiscard]] static int max_ranks(int /*level*/) { return 1; }
   [[nodiscard]] double population(Purpose purpose) const {
-    return static_cast<double>(detail::MemberSplit{stack_.members}.population(purpose));
+    return static_cast<double>(split_->population(purpose));
   }
 
   [[nodiscard]] Footprint footprint(int level, int /*lanes*/, int /*ranks*/) const {
@@ -174,10 +181,7 @@ class FieldEnsemble {
 
   [[nodiscard]] std::vector<std::string> warnings(int level) const {
     std::vector<std::string> all;
-    if (is_suspect_)
-      all.emplace_back(
-          "field.ensemble: the values look like conductivities, but their natural logarithms are "
-          "due.");
+    if (!doubt_.empty()) all.push_back(doubt_);
     if (level < stack_.layout.level)
       all.push_back(
           fmt::format("field.ensemble: the members have the detail of level {}, and were averaged "
@@ -198,22 +202,26 @@ class FieldEnsemble {
   const Store& store(int level) const {
     return stores_->get(level, [&] {
       return std::make_shared<const detail::MemberStore>(
-          stack_, stack_.layout.size(mesh_),
-          detail::FieldRemap(mesh_, stack_.layout, layout(level)), kept(level));
+          read_, split_, detail::FieldRemap(mesh_, stack_.layout, layout(level)), kept(level));
     });
   }
 
   M mesh_;
   FieldStack stack_;
   EnsembleOptions options_;
-  bool is_suspect_ = false;
+  std::string doubt_;
+  detail::MemberSplit::Read read_;
+  std::shared_ptr<const detail::MemberSplit> split_;
   std::shared_ptr<detail::LazyLevels<Store>> stores_ =
       std::make_shared<detail::LazyLevels<Store>>();
 };
 
+}  // namespace detail
+
 /// Fields that are read as they are needed, in place of a random one.
 template <MeshHierarchy M>
-FieldEnsemble<M> ensemble(const M& mesh, FieldStack stack, const EnsembleOptions& options = {}) {
+detail::FieldEnsemble<M> ensemble(const M& mesh, FieldStack stack,
+                                  const EnsembleOptions& options = {}) {
   return {mesh, std::move(stack), options};
 }
 

@@ -8,6 +8,8 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// Draws several nodal fields, one after the other in one input. The first takes the noise itself,
 /// with any quasi-random points, and each other one a substream. So the levels stay coupled.
 template <std::movable FieldSampler>
@@ -104,10 +106,12 @@ class IndependentFields {
   std::vector<Field> fields_;
 };
 
+}  // namespace detail
+
 /// Fields on one mesh that are independent of each other. Material::field counts them from 0.
 template <std::copyable Field, std::same_as<Field>... Others>
-IndependentFields<Field> independent_fields(Field first, Others... others) {
-  return IndependentFields<Field>({std::move(first), std::move(others)...});
+detail::IndependentFields<Field> independent_fields(Field first, Others... others) {
+  return detail::IndependentFields<Field>({std::move(first), std::move(others)...});
 }
 
 }  // namespace mlsgd

@@ -13,8 +13,6 @@ Index numbers_in(const S& sampler) {
   return std::same_as<typename S::Input, double> ? 1 : 0;
 }
 
-}  // namespace detail
-
 /// Draws several inputs that are independent of each other into one vector, one after the other.
 /// Each has its own substream, so the levels stay coupled.
 template <Sampler... Parts>
@@ -194,10 +192,12 @@ class Joined {
   std::tuple<Factories...> factories_;
 };
 
+}  // namespace detail
+
 /// Fields, parameters and samplers of your own as one input. A weak form wants the fields first.
 template <Factory... Factories>
-requires(sizeof...(Factories) > 0) Joined<Factories...> joined(Factories... factories) {
-  return Joined<Factories...>(std::move(factories)...);
+requires(sizeof...(Factories) > 0) detail::Joined<Factories...> joined(Factories... factories) {
+  return detail::Joined<Factories...>(std::move(factories)...);
 }
 
 }  // namespace mlsgd

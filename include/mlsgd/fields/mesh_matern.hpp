@@ -125,6 +125,8 @@ class FieldTransfer {
 
 }  // namespace detail::unstructured
 
+namespace detail {
+
 /// Draws a Matérn field at the nodes of one level of a Mesh. The samplers of two levels are coupled
 /// by handing them the same noise. On a team a draw is collective, and gives this rank's range of
 /// `even_partition`.
@@ -263,10 +265,12 @@ class MeshMatern {
       std::make_shared<detail::LazyLevels<Transfer>>();
 };
 
+}  // namespace detail
+
 /// A Gaussian field with Matérn covariance at the nodes of every level of an unstructured mesh.
 template <int Dim>
-MeshMatern<Dim> matern(const Mesh<Dim>& mesh,
-                       const std::type_identity_t<MaternOptions<Dim>>& options = {}) {
+detail::MeshMatern<Dim> matern(const Mesh<Dim>& mesh,
+                               const std::type_identity_t<MaternOptions<Dim>>& options = {}) {
   return {mesh, options};
 }
 

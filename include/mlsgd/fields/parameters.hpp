@@ -7,6 +7,8 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 struct StandardNormal {
   using Input = double;
 
@@ -51,24 +53,27 @@ struct NamedParameters {
   NamedParameters operator()(int /*level*/) const { return *this; }
 };
 
+}  // namespace detail
+
 /// A vector of independent numbers, each with its own distribution.
-inline NamedParameters parameters(std::vector<Parameter> list) {
+inline detail::NamedParameters parameters(std::vector<Parameter> list) {
   detail::require(!list.empty(), "parameters: there must be at least one");
   for (const Parameter& parameter : list) detail::validate(parameter);
   return {std::move(list)};
 }
 
 /// One standard normal number.
-inline StandardNormal standard_normal() { return {}; }
+inline detail::StandardNormal standard_normal() { return {}; }
 
 /// A vector of independent standard normal numbers.
-inline NormalParameters normal_parameters(Index count) {
+inline detail::NormalParameters normal_parameters(Index count) {
   detail::require(count >= 1, "normal_parameters: the count must be at least 1, got {}", count);
   return {count};
 }
 
 /// A vector of independent numbers, each uniform between `lower` and `upper`.
-inline UniformParameters uniform_parameters(Index count, double lower = 0, double upper = 1) {
+inline detail::UniformParameters uniform_parameters(Index count, double lower = 0,
+                                                    double upper = 1) {
   detail::require(count >= 1, "uniform_parameters: the count must be at least 1, got {}", count);
   detail::require(std::isfinite(upper - lower) && lower <= upper,
                   "uniform_parameters: [{}, {}] must be finite and not empty", lower, upper);

@@ -22,6 +22,8 @@ struct SiteFieldOptions {
   double mean_variance = 0;
 };
 
+namespace detail {
+
 /// Makes the samplers of a Matérn field that is turned, or conditioned on measurements, on any mesh
 /// (docs/site.md). Copies share their tables. See Factory and TakesFieldMean.
 template <MeshHierarchy M>
@@ -171,9 +173,11 @@ class SiteField {
   std::vector<std::string> warnings_;
 };
 
+}  // namespace detail
+
 /// A Gaussian field with what is known of a site.
 template <MeshHierarchy M>
-SiteField<M> site_field(const M& mesh, SiteFieldOptions<M::dimension> options) {
+detail::SiteField<M> site_field(const M& mesh, SiteFieldOptions<M::dimension> options) {
   return {mesh, std::move(options)};
 }
 

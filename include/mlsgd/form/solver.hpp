@@ -29,10 +29,4 @@ MLSGD_ENTRY std::vector<std::string> time_warnings(const Definition& definition,
 
 }  // namespace detail::forms
 
-/// Solves a WeakForm on one level.
-class FormSolver : public SteppedSolver {
- public:
-  using SteppedSolver::SteppedSolver;
-};
-
 }  // namespace mlsgd

@@ -33,7 +33,7 @@ class WeakForm {
                      .options = options},
                     std::move(geometry),
                     std::move(controls),
-                    &detail::blocks::make_linear_solver<simd::Floats, components>,
+                    &detail::blocks::make_linear_solver<detail::simd::Floats, components>,
                     &detail::blocks::make_linear_solver<double, components>} {
     *this = with_options(options);
     if (region.constant()) return;
@@ -158,13 +158,15 @@ class WeakForm {
   }
 
   // See Factory.
-  [[nodiscard]] FormSolver make(const Placement& placement) const { return {derived(), placement}; }
+  [[nodiscard]] SteppedSolver make(const Placement& placement) const {
+    return {derived(), placement};
+  }
   [[nodiscard]] Index nodes(int level) const { return definition_.geometry->nodes(level); }
   [[nodiscard]] double work(int level) const {
     return static_cast<double>(nodes(level)) * definition_.statement.time.stages(level);
   }
-  [[nodiscard]] int lanes(int /*level*/, Index samples = simd::width) const {
-    return samples > 1 && !definition_.needs_double() ? simd::width : 1;
+  [[nodiscard]] int lanes(int /*level*/, Index samples = detail::simd::width) const {
+    return samples > 1 && !definition_.needs_double() ? detail::simd::width : 1;
   }
   [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const {
     return derived()->footprint(level, lanes);
@@ -289,11 +291,15 @@ class WeakForm {
   std::shared_ptr<Cache> derived_ = std::make_shared<Cache>();
 };
 
+namespace detail {
+
 /// A control space whose inner product is diagonal.
 template <class Z>
 concept WeightedControls = requires(const Z controls) {
   { controls.weights(0) } -> std::convertible_to<std::span<const double>>;
 };
+
+}  // namespace detail
 
 namespace detail::forms {
 
@@ -325,7 +331,7 @@ auto empty_form(const M& mesh, const Z& controls, const FormOptions& options) {
 /// The equation ∫ equation(at, u, v, z) = 0 for all v. The control z is the source of wells, or has
 /// values at the nodes of `controls.mesh()`: one, or `Z::components` fields one after the other.
 /// `Sizes` are the unknowns': none for one number, `<2>` for a vector, `<1, 1>` for two numbers.
-template <int... Sizes, WeightedControls Z, std::copy_constructible Equation>
+template <int... Sizes, detail::WeightedControls Z, std::copy_constructible Equation>
 auto weak_form(const Z& controls, const Equation& equation, const FormOptions& options = {}) {
   constexpr int at_a_node = [] {
     if constexpr (requires { Z::components; }) return Z::components;
@@ -336,7 +342,8 @@ auto weak_form(const Z& controls, const Equation& equation, const FormOptions& o
 }
 
 /// The same for a control that is a few numbers z[0], z[1] and so on.
-template <int... Sizes, MeshHierarchy M, WeightedControls Z, std::copy_constructible Equation>
+template <int... Sizes, MeshHierarchy M, detail::WeightedControls Z,
+          std::copy_constructible Equation>
 auto weak_form(const M& mesh, const Z& controls, const Equation& equation,
                const FormOptions& options = {}) {
   return detail::forms::empty_form<0, Sizes...>(mesh, controls, options).term({}, equation);

@@ -1,7 +1,9 @@
 #pragma once
 
 #include <mlsgd/core/dense.hpp>
+#include <mlsgd/fields/scale.hpp>
 #include <mlsgd/io/array_order.hpp>
+#include <mlsgd/io/no_data.hpp>
 #include <mlsgd/io/nodal_function.hpp>
 #include <mlsgd/io/npy.hpp>
 
@@ -9,8 +11,11 @@ namespace mlsgd {
 
 struct ArrayOptions {
   ArrayOrder order = ArrayOrder::unstated;
-  /// Whether ±1e30 and beyond mark missing data, as NaN and infinity do.
-  bool huge_is_missing = true;
+  /// Whether infinity, ±1e30 and beyond mark missing data as NaN does, and so does a number such
+  /// as -999 far from all others. In a bound they are numbers.
+  bool has_marks = true;
+  double missing = NAN;           ///< What stands where there are none. For a mask, give 0.
+  Scale scale = Scale::unstated;  ///< Of conductivities, which then become natural logarithms.
 };
 
 template <int Dim>
@@ -24,13 +29,13 @@ struct ArrayData {
   std::vector<Index> positions{};
 };
 
+namespace detail {
+
 /// A row or a column counts as a flat list.
 inline Shape squeezed(Shape shape) {
   std::erase(shape, 1);
   return shape;
 }
-
-namespace detail {
 
 /// Finds out what an array's values belong to.
 template <MeshHierarchy M>
@@ -79,17 +84,24 @@ class ArrayReader {
   }
 
   [[nodiscard]] Vector marked(Vector values) const {
-    constexpr double huge = 0.999e30;  // In float32, 1e30 is not exact.
-    constexpr double usual = 1e20;     // Where all values are beyond it, the units are just large.
-    const bool has_usual =
+    constexpr double usual = 1e20;  // Where all values are beyond it, the units are just large.
+    const bool has_marks =
+        options_.has_marks &&
         std::any_of(values.begin(), values.end(), [](double v) { return std::abs(v) < usual; });
-    const double limit = options_.huge_is_missing && has_usual ? huge : HUGE_VAL;
-    for (double& value : values) value = std::abs(value) < limit ? value : NAN;
+    constexpr double boundless = 1e30;  // Unlike infinity, it can be interpolated.
+    for (double& value : values) {
+      if (std::isinf(value)) value = options_.has_marks ? NAN : std::copysign(boundless, value);
+      if (has_marks && is_huge_mark(value)) value = NAN;
+    }
+    if (has_marks)
+      clear_stray_marks({values.data(), static_cast<std::size_t>(values.size())}, true);
     return values;
   }
 
   [[nodiscard]] ArrayData<dim> data(int level, bool on_cells, Vector values) const {
     values = marked(std::move(values));
+    for (double& value : values)
+      value = std::isnan(value) ? options_.missing : natural_logarithm(value, options_.scale);
     const bool has_gaps =
         std::any_of(values.begin(), values.end(), [](double v) { return std::isnan(v); });
     return {on_cells ? cell_function(mesh_, level, std::move(values))

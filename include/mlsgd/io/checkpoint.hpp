@@ -2,7 +2,7 @@
 
 #include <memory>
 #include <mlsgd/io/checkpoint_format.hpp>
-#include <mlsgd/io/text_file.hpp>
+#include <mlsgd/io/read_file.hpp>
 #include <mlsgd/optimize/options.hpp>
 
 namespace mlsgd {
@@ -210,12 +210,12 @@ class CheckpointFile final : public Checkpoints {
   CheckpointOptions options_;
 };
 
-}  // namespace detail
-
 /// The `identity` with which a checkpoint was saved. Throws InvalidInput if it is damaged.
 inline std::string checkpoint_identity(std::istream& file) {
   return detail::CheckpointReader(file).identity();
 }
+
+}  // namespace detail
 
 /// For `RunOptions::checkpoints`. A run can go on from the file with any number of ranks and
 /// threads, and with a larger budget. A damaged or foreign file is refused and left as it is.

@@ -5,10 +5,15 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 inline constexpr std::size_t max_formula_length = 4000;
+
 inline constexpr std::size_t max_formula_nesting = 100;
 
 inline constexpr std::size_t max_formula_parameters = 256;
+
+}  // namespace detail
 
 /// What a formula may use beside the position.
 struct FormulaNames {

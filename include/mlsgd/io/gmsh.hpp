@@ -1,7 +1,7 @@
 #pragma once
 
 #include <mlsgd/io/gmsh_sections.hpp>
-#include <mlsgd/io/text_file.hpp>
+#include <mlsgd/io/read_file.hpp>
 #include <mlsgd/mesh/mesh.hpp>
 #include <variant>
 
@@ -9,7 +9,11 @@ namespace mlsgd {
 
 using AnyMesh = std::variant<Mesh<2>, Mesh<3>>;
 
+namespace detail {
+
 inline constexpr std::size_t max_gmsh_bytes = std::size_t{1} << 31;
+
+}  // namespace detail
 
 namespace detail::gmsh {
 
@@ -200,40 +204,48 @@ inline bool is_binary(std::string_view bytes) {
 
 }  // namespace detail::gmsh
 
+/// Gmsh writes UTF-8. For text that an editor has saved otherwise, give `decode_text`.
+using TextDecoder = std::string (*)(std::string_view bytes);
+
 /// The mesh in the bytes of a Gmsh file of format 2.2 or 4.1, text or binary. Its physical curves
 /// (in 3D, surfaces) become the named parts, and its other groups keep their names too. Throws
 /// InvalidInput with `name` and the line or byte.
-inline AnyMesh parse_gmsh(std::string_view bytes, const std::string& name = "mesh") {
+inline AnyMesh parse_gmsh(std::string_view bytes, const std::string& name = "mesh",
+                          TextDecoder decode = nullptr) {
   detail::require(!bytes.empty(), "{}: the file is empty", name);
   detail::require(!bytes.starts_with("\x1F\x8B") && !bytes.starts_with("PK\x03\x04"),
                   "{}: the file is compressed: unpack it first", name);
   std::string text;
-  if (!detail::gmsh::is_binary(bytes)) {
+  if (decode != nullptr && !detail::gmsh::is_binary(bytes)) {
     try {
-      text = decode_text(bytes);
+      text = decode(bytes);
     } catch (const InvalidInput& fault) {
       detail::fail("{}: {}", name, fault.what());
     }
     bytes = text;
   }
+  detail::require(bytes.substr(0, 4).find('\0') == std::string_view::npos,
+                  "{}: the file is not in UTF-8: save it so, or read it with decode_text", name);
+  if (bytes.starts_with("\xEF\xBB\xBF")) bytes.remove_prefix(3);
   detail::gmsh::Scanner in(bytes, name);
   return detail::gmsh::Assembly(in).mesh();
 }
 
 /// A Gmsh file of either dimension: see parse_gmsh.
-inline AnyMesh read_gmsh(const std::filesystem::path& path) {
+inline AnyMesh read_gmsh(const std::filesystem::path& path, TextDecoder decode = nullptr) {
   std::error_code no_size;
-  detail::require(std::filesystem::file_size(path, no_size) <= max_gmsh_bytes || no_size,
-                  "{}: is larger than the limit of {} bytes", path.string(), max_gmsh_bytes);
+  detail::require(std::filesystem::file_size(path, no_size) <= detail::max_gmsh_bytes || no_size,
+                  "{}: is larger than the limit of {} bytes", path.string(),
+                  detail::max_gmsh_bytes);
   // A device may never end, and its size says nothing.
   detail::require(!std::filesystem::is_character_file(path, no_size), "{}: is a device, not a file",
                   path.string());
-  return parse_gmsh(read_file(path, max_gmsh_bytes), path.string());
+  return parse_gmsh(detail::read_file(path, detail::max_gmsh_bytes), path.string(), decode);
 }
 
 template <int Dim>
-Mesh<Dim> read_gmsh(const std::filesystem::path& path) {
-  const AnyMesh mesh = read_gmsh(path);
+Mesh<Dim> read_gmsh(const std::filesystem::path& path, TextDecoder decode = nullptr) {
+  const AnyMesh mesh = read_gmsh(path, decode);
   detail::require(std::holds_alternative<Mesh<Dim>>(mesh), "{}: holds a mesh in {}D, not in {}D",
                   path.string(), 5 - Dim, Dim);
   return std::get<Mesh<Dim>>(mesh);

@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <mlsgd/core/errors.hpp>
 #include <mlsgd/core/types.hpp>
-#include <mlsgd/io/decimal.hpp>
+#include <mlsgd/io/from_chars.hpp>
 #include <string>
 #include <string_view>
 
@@ -79,7 +79,7 @@ class Scanner {
     if (found.empty()) fail("the file ends where {} should be", what);
     const char* end = found.data() + found.size();
     T value{};
-    const auto result = read_number(found.data() + (found[0] == '+' ? 1 : 0), end, value);
+    const auto result = from_chars(found.data() + (found[0] == '+' ? 1 : 0), end, value);
     if (result.ec == std::errc{} && result.ptr == end) return value;
     const char* hint = "";
     if (found.find(',') != std::string_view::npos) hint = " (write a decimal point, not a comma)";

@@ -1,19 +1,13 @@
 #pragma once
 
-// Needs nlohmann_json, so the umbrella header leaves it out.
+#include <mlsgd/io/decode_text.hpp>
 #include <mlsgd/io/json_text.hpp>
-#include <mlsgd/io/text_file.hpp>
-#include <nlohmann/json.hpp>
+#include <mlsgd/io/json_value.hpp>
 #include <set>
 
-namespace mlsgd {
-
-/// Keeps keys in the order in which they were written.
-using Json = nlohmann::ordered_json;
+namespace mlsgd::detail {
 
 inline constexpr std::size_t max_json_keys = 4096;
-
-namespace detail {
 
 /// A first pass that builds nothing. It refuses duplicate keys, of which nlohmann_json would keep
 /// the last, and words syntax errors by their line.
@@ -71,8 +65,6 @@ class JsonChecker final : public Json::json_sax_t {
   std::size_t keys_ = 0;
 };
 
-}  // namespace detail
-
 /// Reads JSON in any encoding of `decode_text`, with comments, trailing commas and the like. What
 /// is ambiguous, a duplicate key or a decimal comma, throws InvalidInput with the cause.
 inline Json parse_json(std::string_view bytes) {
@@ -87,4 +79,4 @@ inline Json parse_json(std::string_view bytes) {
   return Json::parse(clean);
 }
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

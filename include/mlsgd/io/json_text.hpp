@@ -3,12 +3,11 @@
 #include <array>
 #include <mlsgd/io/words.hpp>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 inline constexpr std::size_t max_json_bytes = std::size_t{1} << 22;
-inline constexpr std::size_t max_json_nesting = 32;
 
-namespace detail {
+inline constexpr std::size_t max_json_nesting = 32;
 
 /// Rewrites JSON as people write it into strict JSON with the same lines. It takes comments, code
 /// fences, trailing commas, any quotation marks, bare words, Python's None, and numbers such as +1
@@ -136,5 +135,4 @@ class JsonCleaner {
   std::string open_;  ///< The brackets that are open.
 };
 
-}  // namespace detail
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

@@ -5,7 +5,7 @@
 #include <istream>
 #include <mlsgd/core/types.hpp>
 #include <mlsgd/io/atomic_file.hpp>
-#include <mlsgd/io/text_file.hpp>
+#include <mlsgd/io/read_file.hpp>
 #include <mlsgd/io/words.hpp>
 #include <mlsgd/mesh/hierarchy.hpp>
 
@@ -20,7 +20,11 @@ struct NpyArray {
   Vector values;
 };
 
+namespace detail {
+
 inline constexpr Index max_npy_values = Index{1} << 31;
+
+}  // namespace detail
 
 /// As Python prints it: "(17, 33)" or "(9,)".
 inline std::string describe(const Shape& shape) {
@@ -158,7 +162,7 @@ inline Index c_position(Index position, const NpyHeader& header) {
 
 /// Reads from a stream that can seek. Allocates only what the stream really holds, and refuses
 /// more than `max_values`.
-inline NpyArray read_npy(std::istream& in, Index max_values = max_npy_values) {
+inline NpyArray read_npy(std::istream& in, Index max_values = detail::max_npy_values) {
   const detail::NpyHeader header = detail::read_npy_header(in);
   detail::require_whole(in, header);
   detail::require<MemoryExceeded>(header.count <= max_values,
@@ -177,8 +181,9 @@ inline NpyArray read_npy(std::istream& in, Index max_values = max_npy_values) {
   return array;
 }
 
-inline NpyArray read_npy(const std::filesystem::path& path, Index max_values = max_npy_values) {
-  std::ifstream file = open_for_reading(path);
+inline NpyArray read_npy(const std::filesystem::path& path,
+                         Index max_values = detail::max_npy_values) {
+  std::ifstream file = detail::open_for_reading(path);
   try {
     return read_npy(file, max_values);
   } catch (const MemoryExceeded& error) {
@@ -187,6 +192,8 @@ inline NpyArray read_npy(const std::filesystem::path& path, Index max_values = m
     detail::fail("{}: {}", path.string(), error.what());
   }
 }
+
+namespace detail {
 
 /// Starts a float64 array. Its values follow in C order, in as many `file.write` calls as suit.
 inline void write_npy_header(AtomicFile& file, const Shape& shape) {
@@ -200,11 +207,13 @@ inline void write_npy_header(AtomicFile& file, const Shape& shape) {
                          static_cast<char>(size >> 8), dictionary));
 }
 
+}  // namespace detail
+
 inline void write_npy(AtomicFile& file, const Shape& shape, In values) {
   const Index count = std::accumulate(shape.begin(), shape.end(), Index{1}, std::multiplies<>());
   detail::require(count == values.size(), "write_npy: {} values do not fill the shape {}",
                   values.size(), describe(shape));
-  write_npy_header(file, shape);
+  detail::write_npy_header(file, shape);
   file.write(std::span(values.data(), static_cast<std::size_t>(count)));
 }
 

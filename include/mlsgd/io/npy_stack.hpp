@@ -69,9 +69,9 @@ struct NpyStack {
 /// not by coordinates. The file must stay as it is.
 template <MeshHierarchy M>
 NpyStack npy_stack(const M& mesh, const std::filesystem::path& path,
-                   ArrayOrder order = ArrayOrder::unstated) {
+                   ArrayOrder order = ArrayOrder::unstated, Scale scale = Scale::unstated) {
   const detail::NpySlices slices(path);
-  require(std::same_as<M, Box<M::dimension>> || squeezed(slices.shape()).size() <= 1,
+  require(std::same_as<M, Box<M::dimension>> || detail::squeezed(slices.shape()).size() <= 1,
           "a member has the shape {}, but on a mesh it needs one value for each node or cell",
           describe(slices.shape()));
   const std::vector<double> first = slices(0);
@@ -89,7 +89,7 @@ NpyStack npy_stack(const M& mesh, const std::filesystem::path& path,
     for (std::size_t i = 0; i < ours.size(); ++i) ours[i] = given[positions[i]];
     return positions.empty() ? given : ours;
   };
-  return {{slices.count(), {found.level, found.on_cells}, read}, found.warning};
+  return {{slices.count(), {found.level, found.on_cells}, read, scale}, found.warning};
 }
 
 }  // namespace mlsgd

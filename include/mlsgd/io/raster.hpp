@@ -2,22 +2,26 @@
 
 #include <map>
 #include <mlsgd/core/types.hpp>
-#include <mlsgd/io/text_file.hpp>
-#include <mlsgd/io/words.hpp>
+#include <mlsgd/io/decode_text.hpp>
+#include <mlsgd/io/no_data.hpp>
+#include <mlsgd/io/read_file.hpp>
+#include <mlsgd/io/table_numbers.hpp>
 
 namespace mlsgd {
-
-inline constexpr std::size_t max_raster_bytes = std::size_t{1} << 30;
-inline constexpr Index max_raster_cells = Index{1} << 26;
 
 /// A value for each cell of a grid, with x running fastest and y upwards. NaN marks no data.
 struct Raster {
   std::array<Index, 2> cells{};
   Point<2> lower{}, spacing{};
   std::vector<double> values{};
+  /// A number such as -999 that was taken for no data, although the file does not declare it.
+  std::optional<double> stray_mark{};
 };
 
 namespace detail {
+
+inline constexpr std::size_t max_raster_bytes = std::size_t{1} << 30;
+inline constexpr Index max_raster_cells = Index{1} << 26;
 
 /// Reads an ESRI ASCII grid.
 class RasterReader {
@@ -63,17 +67,17 @@ class RasterReader {
     return std::exchange(rest_, rest_.substr(size)).substr(0, size);
   }
 
-  /// Some systems write a decimal comma.
+  /// NaN for no data. Some systems write a decimal comma.
   static std::optional<double> number_in(std::string_view word) {
     if (const std::optional<double> plain = to_number(word)) return plain;
+    if (!word.empty() && (is_no_data_word(word) || infinity_in(word))) return NAN;
     std::string text = lower_case(word);
-    if (text == "nan" || text == "-nan" || text == "*") return NAN;
-    if (std::count(text.begin(), text.end(), ',') != 1) return std::nullopt;
-    text[text.find(',')] = '.';
+    std::replace(text.begin(), text.end(), ',', '.');
+    std::replace(text.begin(), text.end(), 'd', 'e');
     return to_number(text);
   }
 
-  /// Lines above it are a title.
+  /// Lines above it are a title, and those that begin with # are comments.
   void read_header() {
     static const std::vector<std::string> keys = {
         "ncols",     "nrows",    "xllcorner", "yllcorner", "xllcenter",
@@ -87,12 +91,13 @@ class RasterReader {
       if (key == "nodata") key = "nodata_value";
       if (std::find(keys.begin(), keys.end(), key) != keys.end()) {
         const std::string_view given = next_word();
-        const std::optional<double> value = number_in(given);
+        std::optional<double> value = number_in(given);
+        if (key == "nodata_value" && !value) value = NAN, mark_ = given;
         require(value.has_value(), "line {}: its {} must be a number, got \"{}\"", line_, key,
                 excerpt(given));
         require(header_.emplace(key, value.value_or(0)).second, "line {}: its {} is given twice",
                 line_, key);
-      } else if (!header_.empty() || word.empty()) {
+      } else if ((!header_.empty() && !word.starts_with('#')) || word.empty()) {
         rest_ = before, line_ = line;
         return;
       } else {
@@ -107,22 +112,24 @@ class RasterReader {
   }
 
   void read_values(Raster& raster) {
-    constexpr double usual_mark = -9999, huge = 0.999e30, rounding = 1e-6;
-    const double mark = header_.contains("nodata_value") ? entry("nodata_value") : usual_mark;
+    constexpr double usual_mark = -9999, rounding = 1e-6;
+    const bool is_declared = header_.contains("nodata_value");
+    const double mark = is_declared ? entry("nodata_value") : usual_mark;
     const auto [columns, rows] = raster.cells;
     std::vector<double>& values = raster.values;
     for (std::string_view word = next_word(); !word.empty() && word != "\x1A"; word = next_word()) {
-      const std::optional<double> value = number_in(word);
+      const std::optional<double> value =
+          word == mark_ ? std::optional<double>(NAN) : number_in(word);
       require(value.has_value(), "line {}: \"{}\" is no number", line_, excerpt(word));
       require(std::ssize(values) < columns * rows, "line {}: it has more than its {} × {} values",
               line_, columns, rows);
       const double given = value.value_or(0);
       values.push_back(
-          std::abs(given - mark) <= rounding * std::abs(mark) || std::abs(given) >= huge ? NAN
-                                                                                         : given);
+          std::abs(given - mark) <= rounding * std::abs(mark) || is_huge_mark(given) ? NAN : given);
     }
     require(std::ssize(values) == columns * rows, "it is cut short, with {} of its {} × {} values",
             values.size(), columns, rows);
+    raster.stray_mark = clear_stray_marks(values, is_declared);
     // The file begins in the north.
     for (Index row = 0; row < rows / 2; ++row)
       std::swap_ranges(values.begin() + row * columns, values.begin() + (row + 1) * columns,
@@ -131,6 +138,7 @@ class RasterReader {
 
   std::string_view rest_;
   Index line_ = 1;
+  std::string_view mark_;  ///< Of no data, if it is a word.
   std::map<std::string, double> header_;
 };
 
@@ -141,6 +149,11 @@ inline Raster parse_raster(std::string_view bytes) {
   require(!bytes.starts_with("II*") && !bytes.starts_with({"MM\0*", 4}),
           "it is a GeoTIFF; export it as an ASCII grid");
   return detail::RasterReader(decode_text(bytes)).read();
+}
+
+/// The Raster in a file.
+inline Raster read_raster(const std::filesystem::path& path) {
+  return parse_raster(detail::read_file(path, detail::max_raster_bytes));
 }
 
 }  // namespace mlsgd

@@ -5,8 +5,8 @@
 #include <mlsgd/controls/wells.hpp>
 #include <mlsgd/core/timeline.hpp>
 #include <mlsgd/estimate/problem.hpp>
-#include <mlsgd/io/json.hpp>
-#include <mlsgd/io/table.hpp>
+#include <mlsgd/io/csv_text.hpp>
+#include <mlsgd/io/json_value.hpp>
 #include <mlsgd/io/vtu.hpp>
 #include <mlsgd/optimize/result.hpp>
 #include <mlsgd/pde/diffusion_options.hpp>
@@ -35,8 +35,8 @@ struct Site {
 
   template <MeshHierarchy M>
   void add(const Wells<M>& given) {
-    axes = axes_of(given.mesh());
-    const auto& centres = std::get<AtWells<M::dimension>>(given.action()).centres;
+    axes = detail::axes_of(given.mesh());
+    const auto& centres = std::get<detail::AtWells<M::dimension>>(given.action()).centres;
     for (std::size_t i = 0; i < centres.size(); ++i) {
       const auto row =
           given.table().empty() ? Well<M::dimension>{fmt::format("W{}", i + 1)} : given.table()[i];
@@ -84,19 +84,19 @@ inline Json column_json(std::span<const Figure> figures, double Figure::*part) {
   return column;
 }
 
-}  // namespace detail
-
 inline Json figure_json(const Figure& figure) {
   return {{"value", figure.value}, {"standard_error", figure.standard_error}};
 }
 
+}  // namespace detail
+
 /// With what was asked. JSON has null for an infinite limit.
-inline Json constraints_json(std::span<const ConstraintResult> found,
-                             std::span<const Constraint> asked) {
-  Json all = Json::array();
+inline detail::Json constraints_json(std::span<const ConstraintResult> found,
+                                     std::span<const Constraint> asked) {
+  detail::Json all = detail::Json::array();
   for (std::size_t c = 0; c < found.size(); ++c) {
-    Json one = detail::limit_json(found[c]);
-    one["excess"] = figure_json(found[c].excess);
+    detail::Json one = detail::limit_json(found[c]);
+    one["excess"] = detail::figure_json(found[c].excess);
     one["conflicts"] = found[c].conflicts;
     one["asked"] = {{"output", asked[c].output},
                     {"lower", asked[c].lower.values},
@@ -104,7 +104,7 @@ inline Json constraints_json(std::span<const ConstraintResult> found,
                     {"probability", asked[c].probability.value_or(unknown)},
                     {"cvar", asked[c].cvar.value_or(unknown)}};
     for (std::size_t q = 0; q < found[c].distribution.size(); ++q) {
-      Json point = figure_json(found[c].distribution[q]);
+      detail::Json point = detail::figure_json(found[c].distribution[q]);
       point["probability"] = ConstraintResult::probabilities[q];
       one["distribution"].push_back(std::move(point));
     }
@@ -114,6 +114,8 @@ inline Json constraints_json(std::span<const ConstraintResult> found,
   }
   return all;
 }
+
+namespace detail {
 
 inline Json outputs_json(std::span<const OutputSummary> outputs, const Site& site = {}) {
   Json all = Json::object();
@@ -181,6 +183,8 @@ inline std::string rates_csv(const Site& site, const Vector& rates) {
   return marked_if_needed(text);
 }
 
+}  // namespace detail
+
 /// Writes result.json and, for wells, rates.csv into a folder. Call it on one rank.
 inline void write_report(const std::filesystem::path& folder, const Result& result,
                          std::span<const Constraint> asked, const Site& site = {}) {
@@ -189,18 +193,18 @@ inline void write_report(const std::filesystem::path& folder, const Result& resu
     file.write(text);
     file.commit();
   };
-  Json json = {
+  detail::Json json = {
       {"format", 1},
-      {"objective", figure_json({result.objective.value, result.objective.standard_error})},
+      {"objective", detail::figure_json({result.objective.value, result.objective.standard_error})},
       {"stop", name_of(result.stop)},
       {"advice", result.advice},
       {"warnings", result.warnings},
-      {"levels", Json::array()}};
-  json.update(decision_json(result, asked, site));
+      {"levels", detail::Json::array()}};
+  json.update(detail::decision_json(result, asked, site));
   std::error_code left_to_the_first_file;
   std::filesystem::create_directories(folder, left_to_the_first_file);
-  write("result.json", json.dump(2, ' ', false, Json::error_handler_t::replace) + "\n");
-  if (!site.wells.empty()) write("rates.csv", rates_csv(site, result.control.values));
+  write("result.json", json.dump(2, ' ', false, detail::Json::error_handler_t::replace) + "\n");
+  if (!site.wells.empty()) write("rates.csv", detail::rates_csv(site, result.control.values));
 }
 
 /// The same with control.vtu, where the state has a value at each node of the mesh.

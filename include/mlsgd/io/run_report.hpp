@@ -2,10 +2,10 @@
 
 // What a run says of itself, under the names of result.json and history.csv.
 
-#include <mlsgd/io/json.hpp>
+#include <mlsgd/io/json_value.hpp>
 #include <mlsgd/optimize/result.hpp>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// A header, and a row for each step.
 inline std::string history_csv(std::span<const StepRecord> history) {
@@ -65,4 +65,4 @@ inline Json run_json(const Result& result) {
           {"sample_seconds", result.sample_seconds}};
 }
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

@@ -3,8 +3,7 @@
 #include <initializer_list>
 #include <mlsgd/io/words.hpp>
 
-namespace mlsgd {
-namespace detail {
+namespace mlsgd::detail {
 
 struct Unit {
   std::initializer_list<std::string_view> names;
@@ -59,8 +58,6 @@ inline double checked_quantity(std::optional<double> value, std::string_view tex
   fail("\"{}\" is not {}", excerpt(text), expected);
 }
 
-}  // namespace detail
-
 /// Seconds, from "90", "90s", "5 min", "1h30min" or "01:30:00".
 inline double parse_duration(std::string_view text) {
   text = detail::trimmed(text);
@@ -86,4 +83,4 @@ inline double parse_bytes(std::string_view text) {
                                   R"(a size such as "512MB" or "4GiB")");
 }
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

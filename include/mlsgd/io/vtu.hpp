@@ -145,7 +145,7 @@ void write_vtu(AtomicFile& file, const M& mesh, int level, const std::vector<Nod
 <Points>
 )",
                          std::endian::native == std::endian::big ? "Big" : "Little", nodes, cells));
-  const std::string axes = axes_of(mesh);
+  const std::string axes = detail::axes_of(mesh);
   detail::write_data_array(file, R"(type="Float64" NumberOfComponents="3")", nodes, [&](Index i) {
     Point<3> x{};
     for (int axis = 0; axis < M::dimension; ++axis)
@@ -177,6 +177,8 @@ void write_vtu(const std::filesystem::path& path, const M& mesh, int level,
   file.commit();
 }
 
+namespace detail {
+
 /// A .pvd file, with which ParaView plays .vtu files: the time of each, and its path from there.
 inline std::string pvd_series(const std::vector<std::pair<double, std::string>>& frames) {
   std::string text =
@@ -186,5 +188,7 @@ inline std::string pvd_series(const std::vector<std::pair<double, std::string>>&
         fmt::format("<DataSet timestep=\"{}\" file=\"{}\"/>\n", time, detail::xml_escaped(file));
   return text + "</Collection>\n</VTKFile>\n";
 }
+
+}  // namespace detail
 
 }  // namespace mlsgd

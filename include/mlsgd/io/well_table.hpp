@@ -30,7 +30,7 @@ requires Dimension<Dim> std::vector<Well<Dim>> wells_in(
     const Index row = std::ssize(wells);
     const Well<Dim> otherwise = usual ? usual(at) : Well<Dim>{};
     const std::string name = table.text(row, "name");
-    const std::string plain = words::lower_case(name);
+    const std::string plain = detail::words::lower_case(name);
     require(row + 1 < table.rows() || (plain != "total" && plain != "totals" && plain != "sum"),
             "the last row, \"{}\", looks like a sum of the others; delete it, or rename the well",
             name);

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <mlsgd/core/errors.hpp>
-#include <mlsgd/io/decimal.hpp>
+#include <mlsgd/io/from_chars.hpp>
 #include <numeric>
 #include <optional>
 #include <string>
@@ -11,7 +11,8 @@
 #include <vector>
 
 /// Words and numbers as people type them. Nothing here depends on the locale.
-namespace mlsgd::words {
+namespace mlsgd::detail {
+inline namespace words {
 
 inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
 inline bool is_letter(char c) { return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z'); }
@@ -66,7 +67,7 @@ inline std::optional<double> take_number(std::string_view& text) {
   if (!negative) take(rest, "+");
   if (rest.empty() || !(is_digit(rest[0]) || rest[0] == '.')) return std::nullopt;
   double value = 0;
-  const auto [end, error] = detail::read_number(rest.data(), rest.data() + rest.size(), value);
+  const auto [end, error] = from_chars(rest.data(), rest.data() + rest.size(), value);
   if (error != std::errc()) return std::nullopt;
   text = rest.substr(static_cast<std::size_t>(end - rest.data()));
   return negative ? -value : value;
@@ -136,8 +137,5 @@ inline std::string nearest(std::string_view word, const std::vector<std::string>
   return best == known.end() ? std::string() : *best;
 }
 
-}  // namespace mlsgd::words
-
-namespace mlsgd::detail {
-using namespace words;
+}  // namespace words
 }  // namespace mlsgd::detail

@@ -82,8 +82,6 @@ class Coarsening {
     return Fields<>::bytes(fine, field_count(fine, halved)) + Relayout::bytes(fine, coarse, halved);
   }
 
-  [[nodiscard]] bool halves_all_axes() const { return black_ == nullptr; }
-
   /// Needs the fine operator's halos and inverse diagonal.
   void weigh(Range layers) const {
     for (const Between& nodes : between_) weigh(nodes, layers);

@@ -18,9 +18,13 @@ struct BoxOptions {
   PerAxis<Index, Dim> cells = 16;  ///< On the coarsest level.
 };
 
+namespace detail {
+
 /// Side 2a is the low end of axis a, and side 2a + 1 its high end.
 inline constexpr std::array<std::string_view, 6> box_sides = {"left", "right", "bottom",
                                                               "top",  "back",  "front"};
+
+}  // namespace detail
 
 /// Nested grids on a box. Nodes are numbered with x running fastest. Each cell is cut into Dim!
 /// simplices around the diagonal from its lowest to its highest corner (Kuhn's triangulation).
@@ -112,34 +116,34 @@ class Box {
   }
 
   [[nodiscard]] std::vector<std::string> boundary_names() const {
-    return {box_sides.begin(), box_sides.begin() + std::ptrdiff_t{2} * Dim};
+    return {detail::box_sides.begin(), detail::box_sides.begin() + std::ptrdiff_t{2} * Dim};
   }
 
   [[nodiscard]] std::vector<Simplex<Dim - 1>> facets(int level, const std::string& name) const {
     std::vector<Simplex<Dim - 1>> found;
     for (int side = 0; side < 2 * Dim; ++side) {
-      if (name.empty() || name == box_sides[side]) add_facets(level, side, found);
+      if (name.empty() || name == detail::box_sides[side]) add_facets(level, side, found);
     }
     return found;
   }
 
   /// For each rank, the layers of nodes across the last axis that it owns; some may own none. Cuts
   /// fall on multiples of a power of two, so that they hold on several coarser grids.
-  [[nodiscard]] Partition slabs(int level, int ranks) const {
+  [[nodiscard]] detail::Partition slabs(int level, int ranks) const {
     const Index layers = cells(level, Dim - 1);
     const auto eighth = static_cast<std::size_t>(std::max<Index>(layers / (Index{8} * ranks), 2));
     const auto step = static_cast<Index>(std::bit_floor(eighth));
     const auto cut = [&](int rank) {
       return rank == ranks ? layers + 1 : (layers * rank / ranks + step / 2) / step * step;
     };
-    Partition parts;
+    detail::Partition parts;
     for (int rank = 0; rank < ranks; ++rank) parts.push_back({cut(rank), cut(rank + 1)});
     return parts;
   }
 
   /// The node numbers of `slabs`.
-  [[nodiscard]] Partition partition(int level, int ranks) const {
-    Partition parts = slabs(level, ranks);
+  [[nodiscard]] detail::Partition partition(int level, int ranks) const {
+    detail::Partition parts = slabs(level, ranks);
     const Index layer = stride(level, Dim - 1);
     for (Range& part : parts) part = {part.begin * layer, part.end * layer};
     return parts;
@@ -149,7 +153,7 @@ class Box {
   [[nodiscard]] Index count(int level, Index extra, Index product) const {
     for (int axis = 0; axis < Dim; ++axis) {
       const Index factor = cells(level, axis) + extra;
-      product = product > too_many / factor ? too_many : product * factor;
+      product = product > detail::too_many / factor ? detail::too_many : product * factor;
     }
     return product;
   }

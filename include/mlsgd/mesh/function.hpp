@@ -38,6 +38,12 @@ namespace detail {
 template <int Dim>
 class Survey;
 
+/// Where the coordinate of this axis has this value.
+struct GridLine {
+  int axis;
+  double position;
+};
+
 template <std::size_t Dim>
 std::string describe_point(const std::array<double, Dim>& x, std::string_view axes) {
   std::string text;
@@ -69,6 +75,9 @@ struct FunctionTraits {
   std::shared_ptr<const detail::Survey<Dim>> survey{};  ///< For the library's own use.
   /// Of one that `varying` has made. It then has no values of its own.
   std::shared_ptr<const Variation<Dim>> variation{};
+  /// Of a raster: a line that crosses this box and along which it jumps, unless it is constant
+  /// there.
+  std::function<std::optional<detail::GridLine>(const Extent<Dim>&)> jump_in{};
   bool is_fleeting = false;  ///< It is integrated only once, so its jumps are followed less far.
 };
 

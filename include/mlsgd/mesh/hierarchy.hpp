@@ -29,6 +29,8 @@ concept MeshHierarchy = std::copy_constructible<M> &&
   { mesh.facets(level, name) } -> std::same_as<std::vector<Simplex<M::dimension - 1>>>;
 };
 
+namespace detail {
+
 /// What a mesh calls its coordinates: "xz" for an upright section.
 template <MeshHierarchy M>
 std::string axes_of(const M& mesh) {
@@ -38,5 +40,7 @@ std::string axes_of(const M& mesh) {
 
 /// Where counts of nodes and cells saturate.
 inline constexpr Index too_many = Index{1} << 56;
+
+}  // namespace detail
 
 }  // namespace mlsgd

@@ -27,8 +27,8 @@ requires(Dim == 2 || Dim == 3) class Mesh {
   /// The position in MeshInput::points of a node of level 0.
   [[nodiscard]] Index input_node(Index node) const { return shared_->coarsest.input_nodes[node]; }
 
-  [[nodiscard]] const FileOrder& node_order() const { return shared_->coarsest.node_order; }
-  [[nodiscard]] const FileOrder& cell_order() const { return shared_->coarsest.cell_order; }
+  [[nodiscard]] const detail::FileOrder& node_order() const { return shared_->coarsest.node_order; }
+  [[nodiscard]] const detail::FileOrder& cell_order() const { return shared_->coarsest.cell_order; }
   /// The names of the coordinates.
   [[nodiscard]] const std::string& axes() const { return shared_->coarsest.axes; }
   [[nodiscard]] const std::vector<std::string>& warnings() const {
@@ -101,9 +101,9 @@ requires(Dim == 2 || Dim == 3) class Mesh {
   [[nodiscard]] const detail::unstructured::MeshLevel<Dim>& tables(int level) const {
     if (level == 0) return shared_->coarsest.mesh;
     return shared_->refined.get(level, [&] {
-      detail::require<MemoryExceeded>(cells(level) <= max_mesh_cells,
+      detail::require<MemoryExceeded>(cells(level) <= detail::max_mesh_cells,
                                       "mesh: {} refinements exceed the limit of {} cells", level,
-                                      max_mesh_cells);
+                                      detail::max_mesh_cells);
       return detail::unstructured::Refinement<Dim>::of(tables(level - 1));
     });
   }
@@ -162,8 +162,8 @@ requires(Dim == 2 || Dim == 3) class Mesh {
     for (int step = 0; step < level; ++step) {
       const Index edges = 2 * n.edges + (Dim == 2 ? 3 * n.cells : 3 * n.facets + n.cells);
       const Index facets = Dim == 2 ? edges : 4 * n.facets + 8 * n.cells;
-      n = {std::min(n.nodes + n.edges, too_many), std::min(edges, too_many),
-           std::min(facets, too_many), std::min(n.cells << Dim, too_many)};
+      n = {std::min(n.nodes + n.edges, detail::too_many), std::min(edges, detail::too_many),
+           std::min(facets, detail::too_many), std::min(n.cells << Dim, detail::too_many)};
     }
     return n;
   }

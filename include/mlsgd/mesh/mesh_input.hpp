@@ -30,6 +30,8 @@ struct MeshInput {
   std::optional<File> file{};
 };
 
+namespace detail {
+
 /// No level of a Mesh has more cells than this.
 inline constexpr Index max_mesh_cells = Index{1} << 28;
 
@@ -48,6 +50,8 @@ struct FileOrder {
   std::vector<Index> positions;
   Index count = 0;
 };
+
+}  // namespace detail
 
 namespace detail::unstructured {
 

@@ -3,7 +3,7 @@
 #include <mlsgd/mesh/hierarchy.hpp>
 #include <mlsgd/parallel/team.hpp>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// The nodes whose field the bundled solvers expect from this rank of a team.
 template <MeshHierarchy M>
@@ -13,4 +13,4 @@ Range own_nodes(const M& mesh, int level, const Team& team) {
   return even_partition(mesh.nodes(level), team.size())[team.rank()];
 }
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

@@ -20,9 +20,13 @@ enum class Varies : std::uint8_t { never, with_parameters, in_time, with_both };
 constexpr Varies operator|(Varies a, Varies b) {
   return static_cast<Varies>(static_cast<int>(a) | static_cast<int>(b));
 }
+namespace detail {
+
 constexpr bool overlap(Varies a, Varies b) {
   return (static_cast<int>(a) & static_cast<int>(b)) != 0;
 }
+
+}  // namespace detail
 
 using MomentFactor = std::function<double(const Moment&)>;
 

@@ -15,9 +15,9 @@ struct Repairs {
 };
 
 struct BudgetedOptions {
-  std::vector<Index> first = paper_batch(2);  ///< The first step's samples on each level.
-  double reduction = 0.9;                     ///< η: the next error target over the last gradient.
-  double variance_share = 0.5;                ///< θ: the sampling error's share of that target.
+  std::vector<Index> first = detail::paper_batch(2);  ///< The first step's samples on each level.
+  double reduction = 0.9;       ///< η: the next error target over the last gradient.
+  double variance_share = 0.5;  ///< θ: the sampling error's share of that target.
   Repairs repairs{};
 };
 

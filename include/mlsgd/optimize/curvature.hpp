@@ -108,7 +108,7 @@ class InverseCurvature {
 
   double share_;
   M metric_;
-  FadingMean curvature_;
+  detail::FadingMean curvature_;
   Index next_due_ = 0;
   double spent_ = 0;
   Vector stiffest_;

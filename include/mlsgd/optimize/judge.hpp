@@ -70,9 +70,7 @@ class Judge {
     attempt("The objective", [&] { find_objective(); });
   }
 
-  [[nodiscard]] bool lacks_members() const {
-    return !totals_.empty() && totals_[0].scarcity * totals_[0].samples > 1;
-  }
+  [[nodiscard]] double samples() const { return totals_.empty() ? 0 : totals_[0].samples; }
   [[nodiscard]] bool kept_start() const { return kept_start_; }
   /// The size of the bias, also where its sign is not known.
   [[nodiscard]] double mesh_error() const { return mesh_error_; }

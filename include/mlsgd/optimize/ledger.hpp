@@ -34,7 +34,7 @@ class Ledger : public Spending {
   /// The wall time that one more sample adds to a batch. For a level that has had none, it is
   /// scaled from the nearest that has; it is 0 before the first step.
   [[nodiscard]] double sample_time(int level, bool paired) const {
-    const std::vector<LevelStatistics>& levels = statistics_.levels();
+    const std::vector<detail::LevelStatistics>& levels = statistics_.levels();
     int nearest = -1;
     for (int l = 0; l < std::ssize(levels); ++l) {
       if (levels[l].samples > 0 &&
@@ -91,7 +91,7 @@ class Ledger : public Spending {
   }
   [[nodiscard]] double nodes(int level) const { return facts(level).nodes; }
 
-  [[nodiscard]] const Statistics& statistics() const { return statistics_; }
+  [[nodiscard]] const detail::Statistics& statistics() const { return statistics_; }
 
   /// Books a step's own batch, which ended just now. Collective.
   void book_batch(const Estimate& estimate, bool typical) {
@@ -173,12 +173,12 @@ class Ledger : public Spending {
   AnyEstimator estimator_;
   double cores_;
   mutable std::vector<LevelFacts> facts_;
-  Statistics statistics_;
+  detail::Statistics statistics_;
   double first_gradient_norm_ = unknown;
   double first_objective_ = unknown;
   double sample_seconds_ = 0;
-  FadingMean wall_per_core_second_;
-  FadingMean fixed_seconds_;
+  detail::FadingMean wall_per_core_second_;
+  detail::FadingMean fixed_seconds_;
   double idle_seconds_ = 0;
   double setup_seconds_ = 0;
   double setup_nodes_ = 0;

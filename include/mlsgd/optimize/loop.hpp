@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/optimize/constrained/outputs.hpp>
+#include <mlsgd/optimize/finite_ensemble.hpp>
 #include <mlsgd/optimize/judge.hpp>
 #include <mlsgd/optimize/run.hpp>
 #include <mlsgd/optimize/summary.hpp>
@@ -95,7 +96,7 @@ inline Result finish(Run& run, Method& method, Stop stop) {
   }
   if (run.purse().interrupted()) result.stop = Stop::signal;
   give_verdict(run, gap, judge.mesh_error(), judge.why_no_bias(), result);
-  if (result.limit == Limit::samples && judge.lacks_members()) result.advice = needs_more_members;
+  if (judged) allow_for_members(run.estimator(), judge.samples(), result);
   run.estimator().release();
 
   const int level = run.x.level;

@@ -6,8 +6,12 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// The paper's finest level, 128² above 16².
 inline constexpr int paper_refinements = 3;
+
+}  // namespace detail
 
 struct BsgdOptions {
   Index batch = 256;
@@ -20,7 +24,7 @@ struct MlsgdOptions {
 };
 
 struct BmlsgdOptions {
-  std::vector<Index> batch = paper_batch(2);  ///< The first step's.
+  std::vector<Index> batch = detail::paper_batch(2);  ///< The first step's.
   PaperStep step = AdaptiveStep(200);
 };
 
@@ -28,7 +32,7 @@ struct BmlsgdOptions {
 template <std::destructible E, Observer... Observers>
 Result bsgd(E& estimator, const RunOptions& run, const BsgdOptions& options = {},
             Observers&&... observers) {
-  const Fixed schedule({options.batch}, run.refinements.value_or(paper_refinements));
+  const Fixed schedule({options.batch}, run.refinements.value_or(detail::paper_refinements));
   return Optimizer(estimator, schedule, options.step).run(run, observers...);
 }
 
@@ -37,11 +41,12 @@ template <std::destructible E, Observer... Observers>
 Result mlsgd(E& estimator, const RunOptions& run, const MlsgdOptions& options = {},
              Observers&&... observers) {
   const auto levels = static_cast<int>(options.batch.size());
-  const int finest = run.refinements.value_or(levels > 0 ? levels - 1 : paper_refinements);
+  const int finest = run.refinements.value_or(levels > 0 ? levels - 1 : detail::paper_refinements);
   detail::require(levels == 0 || levels == finest + 1,
                   "mlsgd: {} refinements need a batch of {} counts, got {}", finest, finest + 1,
                   levels);
-  const Fixed schedule(levels > 0 ? options.batch : paper_batch(std::clamp(finest, 0, max_level)));
+  const Fixed schedule(levels > 0 ? options.batch
+                                  : detail::paper_batch(std::clamp(finest, 0, max_level)));
   return Optimizer(estimator, schedule, options.step).run(run, observers...);
 }
 

@@ -52,7 +52,8 @@ class Optimizer {
   static constexpr bool well_formed = detail::check_optimizer<E, S, R, D>();
 
  public:
-  Optimizer(E& estimator, S schedule, R rule, D direction = {}, const LoopOptions& loop = {})
+  Optimizer(E& estimator, S schedule, R rule, D direction = {},
+            const detail::LoopOptions& loop = {})
       : estimator_(estimator),
         schedule_(std::move(schedule)),
         rule_(std::move(rule)),
@@ -75,7 +76,7 @@ class Optimizer {
   S schedule_;
   R rule_;
   D direction_;
-  LoopOptions loop_;
+  detail::LoopOptions loop_;
 };
 
 }  // namespace mlsgd

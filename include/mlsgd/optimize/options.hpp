@@ -54,7 +54,7 @@ struct RunOptions {
   const std::atomic<bool>* interrupt = nullptr;
   std::shared_ptr<Checkpoints> checkpoints{};
   /// When the time budget began; by default, with the call.
-  std::optional<Clock::time_point> started{};
+  std::optional<detail::Clock::time_point> started{};
   /// Whether to find the objective and the state's statistics under the final control.
   bool judge = true;
   /// Whether the problem can be built one level beyond `refinements`, to measure the mesh's bias.

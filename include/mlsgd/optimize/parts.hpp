@@ -3,7 +3,7 @@
 #include <mlsgd/optimize/schedule.hpp>
 #include <mlsgd/optimize/step.hpp>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// What the loop does beside descending.
 struct LoopOptions {
@@ -13,8 +13,6 @@ struct LoopOptions {
   /// iterates too, if rare samples show that it went too far.
   bool back_off = false;
 };
-
-namespace detail {
 
 /// A schedule, a step rule and a direction, as the loop sees them.
 class AnyParts {
@@ -61,5 +59,4 @@ class TypedParts final : public AnyParts {
   D direction_;
 };
 
-}  // namespace detail
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

@@ -52,7 +52,7 @@ class Planned {
     }
     Batch batch{.counts = allocation(ledger, finest).for_price(allowed),
                 .blends = detail::plan_blends(ledger.statistics(), finest)};
-    for (const LevelStatistics& level : ledger.statistics().levels())
+    for (const detail::LevelStatistics& level : ledger.statistics().levels())
       batch.points_used.push_back(level.samples);
     batch.points_used.resize(batch.counts.size());
     if (ledger.finite() && ledger.price(batch) > 1) return ledger.tightest();
@@ -123,7 +123,7 @@ class Planned {
     const double least_batches = whole / allocation(ledger, finest).least_price();
     const double steps =
         detail::steps_for(samples, least_batches, ledger.budget().seconds / ledger.fixed_seconds());
-    return std::min(steps, static_cast<double>(ledger.budget().steps.value_or(max_batch)));
+    return std::min(steps, static_cast<double>(ledger.budget().steps.value_or(detail::max_batch)));
   }
 
   [[nodiscard]] bool wants_level(const Progress& progress, double whole) const {
@@ -161,7 +161,7 @@ class Planned {
   }
 
   static detail::Allocation allocation(const Ledger& ledger, int finest) {
-    const std::vector<Blend> blends = detail::plan_blends(ledger.statistics(), finest);
+    const std::vector<detail::Blend> blends = detail::plan_blends(ledger.statistics(), finest);
     detail::Allocation levels;
     for (int level = 0; level <= finest; ++level) {
       // A fine level's noise lies in fine features, where the objective is flat and it does more

@@ -29,6 +29,8 @@ concept Schedule = requires(S schedule, const Progress& progress) {
   { schedule.next(progress) } -> std::same_as<Next>;
 };
 
+namespace detail {
+
 /// The paper's multilevel batch: 64, 16, 4 and so on, but never fewer than two.
 inline std::vector<Index> paper_batch(int finest) {
   std::vector<Index> counts;
@@ -36,8 +38,6 @@ inline std::vector<Index> paper_batch(int finest) {
     counts.push_back(std::max<Index>(Index{64} >> 2 * level, 2));
   return counts;
 }
-
-namespace detail {
 
 inline void check_counts(std::span<const Index> counts) {
   require(std::ssize(counts) <= max_level + 1, "a batch has at most {} levels, got {}",

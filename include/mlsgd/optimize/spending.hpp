@@ -17,7 +17,7 @@ class Spending {
   Spending(Team team, const RunOptions& options)
       : budget_(detail::settled(options.budget)),
         team_(std::move(team)),
-        start_(options.started.value_or(Clock::now())),
+        start_(options.started.value_or(detail::Clock::now())),
         descent_seconds_((options.judge ? share_before_judging : share_before_writing) *
                          budget_.seconds) {}
 
@@ -59,7 +59,9 @@ class Spending {
   }
 
   /// Collective.
-  void read_clock() { seconds_ = team_.from_root(earlier_seconds_ + seconds_since(start_)); }
+  void read_clock() {
+    seconds_ = team_.from_root(earlier_seconds_ + detail::seconds_since(start_));
+  }
 
  protected:
   Budget budget_;
@@ -73,7 +75,7 @@ class Spending {
 
  private:
   Team team_;
-  Clock::time_point start_;
+  detail::Clock::time_point start_;
   double descent_seconds_;
 };
 

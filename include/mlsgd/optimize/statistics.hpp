@@ -4,7 +4,7 @@
 #include <mlsgd/estimate/fit.hpp>
 #include <mlsgd/optimize/archive.hpp>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// A weighted mean in which older terms fade.
 class FadingMean {
@@ -191,4 +191,4 @@ class Statistics {
   std::vector<LevelStatistics> levels_;
 };
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

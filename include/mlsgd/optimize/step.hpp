@@ -82,15 +82,6 @@ class Step {
     return free;
   }
 
-  /// The share of the control's domain that those entries take.
-  [[nodiscard]] double free_share() const {
-    if (std::isnan(free_share_)) {
-      const double whole = norm(detail::dense::filled(control().size(), 1));
-      free_share_ = whole > 0 ? std::pow(norm(free_entries()) / whole, 2) : 1;
-    }
-    return free_share_;
-  }
-
   /// A small batch on one level: the finest on which `samples` take at most `share` of this step's
   /// work.
   [[nodiscard]] Batch probe(Index samples, double share) const {
@@ -141,7 +132,6 @@ class Step {
   const Estimate& estimate_;
   Outlook outlook_;
   mutable std::optional<Vector> free_;
-  mutable double free_share_ = unknown;
 };
 
 /// Says how far to go: the next iterate is the projection of z + length × direction.

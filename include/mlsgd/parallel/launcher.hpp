@@ -6,7 +6,7 @@
 #include <mlsgd/core/errors.hpp>
 #include <string_view>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// What the environment says of how this process was started. It needs no MPI.
 struct Launch {
@@ -71,4 +71,4 @@ inline Launch Launch::of_this_process() {
   return {};
 }
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

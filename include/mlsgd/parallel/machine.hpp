@@ -7,8 +7,7 @@
 #include <mlsgd/parallel/team.hpp>
 #include <mlsgd/parallel/threads.hpp>
 
-namespace mlsgd {
-namespace detail {
+namespace mlsgd::detail {
 
 /// The bytes that `ulimit -v` and `ulimit -d` still allow this process.
 inline double address_room() {
@@ -41,17 +40,11 @@ inline double core_share(const Team& node) {
   return std::min(cores, std::ceil(ControlGroups().cores()) / node.size());
 }
 
-}  // namespace detail
-
 /// The memory that this process holds now, in bytes.
 inline double resident_memory() { return detail::memory_use().resident; }
 
 /// The most memory that this process has held, in bytes.
 inline double peak_memory() { return detail::memory_use().peak; }
-
-/// The bytes that can still be had on this machine, within the limits of the control groups and of
-/// `ulimit`.
-inline double free_memory() { return std::min(detail::free_on_node(), detail::address_room()); }
 
 /// This rank's share of the cores that the ranks of `node` may use. Under `ulimit -v`, their stacks
 /// take at most a quarter of what is left. Collective.
@@ -72,4 +65,4 @@ inline double default_memory(const Team& node, int threads) {
   return resident_memory() + 0.9 * std::clamp(detail::free_on_node() / node.size(), 0.0, own);
 }
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

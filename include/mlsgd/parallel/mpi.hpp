@@ -232,6 +232,8 @@ inline MPI_Comm mpi_communicator(const Team& team) {
   return transport != nullptr ? transport->communicator() : MPI_COMM_SELF;
 }
 
+namespace detail {
+
 /// The MPI that this program is built with, such as "MPICH 4.0.2".
 inline std::string mpi_name() {
 #if defined(I_MPI_VERSION)
@@ -246,19 +248,21 @@ inline std::string mpi_name() {
 #endif
 }
 
+}  // namespace detail
+
 /// Starts and ends MPI, for programs that have no other use for it.
 class MpiSession {
  public:
   /// Throws InvalidInput if a launcher started processes that this MPI does not join.
   MpiSession() {
-    const Launch launch = Launch::of_this_process();
+    const detail::Launch launch = detail::Launch::of_this_process();
     int provided = 0;
     MPI_Init_thread(nullptr, nullptr, MPI_THREAD_FUNNELED, &provided);
     int ranks = 1;
     MPI_Comm_size(MPI_COMM_WORLD, &ranks);
     if (launch.is_split(ranks)) {
       MPI_Finalize();
-      launch.refuse(mpi_name());
+      launch.refuse(detail::mpi_name());
     }
     world_ = mpi_team(MPI_COMM_WORLD);
   }
@@ -275,7 +279,8 @@ class MpiSession {
   /// it has passed a signal on, so there the first rank ends the job with the status instead.
   [[nodiscard]] int exit_status(int status) const {
     const bool under_hydra = std::getenv("MPI_LOCALNRANKS") != nullptr;
-    if (status == 0 || caught_signal() == 0 || world_.rank() != 0 || !under_hydra) return status;
+    if (status == 0 || detail::caught_signal() == 0 || world_.rank() != 0 || !under_hydra)
+      return status;
     constexpr std::chrono::milliseconds for_output_to_arrive(200);
     std::fflush(nullptr);
     std::this_thread::sleep_for(for_output_to_arrive);

@@ -47,6 +47,8 @@ inline void catch_stop_signals() {
 /// For `RunOptions::interrupt`.
 inline const std::atomic<bool>& stop_flag() { return detail::stop_wanted; }
 
+namespace detail {
+
 /// For a host that handles signals itself: does what that signal would do, or for 0 takes it back.
 inline void set_caught_signal(int number) {
   detail::first_signal = number;
@@ -55,5 +57,7 @@ inline void set_caught_signal(int number) {
 
 /// The first signal that was caught, or 0.
 inline int caught_signal() { return detail::first_signal; }
+
+}  // namespace detail
 
 }  // namespace mlsgd

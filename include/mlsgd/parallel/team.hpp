@@ -8,8 +8,12 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 template <class T>
 concept Bitwise = std::is_trivially_copyable_v<T>;
+
+}  // namespace detail
 
 /// Ranks that work together; by default, this process alone. `mpi_team` makes one from a
 /// communicator. All but `rank`, `size` and `exchange` are collective, and only the thread that
@@ -34,16 +38,17 @@ class Team {
   }
 
   /// Returns when all these messages have arrived. Those between two ranks match in order.
-  void exchange(std::span<const Send> sends, std::span<const Receive> receives) const {
+  void exchange(std::span<const detail::Send> sends,
+                std::span<const detail::Receive> receives) const {
     if (size_ > 1) transport_->exchange(sends, receives);
   }
 
-  template <Bitwise T>
+  template <detail::Bitwise T>
   void broadcast(std::span<T> values, int root = 0) const {
     if (size_ > 1) transport_->broadcast(std::as_writable_bytes(values), root);
   }
 
-  template <Bitwise T>
+  template <detail::Bitwise T>
   [[nodiscard]] T from_root(T value, int root = 0) const {
     broadcast(std::span(&value, 1), root);
     return value;
@@ -56,8 +61,8 @@ class Team {
   }
 
   /// Completes `whole`, of which each rank has filled in its own part.
-  template <Bitwise T>
-  void all_gather(T* whole, const Partition& parts) const {
+  template <detail::Bitwise T>
+  void all_gather(T* whole, const detail::Partition& parts) const {
     if (size_ > 1) transport_->all_gather(reinterpret_cast<std::byte*>(whole), parts, sizeof(T));
   }
 
@@ -66,7 +71,7 @@ class Team {
     if (size_ == 1) return;
     const Index count = std::ssize(values);
     thread_local std::vector<double> all;
-    thread_local Partition parts;
+    thread_local detail::Partition parts;
     all.resize(values.size() * static_cast<std::size_t>(size_));
     parts.clear();
     for (int r = 0; r < size_; ++r) parts.push_back({r * count, (r + 1) * count});
@@ -105,6 +110,8 @@ class Team {
   int size_ = 1;
 };
 
+namespace detail {
+
 /// Each rank holds the rows `have[rank]` of an array in `from`, and gets the rows `want[rank]` in
 /// `to`. A row is `row_size` values. Held ranges are disjoint; wanted ones may overlap, and rows
 /// that nobody holds are left as they are. With `to + k == from` for the held rows, it is a halo
@@ -141,5 +148,7 @@ inline Partition even_partition(Index count, int ranks) {
   for (int r = 0; r < ranks; ++r) parts.push_back({count * r / ranks, count * (r + 1) / ranks});
   return parts;
 }
+
+}  // namespace detail
 
 }  // namespace mlsgd

@@ -47,17 +47,21 @@ class ThreadShare {
   int outer_;
 };
 
-}  // namespace detail
-
 /// How many threads the calling sample may use: 1 while there are enough samples for all threads.
 /// It changes from call to call, so a result must never depend on it.
 MLSGD_ENTRY int available_threads();
 
+}  // namespace detail
+
 #if MLSGD_DEFINES_ENTRIES
+namespace detail {
+
 MLSGD_ENTRY int available_threads() {
   const int share = detail::ThreadShare::current();
   return share > 0 ? share : tbb::this_task_arena::max_concurrency();
 }
+
+}  // namespace detail
 #endif
 
 namespace detail {

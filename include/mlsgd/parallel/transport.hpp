@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// One range for each rank of a team.
 using Partition = std::vector<Range>;
@@ -21,8 +21,6 @@ struct Receive {
   int from = 0;
   std::span<std::byte> bytes;
 };
-
-namespace detail {
 
 /// What a Team needs of a message-passing library. It keeps `mpi.h` out of every other header.
 class Transport {
@@ -52,5 +50,4 @@ class Transport {
   virtual int agree_on_failure(const std::string* failure, double patience) = 0;
 };
 
-}  // namespace detail
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

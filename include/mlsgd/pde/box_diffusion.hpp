@@ -3,10 +3,12 @@
 #include <mlsgd/core/catalog.hpp>
 #include <mlsgd/pde/box_preconditioner.hpp>
 #include <mlsgd/pde/box_sample.hpp>
-#include <mlsgd/pde/box_solver.hpp>
 #include <mlsgd/pde/diffusion_factory.hpp>
+#include <mlsgd/pde/diffusion_solver.hpp>
 
 namespace mlsgd {
+
+namespace detail {
 
 /// Makes the solvers of the equation of DiffusionOptions on a box. See Factory, TakesFieldMean and
 /// OffersPreconditioner for what the methods mean.
@@ -21,7 +23,7 @@ class BoxDiffusion : public DiffusionFactory<Dim> {
     return {box_, equation().action, equation().options, this->solver_options(), mean};
   }
 
-  [[nodiscard]] BoxDiffusionSolver<Dim> make(const Placement& placement) const;
+  [[nodiscard]] DiffusionSolver make(const Placement& placement) const;
 
   /// Lanes are faster while a batch stays in the cache. In 1D nothing else fills a vector.
   [[nodiscard]] int lanes(int level) const {
@@ -141,7 +143,7 @@ auto BoxDiffusion<Dim>::tables(int level, const Team& team) const -> const Table
 }
 
 template <int Dim>
-BoxDiffusionSolver<Dim> BoxDiffusion<Dim>::make(const Placement& placement) const {
+DiffusionSolver BoxDiffusion<Dim>::make(const Placement& placement) const {
   const Tables& own = tables(placement.level, placement.team);
   DiffusionSolver::Parts parts = this->parts(
       placement, box_.partition(placement.level, placement.team.size()),
@@ -158,7 +160,7 @@ BoxDiffusionSolver<Dim> BoxDiffusion<Dim>::make(const Placement& placement) cons
                                                              placement.team);
     };
   }
-  return BoxDiffusionSolver<Dim>(std::move(parts));
+  return DiffusionSolver(std::move(parts));
 }
 
 template <int Dim>
@@ -223,22 +225,24 @@ void BoxDiffusion<Dim>::precondition(int level, const Team& team, double damping
   swap();
 }
 
+}  // namespace detail
+
 /// The bundled PDE on a box, for distributed, boundary or well controls.
 template <class Controls, int Dim = std::remove_cvref_t<Controls>::dimension>
 requires requires(const Controls& controls) {
   { controls.mesh() } -> std::convertible_to<Box<Dim>>;
-  { controls.action() } -> std::convertible_to<ControlAction<Dim>>;
+  { controls.action() } -> std::convertible_to<detail::ControlAction<Dim>>;
 }
-BoxDiffusion<Dim> lognormal_diffusion(const Controls& controls,
-                                      std::type_identity_t<DiffusionOptions<Dim>> options = {},
-                                      const SolverOptions& solver = {}) {
+detail::BoxDiffusion<Dim> lognormal_diffusion(
+    const Controls& controls, std::type_identity_t<DiffusionOptions<Dim>> options = {},
+    const SolverOptions& solver = {}) {
   return {controls.mesh(), controls.action(), std::move(options), solver};
 }
 
 #if defined(MLSGD_COMPILED)
-extern template class BoxDiffusion<1>;
-extern template class BoxDiffusion<2>;
-extern template class BoxDiffusion<3>;
+extern template class detail::BoxDiffusion<1>;
+extern template class detail::BoxDiffusion<2>;
+extern template class detail::BoxDiffusion<3>;
 #endif
 
 }  // namespace mlsgd

@@ -6,6 +6,8 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// What the factories of the bundled equation have in common on all meshes. Copies share their
 /// tables. See Factory for what the methods mean.
 template <int Dim>
@@ -139,10 +141,12 @@ NodalMedium DiffusionFactory<Dim>::nodal_medium(int level) const {
   return detail::at_nodes(equation().medium, *equation().domain, level);
 }
 
+}  // namespace detail
+
 #if defined(MLSGD_COMPILED)
-extern template class DiffusionFactory<1>;
-extern template class DiffusionFactory<2>;
-extern template class DiffusionFactory<3>;
+extern template class detail::DiffusionFactory<1>;
+extern template class detail::DiffusionFactory<2>;
+extern template class detail::DiffusionFactory<3>;
 #endif
 
 }  // namespace mlsgd

@@ -23,7 +23,7 @@ class DiffusionSolver {
     std::function<const detail::PreciseLevel&()> precise_level;
     Placement placement;
     SolverOptions options;
-    Partition nodes;
+    detail::Partition nodes;
     /// Whether the fast sample works on whole vectors, and the controls are whole too.
     bool whole = false;
     std::optional<Index> wells;
@@ -33,8 +33,8 @@ class DiffusionSolver {
   };
 
   explicit DiffusionSolver(Parts parts) : parts_(std::move(parts)) {
-    detail::require(lanes() == 1 || lanes() == simd::width,
-                    "the solver works in 1 or {} lanes, not {}", simd::width, lanes());
+    detail::require(lanes() == 1 || lanes() == detail::simd::width,
+                    "the solver works in 1 or {} lanes, not {}", detail::simd::width, lanes());
     if (parts_.make_fast) fast_ = parts_.make_fast();
   }
 
@@ -160,7 +160,7 @@ class DiffusionSolver {
   Parts parts_;
   std::unique_ptr<detail::FastSample> fast_;
   const detail::FastSample* guide_ = nullptr;
-  std::array<std::optional<detail::PreciseAnswer>, max_lanes> in_double_;
+  std::array<std::optional<detail::PreciseAnswer>, detail::max_lanes> in_double_;
   Holds holds_ = Holds::nothing;
   bool gave_up_ = false;
   // The adjoint may still need the inputs: borrowed ones, or else copies.
@@ -193,13 +193,13 @@ MLSGD_ENTRY double DiffusionSolver::solve(In y, In z) {
     std::fill_n(&kept_y_(i, 0), lanes(), static_cast<float>(y[i] - offset));
   y_ = nullptr;
   y_offset_ = offset;
-  std::array<double, max_lanes> losses{};
+  std::array<double, detail::max_lanes> losses{};
   solve_any(z, losses, false);
   return losses[0];
 }
 
 MLSGD_ENTRY double DiffusionSolver::solve_again(In z) {
-  std::array<double, max_lanes> losses{};
+  std::array<double, detail::max_lanes> losses{};
   solve_lanes_again(z, losses);
   return losses[0];
 }
@@ -386,7 +386,7 @@ MLSGD_ENTRY void DiffusionSolver::whole_state(ScaledLanes& u) {
   u.unit = part.unit;
   u.values.resize(nodes(), lanes());
   std::copy_n(part.values.data(), own().size() * lanes(), &u.values(own().begin, 0));
-  Partition floats = parts_.nodes;
+  detail::Partition floats = parts_.nodes;
   for (Range& range : floats) range = {range.begin * lanes(), range.end * lanes()};
   team().all_gather(u.values.data(), floats);
 }
@@ -400,7 +400,7 @@ MLSGD_ENTRY void DiffusionSolver::respond(In direction) {
   Vector z = own_z_ ? std::move(*own_z_) : detail::dense::copy_of({control(), controls().size()});
   probe_ = detail::dense::scaled(size > 0 ? overwhelming / size : 0, direction);
   const bool had_read = has_read_;
-  std::array<double, max_lanes> losses{};
+  std::array<double, detail::max_lanes> losses{};
   solve_any(probe_, losses, true);
   whole_state(response_);
   for (double& unit : response_.unit) unit *= size / overwhelming;
@@ -411,7 +411,7 @@ MLSGD_ENTRY void DiffusionSolver::respond(In direction) {
 MLSGD_ENTRY void DiffusionSolver::come_back() {
   if (!own_z_) return;
   probe_ = std::move(*own_z_);
-  std::array<double, max_lanes> losses{};
+  std::array<double, detail::max_lanes> losses{};
   solve_any(probe_, losses, true);
   has_read_ = true;
 }
@@ -426,7 +426,7 @@ MLSGD_ENTRY detail::LaneSet DiffusionSolver::with_precise_lanes(detail::LaneSet 
 MLSGD_ENTRY const Lanes& DiffusionSolver::whole_fields() {
   if (team().size() == 1) return field();
   whole_y_.resize(parts_.fields * nodes(), lanes());
-  Partition floats = parts_.nodes;
+  detail::Partition floats = parts_.nodes;
   for (Range& part : floats) part = {part.begin * lanes(), part.end * lanes()};
   const Range mine = floats[team().rank()];
   for (Index k = 0; k < parts_.fields; ++k) {

@@ -9,12 +9,7 @@
 
 namespace mlsgd {
 
-/// The DiffusionSolver of a Mesh.
-template <int Dim>
-class MeshDiffusionSolver : public DiffusionSolver {
- public:
-  using DiffusionSolver::DiffusionSolver;
-};
+namespace detail {
 
 /// Makes the solvers of the equation of DiffusionOptions on a Mesh. See Factory, TakesFieldMean and
 /// OffersPreconditioner for what the methods mean.
@@ -40,7 +35,7 @@ class MeshDiffusion : public DiffusionFactory<Dim> {
     return {mesh_, equation().action, equation().options, this->solver_options(), mean};
   }
 
-  [[nodiscard]] MeshDiffusionSolver<Dim> make(const Placement& placement) const {
+  [[nodiscard]] DiffusionSolver make(const Placement& placement) const {
     namespace meshes = detail::unstructured;
     const Tables& own = tables(placement.level);
     DiffusionSolver::Parts parts =
@@ -64,7 +59,7 @@ class MeshDiffusion : public DiffusionFactory<Dim> {
             options, placement.team);
       };
     }
-    return MeshDiffusionSolver<Dim>(std::move(parts));
+    return DiffusionSolver(std::move(parts));
   }
 
   void prepare(int level, const Team& /*team*/) const { tables(level); }
@@ -197,11 +192,13 @@ class MeshDiffusion : public DiffusionFactory<Dim> {
   std::shared_ptr<Shared> shared_ = std::make_shared<Shared>();
 };
 
+}  // namespace detail
+
 /// The bundled PDE for controls on an unstructured mesh.
 template <class Controls,
           int Dim = std::decay_t<decltype(std::declval<Controls>().mesh())>::dimension>
 requires std::same_as<std::decay_t<decltype(std::declval<Controls>().mesh())>, Mesh<Dim>>
-    MeshDiffusion<Dim> lognormal_diffusion(
+    detail::MeshDiffusion<Dim> lognormal_diffusion(
         const Controls& controls, const std::type_identity_t<DiffusionOptions<Dim>>& options = {},
         const SolverOptions& solver = {}) {
   return {controls.mesh(), controls.action(), options, solver};

@@ -10,6 +10,8 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// Solves a VaryingDiffusion on one level.
 class VaryingSolver : private SteppedSolver {
  public:
@@ -84,15 +86,17 @@ class VaryingDiffusion {
   std::shared_ptr<const detail::stepping::SteppedEquation> equation_;
 };
 
+}  // namespace detail
+
 /// The bundled equation on a Box or a Mesh, whose functions may be `varying` (docs/site.md and
 /// docs/time.md). The controls are those of one period; the problem's are then PerPeriod.
 template <class Controls, int Dim = Controls::dimension>
 requires requires(const Controls& controls) {
-  { controls.action() } -> std::convertible_to<ControlAction<Dim>>;
+  { controls.action() } -> std::convertible_to<detail::ControlAction<Dim>>;
 }
-VaryingDiffusion varying_diffusion(const Controls& controls,
-                                   std::type_identity_t<DiffusionOptions<Dim>> equation,
-                                   std::type_identity_t<VaryingOptions<Dim>> options = {}) {
+detail::VaryingDiffusion varying_diffusion(const Controls& controls,
+                                           std::type_identity_t<DiffusionOptions<Dim>> equation,
+                                           std::type_identity_t<VaryingOptions<Dim>> options = {}) {
   const auto& mesh = controls.mesh();
   using M = std::decay_t<decltype(mesh)>;
   detail::varied::Stated<Dim> stated{std::make_shared<detail::DomainOf<M>>(mesh),
@@ -104,12 +108,12 @@ VaryingDiffusion varying_diffusion(const Controls& controls,
                                      [kept = std::make_shared<const Controls>(controls)](
                                          int level) { return kept->weights(level); },
                                      mesh.simplices(0) / mesh.cells(0)};
-  if (const auto* wells = std::get_if<AtWells<Dim>>(&controls.action())) {
+  if (const auto* wells = std::get_if<detail::AtWells<Dim>>(&controls.action())) {
     stated.wells = [mesh, at = *wells](int level) -> detail::WellEntries {
       return [=](auto visit) { detail::visit_well_loads(mesh, at, level, visit); };
     };
   }
-  return VaryingDiffusion(detail::varied::define(std::move(stated)));
+  return detail::VaryingDiffusion(detail::varied::define(std::move(stated)));
 }
 
 }  // namespace mlsgd

@@ -8,10 +8,10 @@
 
 namespace mlsgd {
 
+namespace detail {
+
 /// Normals 4b to 4b + 3 of a sample form its block b. Each lane holds one block.
 using NormalBlock = std::array<simd::Floats, 4>;
-
-namespace detail {
 
 MLSGD_INLINE simd::Words low_word(std::uint64_t value) {
   return simd::Words{} + static_cast<std::uint32_t>(value);
@@ -86,10 +86,11 @@ class Noise {
   /// The normals from position `first` on.
   void normals(Index first, std::span<double> out) const {
     const Index end = first + std::ssize(out);
-    for (Index start = first / 4 * 4; start < end; start += Index{4} * simd::width) {
+    for (Index start = first / 4 * 4; start < end; start += Index{4} * detail::simd::width) {
       const auto numbers = detail::count_from(static_cast<std::uint64_t>(start / 4));
-      const NormalBlock values = blocks(numbers[0], numbers[1]);
-      const Range wanted = Range{first, end}.overlap({start, start + Index{4} * simd::width});
+      const detail::NormalBlock values = blocks(numbers[0], numbers[1]);
+      const Range wanted =
+          Range{first, end}.overlap({start, start + Index{4} * detail::simd::width});
       for (Index i = wanted.begin; i < wanted.end; ++i) {
         out[i - first] = values[i % 4][(i - start) / 4];
       }
@@ -115,30 +116,31 @@ class Noise {
   }
 
   /// In each lane, the block whose number has these low and high words.
-  [[nodiscard]] MLSGD_INLINE NormalBlock blocks(simd::Words low, simd::Words high) const {
+  [[nodiscard]] MLSGD_INLINE detail::NormalBlock blocks(detail::simd::Words low,
+                                                        detail::simd::Words high) const {
     if (key_ == detail::silent) return {};
-    NormalBlock values = detail::four_normals(
+    detail::NormalBlock values = detail::four_normals(
         detail::philox({low, high, detail::low_word(sample_), detail::high_word(sample_)}, key_));
     if (!leading_.empty()) {
-      const simd::Ints given = is_leading(low, high);
-      if (simd::any(given)) take_leading(given, low, values);
+      const detail::simd::Ints given = is_leading(low, high);
+      if (detail::simd::any(given)) take_leading(given, low, values);
     }
     return values;
   }
 
   /// Calls `take(i, blocks(low, high))` for each i below `count`, where `number(i)` gives {low,
   /// high} and grows with i in every lane. Twice as fast as one call after the other.
-  template <std::invocable<Index> Number, std::invocable<Index, NormalBlock> Take>
+  template <std::invocable<Index> Number, std::invocable<Index, detail::NormalBlock> Take>
   MLSGD_INLINE void for_each_block(Index count, const Number& number, const Take& take) const {
     Index first = 0;
     const bool silent = key_ == detail::silent;
     for (; first < count && (silent || !leading_.empty()); ++first) {
-      const std::array<simd::Words, 2> words = number(first);
-      if (!silent && !simd::any(is_leading(words[0], words[1]))) break;
+      const std::array<detail::simd::Words, 2> words = number(first);
+      if (!silent && !detail::simd::any(is_leading(words[0], words[1]))) break;
       take(first, blocks(words[0], words[1]));
     }
     const auto counter = [&](Index i) {
-      const std::array<simd::Words, 2> words = number(i);
+      const std::array<detail::simd::Words, 2> words = number(i);
       return detail::PhiloxBlock{words[0], words[1], detail::low_word(sample_),
                                  detail::high_word(sample_)};
     };
@@ -152,12 +154,14 @@ class Noise {
         Purpose purpose)
       : key_(key), sample_(sample), leading_(leading), purpose_(purpose) {}
 
-  [[nodiscard]] MLSGD_INLINE simd::Ints is_leading(simd::Words low, simd::Words high) const {
+  [[nodiscard]] MLSGD_INLINE detail::simd::Ints is_leading(detail::simd::Words low,
+                                                           detail::simd::Words high) const {
     return (high == 0) & (low < static_cast<std::uint32_t>(leading_.size() / 4));
   }
 
-  void take_leading(simd::Ints given, simd::Words block, NormalBlock& values) const {
-    for (int lane = 0; lane < simd::width; ++lane) {
+  void take_leading(detail::simd::Ints given, detail::simd::Words block,
+                    detail::NormalBlock& values) const {
+    for (int lane = 0; lane < detail::simd::width; ++lane) {
       for (unsigned i = 0; i < 4 && given[lane] != 0; ++i) {
         values[i][lane] = leading_[4 * block[lane] + i];
       }
@@ -200,7 +204,7 @@ class LaneNoise {
   }
 
   /// The same block of every sample.
-  [[nodiscard]] MLSGD_INLINE NormalBlock block(std::uint64_t number) const {
+  [[nodiscard]] MLSGD_INLINE detail::NormalBlock block(std::uint64_t number) const {
     if (is_given(number)) return leading_block(number);
     const auto samples = detail::count_from(static_cast<std::uint64_t>(first_));
     return detail::four_normals(detail::philox(
@@ -209,7 +213,7 @@ class LaneNoise {
 
   /// Calls `take(i, block(number(i)))` for each i below `count`, where `number` grows with i. Twice
   /// as fast as one call after the other.
-  template <std::invocable<Index> Number, std::invocable<Index, NormalBlock> Take>
+  template <std::invocable<Index> Number, std::invocable<Index, detail::NormalBlock> Take>
   MLSGD_INLINE void for_each_block(Index count, const Number& number, const Take& take) const {
     Index first = 0;
     for (; first < count && is_given(number(first)); ++first)
@@ -227,8 +231,8 @@ class LaneNoise {
     return block < given_ / 4 || key_ == detail::silent;
   }
 
-  [[nodiscard]] NormalBlock leading_block(std::uint64_t number) const {
-    NormalBlock values{};
+  [[nodiscard]] detail::NormalBlock leading_block(std::uint64_t number) const {
+    detail::NormalBlock values{};
     for (int lane = 0; lane < lanes_ && key_ != detail::silent; ++lane) {
       for (unsigned i = 0; i < 4; ++i) {
         values[i][lane] = leading_[static_cast<std::size_t>(lane) * stride_ + 4 * number + i];

@@ -51,17 +51,17 @@ class Sobol {
                     "sobol: the dimensions must number between 1 and {}, got {}", max_dimensions,
                     dimensions);
     dimensions_ = static_cast<int>(detail::round_up(dimensions, 4));
-    directions_.resize(digits * detail::divide_up(dimensions_, simd::width));
+    directions_.resize(digits * detail::divide_up(dimensions_, detail::simd::width));
     boost::random::sobol sequence(dimensions_);
     for (int digit = 0; digit < digits; ++digit) {
       // Boost walks in Gray code and skips the origin, so this point is the digit's direction.
       sequence.seed((std::uint64_t{2} << digit) - 2);
       for (int i = 0; i < dimensions_; ++i) {
-        directions_[i / simd::width * digits + digit][i % simd::width] =
+        directions_[i / detail::simd::width * digits + digit][i % detail::simd::width] =
             static_cast<std::uint32_t>(sequence() >> 32);
       }
     }
-    for (simd::Words& direction : directions_) direction = detail::reversed_bits(direction);
+    for (detail::simd::Words& direction : directions_) direction = detail::reversed_bits(direction);
   }
 
   [[nodiscard]] int dimensions() const { return dimensions_; }
@@ -75,19 +75,19 @@ class Sobol {
     detail::require(point >= 0 && point >> digits == 0, "sobol: there is no point {}", point);
     const detail::PhiloxKey key = detail::key_of(stream);
     const auto number = static_cast<std::uint64_t>(randomisation);
-    for (Index first = 0; first < std::ssize(normals); first += simd::width) {
-      simd::Words x{};
+    for (Index first = 0; first < std::ssize(normals); first += detail::simd::width) {
+      detail::simd::Words x{};
       for (auto rest = static_cast<std::uint32_t>(point); rest != 0; rest &= rest - 1) {
-        x ^= directions_[first / simd::width * digits + std::countr_zero(rest)];
+        x ^= directions_[first / detail::simd::width * digits + std::countr_zero(rest)];
       }
       // No sample has a number with this high word, so the stream's own noise is independent.
       const detail::PhiloxBlock seeds =
           detail::philox({detail::low_word(number), detail::high_word(number),
-                          detail::count_from(first)[0], simd::Words{} + 0x80000000U},
+                          detail::count_from(first)[0], detail::simd::Words{} + 0x80000000U},
                          key);
-      const simd::Floats values =
+      const detail::simd::Floats values =
           detail::normal_quantile(detail::reversed_bits(scrambled(x, seeds)));
-      for (Index i = first; i < std::min(first + simd::width, std::ssize(normals)); ++i)
+      for (Index i = first; i < std::min(first + detail::simd::width, std::ssize(normals)); ++i)
         normals[i] = values[i - first];
     }
   }
@@ -96,7 +96,8 @@ class Sobol {
   /// A hash in the manner of Owen's nested scrambling. The leading digit is bit 0 here, and in sums
   /// and products a bit changes only those above it, so the strata survive. The last sum makes the
   /// result uniform.
-  static MLSGD_INLINE simd::Words scrambled(simd::Words x, const detail::PhiloxBlock& seeds) {
+  static MLSGD_INLINE detail::simd::Words scrambled(detail::simd::Words x,
+                                                    const detail::PhiloxBlock& seeds) {
     x ^= x * 0x3D20ADEAU;
     x = (x + seeds[0]) * (seeds[1] | 1U);
     x ^= x * (seeds[2] << 1);
@@ -106,7 +107,7 @@ class Sobol {
 
   int dimensions_ = 0;
   /// Bit-reversed; all digits of a vector of dimensions together.
-  std::vector<simd::Words> directions_;
+  std::vector<detail::simd::Words> directions_;
 };
 
 }  // namespace mlsgd

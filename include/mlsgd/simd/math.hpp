@@ -3,7 +3,7 @@
 #include <mlsgd/simd/vector.hpp>
 #include <numbers>
 
-namespace mlsgd::simd {
+namespace mlsgd::detail::simd {
 namespace detail {
 
 /// c0 + c1 x + c2 x² + ...
@@ -59,4 +59,4 @@ MLSGD_INLINE CosSin cos_sin(Floats angle) {
   return {1.F - twice_sin * sin, twice_sin * cos};
 }
 
-}  // namespace mlsgd::simd
+}  // namespace mlsgd::detail::simd

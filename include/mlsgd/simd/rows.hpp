@@ -8,7 +8,7 @@
 
 // Rows of nodes that hold `lanes` floats each, where `lanes` is 1 or the vector width. These
 // functions may read two vectors past the end of a row, but never write there.
-namespace mlsgd::simd {
+namespace mlsgd::detail::simd {
 
 /// Stores as many entries as there is `room` for.
 MLSGD_INLINE void store_within(float* to, Floats v, Index room) {
@@ -96,4 +96,4 @@ MLSGD_INLINE void merge_row(const float* even, const float* odd, float* row, Ind
   store_within(row + 2 * i + width, parts[1], nodes - 2 * i - width);
 }
 
-}  // namespace mlsgd::simd
+}  // namespace mlsgd::detail::simd

@@ -4,7 +4,7 @@
 #include <mlsgd/simd/vector.hpp>
 #include <utility>
 
-namespace mlsgd::simd {
+namespace mlsgd::detail::simd {
 
 /// Entry i of the result is entry `Pick{}(i)` of a followed by b.
 template <class Pick, VectorType V>
@@ -53,4 +53,4 @@ MLSGD_INLINE std::array<Floats, 2> interleave(Floats even, Floats odd) {
           shuffle<detail::Alternate<width / 2>>(even, odd)};
 }
 
-}  // namespace mlsgd::simd
+}  // namespace mlsgd::detail::simd

@@ -2,7 +2,7 @@
 
 #include <mlsgd/simd/shuffle.hpp>
 
-namespace mlsgd::simd {
+namespace mlsgd::detail::simd {
 
 using Square = std::array<Floats, width>;
 
@@ -23,4 +23,4 @@ MLSGD_INLINE Square transposed(const Square& rows) {
   }
 }
 
-}  // namespace mlsgd::simd
+}  // namespace mlsgd::detail::simd

@@ -24,7 +24,7 @@
 
 #define MLSGD_INLINE inline __attribute__((always_inline))
 
-namespace mlsgd::simd {
+namespace mlsgd::detail::simd {
 
 inline constexpr int width = MLSGD_SIMD_WIDTH;
 
@@ -144,4 +144,4 @@ MLSGD_INLINE LongWords multiply_low_halves(LongWords a, LongWords b) {
 #endif
 }
 
-}  // namespace mlsgd::simd
+}  // namespace mlsgd::detail::simd

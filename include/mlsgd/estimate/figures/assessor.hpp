@@ -21,11 +21,9 @@ class Assessor {
   [[nodiscard]] std::vector<ConstraintResult> constraints(
       std::span<const double> multipliers = {}) const {
     std::vector<ConstraintResult> all;
-    for (std::size_t r = 1; r < goal_.rows.size(); ++r) {
-      const Row& row = goal_.rows[r];
-      if (row.constraint == std::ssize(all)) all.push_back(constraint(row.constraint));
-      if (!multipliers.empty()) add_multiplier(row, multipliers[r], all.back());
-    }
+    for (Index c = 0; c < std::ssize(goal_.options.constraints); ++c) all.push_back(constraint(c));
+    for (std::size_t r = 1; r < multipliers.size(); ++r)
+      add_multiplier(goal_.rows[r], multipliers[r], all[goal_.rows[r].constraint]);
     return all;
   }
 

@@ -94,6 +94,7 @@ class Goal {
   const ProblemOptions& options;
   std::vector<Row> rows;
   std::vector<Index> figures;  ///< Those that the rows need.
+  std::vector<std::string> warnings;
 
   /// The same for one sample that stands for all. Each entry's limit is then a row, without kinks.
   [[nodiscard]] Goal for_certainty() const {
@@ -214,7 +215,8 @@ class Goal {
         rows.back().equation = lower == upper;
       }
     }
-    require(rows.size() > before, "{}: needs a lower or an upper limit", key);
+    if (rows.size() == before)
+      warnings.push_back(key + " has no finite lower or upper limit, so it has no effect.");
   }
 };
 

@@ -17,9 +17,8 @@ struct Summary {
   static constexpr double least_in_tail = 10;
 
   [[nodiscard]] bool is_ranked() const { return kind == Kind::quantile || kind == Kind::tail; }
-  [[nodiscard]] double in_tail(Index samples) const {
-    return static_cast<double>(samples) *
-           (kind == Kind::tail ? 1 - level : std::min(level, 1 - level));
+  [[nodiscard]] double in_tail(double samples) const {
+    return samples * (kind == Kind::tail ? 1 - level : std::min(level, 1 - level));
   }
 };
 
@@ -28,6 +27,12 @@ struct LevelNumbers {
   Vector fine;
   Vector coarse{};
   double scarcity = 0;  ///< See LevelEstimate.
+
+  /// How many independent samples these are worth.
+  [[nodiscard]] double distinct() const {
+    const auto count = static_cast<double>(fine.size());
+    return std::isnan(scarcity) ? std::min(count, 2.0) : count / (1 + count * scarcity);
+  }
 };
 
 /// A statistic of the finest level: that of the coarsest, plus what each refinement changes.
@@ -52,7 +57,8 @@ struct Telescoped {
   /// A `sharp` one has next to no bias. The other kind is smooth enough to be optimised, as long as
   /// its `given_score` stays the same.
   Telescoped(std::span<const LevelNumbers> levels, const Summary& summary, bool sharp,
-             double given_score = unknown) {
+             double given_score = unknown)
+      : most_distinct_(levels.front().scarcity == 0 ? unlimited : levels.front().distinct()) {
     for (const LevelNumbers& level : levels) {
       const bool first = terms.empty();
       Statistic fine =
@@ -73,9 +79,16 @@ struct Telescoped {
   }
 
  private:
-  static bool is_beyond(const Vector& x, const Summary& summary) {
+  double most_distinct_;
+
+  /// The members of an ensemble repeat, and ranks among the repeats tell nothing.
+  [[nodiscard]] double distinct(const Vector& x) const {
+    return std::min(static_cast<double>(x.size()), most_distinct_);
+  }
+
+  [[nodiscard]] bool is_beyond(const Vector& x, const Summary& summary) const {
     return summary.is_ranked() && x.size() > 1 &&
-           summary.in_tail(x.size()) < Summary::least_in_tail;
+           summary.in_tail(distinct(x)) < Summary::least_in_tail;
   }
 
   [[nodiscard]] Statistic on_finer(const Vector& x, const Summary& summary) const {
@@ -89,8 +102,7 @@ struct Telescoped {
     const bool is_tail = summary.kind == Summary::Kind::tail;
     const double side = is_tail || summary.level >= 0.5 ? 1 : -1;
     const double asked = summary.in_tail(1);
-    const double shown =
-        std::max(asked, std::min(Summary::least_in_tail / static_cast<double>(x.size()), 0.5));
+    const double shown = std::max(asked, std::min(Summary::least_in_tail / distinct(x), 0.5));
     summary.level = side > 0 ? 1 - shown : shown;
     Statistic nearer = plain(x, summary, sharp);
     if (!sharp) return nearer;
@@ -104,7 +116,7 @@ struct Telescoped {
     return mixture(1, std::move(nearer), way, scale);
   }
 
-  static Statistic plain(const Vector& x, const Summary& summary, bool sharp) {
+  [[nodiscard]] Statistic plain(const Vector& x, const Summary& summary, bool sharp) const {
     constexpr double widest = 2;
     constexpr double plenty_in_tail = 100;
     using Kind = Summary::Kind;
@@ -113,7 +125,7 @@ struct Telescoped {
     if (summary.kind == Kind::risk) return risk_statistic(x, *summary.risk);
     if (summary.kind == Kind::tail) return tail_mean(x, summary.level);
     // A sharp window spans the quantile's own error. The other shrinks at a kernel's best rate.
-    const double in_tail = summary.in_tail(x.size());
+    const double in_tail = summary.in_tail(distinct(x));
     const double narrowing =
         sharp ? 1.5 / std::sqrt(in_tail) : std::pow(plenty_in_tail / in_tail, 0.2);
     return smooth_quantile(x, summary.level, widest * std::min(narrowing, 1.0));
@@ -130,7 +142,7 @@ inline Figure probability_of(std::span<const LevelNumbers> levels) {
                std::count_if(x.data(), x.data() + x.size(), [&](double v) { return v <= limit; })) /
            count;
   };
-  const double distinct = count / (1 + count * levels.front().scarcity);
+  const double distinct = levels.front().distinct();
   double probability = share_up_to(0), shift_error = 0;
   for (int turn = 0; turn < 3 && levels.size() > 1; ++turn) {
     const double level = std::clamp(probability, 0.5 / count, 1 - 0.5 / count);
@@ -142,6 +154,7 @@ inline Figure probability_of(std::span<const LevelNumbers> levels) {
     probability = share_up_to(-shift);
     shift_error = (share_up_to(2 * error - shift) - share_up_to(-2 * error - shift)) / 4;
   }
+  if (std::isnan(levels.front().scarcity)) return {probability, unknown};
   // No failure among n samples does not show that there are none.
   const double cautious = (probability * distinct + 1) / (distinct + 2);
   return {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/fields/scale.hpp>
 #include <mlsgd/fields/site/kriging.hpp>
 #include <string>
 
@@ -46,9 +47,7 @@ inline std::vector<std::string> doubts_about(const Kriging& kriging,
   if (logs.size() == given.size()) {
     constexpr double beyond_any_logarithm = 100;
     const double squares = kriging.fit_of(logs).squares;
-    const std::string suspicion =
-        "field.measurements: the values look like conductivities, but their natural logarithms are "
-        "due";
+    const std::string suspicion = conductivity_doubt("field.measurements");
     require(largest < beyond_any_logarithm &&
                 (fit.squares < absurd_fit * count || squares > poor_fit * count),
             "{}", suspicion);

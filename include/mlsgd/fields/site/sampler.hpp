@@ -4,7 +4,7 @@
 #include <mlsgd/fields/site/sequence.hpp>
 #include <mlsgd/random/noise.hpp>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// Draws a SiteField at the nodes of one level. With the same noise, the field of the level below
 /// is this one's at its own nodes. On a team each rank draws all of it, and keeps its part.
@@ -83,4 +83,4 @@ class SiteSampler {
   Lanes values_, single_;
 };
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail

@@ -2,6 +2,7 @@
 
 #include <mlsgd/estimate/figures/assessor.hpp>
 #include <mlsgd/optimize/constrained/rounds.hpp>
+#include <mlsgd/optimize/finite_ensemble.hpp>
 
 namespace mlsgd::detail {
 
@@ -45,15 +46,11 @@ class DesignJudge {
     result_.constraints = assessor.constraints(design_.is_blocked() ? std::span<const double>()
                                                                     : design_.multipliers);
     result_.outputs = assessor.outputs();
-    if (const double scarcity = tables.levels.front().scarcity;
-        scarcity * static_cast<double>(plan_.counts[0]) > 1) {
-      members_ = std::lround(1 + 1 / scarcity);
-      if (result_.limit == Limit::samples && result_.stop != Stop::infeasible)
-        result_.advice = needs_more_members;
-    }
+    add_gap_of_members(tables);
     name_conflicts();
     for (Index c = 0; c < std::ssize(result_.constraints) && result_.stop != Stop::infeasible; ++c)
       doubt(c);
+    allow_for_members(run_.estimator(), static_cast<double>(plan_.counts[0]), result_);
 
     if (run_.estimator().shows_state()) find_state(for_the_state * work);
     if (rounds_.random) compare(at_means, for_the_other_design * work);
@@ -63,6 +60,20 @@ class DesignJudge {
   FigureTables tabulate(const Vector& z) {
     return sampling_.tabulate(design_.level, z, Sampling::batch_of(plan_, Purpose::judging, 0),
                               goal_.all_figures());
+  }
+
+  /// The members that shaped the control miss each row's true value by its error over so many,
+  /// which costs the row's multiplier. The objective's own error bounds what it adds (Mak, Morton
+  /// and Wood, 1999).
+  void add_gap_of_members(const FigureTables& tables) {
+    const double shaping = run_.estimator().services()->population(Purpose::descent);
+    for (std::size_t r = 0; shaping < unlimited && r < design_.multipliers.size(); ++r) {
+      if (!goal_.rows[r].is_sampled()) continue;
+      const Telescoped seen = goal_.rows[r].measured(tables);
+      const double error =
+          std::hypot(std::sqrt(seen.terms[0].variance / shaping), seen.guessed / 2);
+      result_.objective.gap += (r == 0 ? 1 : 2 * std::abs(design_.multipliers[r])) * error;
+    }
   }
 
   void find_state(double work) {
@@ -136,7 +147,8 @@ class DesignJudge {
     const ConstraintResult& found = result_.constraints[c];
     const std::string name = goal_.name_of(c);
     const double level = asked.probability.value_or(asked.cvar.value_or(0));
-    const Index distinct = members_ > 0 ? members_ : plan_.counts[0];
+    const double held = run_.estimator().services()->population(Purpose::judging);
+    const double distinct = std::min(held, static_cast<double>(plan_.counts[0]));
     const bool few = rounds_.random && level > 0 &&
                      Summary{Summary::Kind::tail, level}.in_tail(distinct) < Summary::least_in_tail;
     const bool vague = asked.probability && found.standard_error > usable_error * (1 - level) &&
@@ -145,7 +157,7 @@ class DesignJudge {
       result_.warnings.push_back(
           fmt::format("The {} is too small to tell whether {} holds at {:g}: only {} fresh "
                       "samples could be judged.",
-                      members_ > 0 ? "ensemble" : "budget", name, level, distinct));
+                      distinct == held ? "ensemble" : "budget", name, level, distinct));
     }
     const double size = asked.probability ? 0 : std::abs(found.value);
     if (found.excess.value >
@@ -166,7 +178,6 @@ class DesignJudge {
   Result& result_;
   ControlTerms terms_;
   SamplePlan plan_;
-  Index members_ = 0;  ///< Those of an ensemble that judge, if they are fewer than the samples.
 };
 
 inline void advise(const Run& run, const Design& design, bool random, Result& result) {
@@ -215,6 +226,7 @@ inline Result decide(Run& run, Observe observe) {
   for (int level = 0; level <= design.level; ++level)
     result.levels[level].nodes = ledger.nodes(level);
   result.warnings = run.estimator().services()->warnings(design.level);
+  result.warnings.insert(result.warnings.end(), goal.warnings.begin(), goal.warnings.end());
   advise(run, design, rounds.random, result);
 
   if (run.options().judge && result.stop != Stop::signal) {

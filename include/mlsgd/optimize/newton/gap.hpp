@@ -20,6 +20,31 @@ struct Gap {
   }
 };
 
+/// The optimum for n members of an ensemble lies ½ tr(H⁻¹Σ) / n above the true one on average,
+/// where Σ is the covariance of a member's gradient. This is four times that, which even a single
+/// control exceeds in only one case of twenty.
+inline double gap_of_members(Run& run, const Quadratic& model) {
+  constexpr double purse_share = 0.15;
+  constexpr int pairs = 16;
+  const double members = run.estimator().services()->population(Purpose::descent);
+  if (members == unlimited || members == 1) return 0;
+  const double count =
+      std::floor(std::clamp(purse_share / run.purse().price(0, false) / (pairs + 1), 1.0, members));
+  double trace = 0;
+  Vector last;
+  for (int number = 0; number <= pairs; ++number) {
+    Estimate seen = run.purse().estimate(
+        run.x, {.step = -2 - number, .counts = {static_cast<Index>(count)}, .independent = true});
+    if (seen.abandoned) return unlimited;
+    if (number > 0) {
+      const Vector noise = dense::plus(seen.gradient, -1, last);
+      trace += count / 2 * model.dot(noise, model.response(noise)) / pairs;
+    }
+    last = std::move(seen.gradient);
+  }
+  return 2 * trace / members;
+}
+
 /// The gap is ½ gᵀH⁻¹g for the true gradient g. This takes twice that of the mean gradient and of
 /// its noise, to allow for an imperfect H, after spending a fifth of the purse on a better one.
 inline Gap gap_of(const Evidence& evidence, Explorer& explorer, const Hessian& hessian, Run& run) {
@@ -43,6 +68,7 @@ inline Gap gap_of(const Evidence& evidence, Explorer& explorer, const Hessian& h
   reading = evidence.read(model, run.controls(), level, hessian.tail());
   // With few controls, four replicas are few. The batches' own noise has had many more.
   Gap gap{std::max(reading.fall, 0.0), std::max(reading.noise_fall, evidence.harm())};
+  gap.noise += gap_of_members(run, model);
   gap.noise += smoothing_gap(run, model);  // The smoothing narrows as the samples grow.
   if (explorer.complete(level) || reading.true_size() == 0) return gap;
   // What is left of the gradient beyond the measured directions may lie where only the cost curves.

@@ -3,7 +3,7 @@
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/pde/equation/medium.hpp>
 
-namespace mlsgd {
+namespace mlsgd::detail {
 
 /// The conductivity's logarithm at some places, for pictures, files and measurements.
 struct NodalMedium {
@@ -17,8 +17,6 @@ struct NodalMedium {
     return sum;
   }
 };
-
-namespace detail {
 
 /// A node between materials shows one of them.
 template <int Dim>
@@ -44,8 +42,6 @@ NodalMedium at_nodes(const Medium<Dim>& medium, const Domain<Dim>& domain, int l
   return shown;
 }
 
-}  // namespace detail
-
 /// The mean and the field that an equation's materials have at a level's nodes.
 template <MeshHierarchy M>
 NodalMedium medium_at(const M& mesh, const DiffusionOptions<M::dimension>& equation, int level) {
@@ -69,4 +65,4 @@ NodalMedium medium_at(const M& mesh, const DiffusionOptions<M::dimension>& equat
   return found;
 }
 
-}  // namespace mlsgd
+}  // namespace mlsgd::detail
