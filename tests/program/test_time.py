@@ -22,7 +22,8 @@ TANK = {
 
 def test_limits_go_by_their_shape_where_there_are_as_many_points_as_periods(mlsgd):
     def filled(lower):
-        return {**TANK, "time": {"periods": [1, 1], "initial": 100}, "field": {**CERTAIN, "mean": 9},
+        return {**TANK, "time": {"periods": [1, 1], "initial": 100},
+                "field": {**CERTAIN, "mean": 9},
                 "outputs": {"level": {"at": [[0], [1]]}},
                 "constraints": [{"output": "level", "lower": lower, "upper": "inf"}]}
     by_period = mlsgd("solve", problem=filled([[101], [103]]))
