@@ -4,7 +4,7 @@
 set -euo pipefail
 
 declare -A groups=(
-  [build]="cmake g++ make libeigen3-dev libtbb-dev libfmt-dev nlohmann-json3-dev libmuparser-dev
+  [build]="cmake g++ make libeigen3-dev libtbb-dev libfmt-dev nlohmann-json3-dev
            libicu-dev libcli11-dev libboost-dev libmpich-dev mpich"
   [plot]="python3-numpy python3-matplotlib python3-meshio"
   [python]="pybind11-dev python3-dev python3-numpy"

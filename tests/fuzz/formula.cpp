@@ -13,11 +13,7 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
                {parameters, 1.5});
     function({0.25, 3});
     if (!function.constant()) function.traits().smooth_in({{0, 2}, {0.5, 4}});
-  } catch (const mlsgd::InvalidInput& error) {
-    // The second parser, for the bounds, must take all that muparser does.
-    const bool is_ours =
-        std::string_view(error.what()).find("it has no bounds") != std::string_view::npos;
-    if (is_ours && text.find("bounds") == std::string_view::npos) std::abort();
+  } catch (const mlsgd::InvalidInput&) {
     // A refusal is a right answer.
   }
   for (const auto parse : {mlsgd::detail::parse_duration, mlsgd::detail::parse_bytes}) {

@@ -14,7 +14,7 @@ mkdir -p "$folder/corpus"
 printf '#include "%s"\n' "${sources[@]}" |
   clang++ -std=c++20 -O1 -gline-tables-only -fsanitize=fuzzer,address,undefined \
     -fno-sanitize-recover=all -I. -Iinclude -Iexamples/program -isystem /usr/include/eigen3 \
-    -x c++ - -o "$folder/fuzzer" -lfmt -ltbb -lmuparser -licui18n -licuuc
+    -x c++ - -o "$folder/fuzzer" -lfmt -ltbb -licui18n -licuuc
 
 seeds=("$folder/corpus")
 [[ ! -d tests/fuzz/seeds/$target ]] || seeds+=("tests/fuzz/seeds/$target")

@@ -19,14 +19,15 @@ TEST_CASE("a formula's bounds over a box hold all its values") {
   }
   for (const std::string& text : texts) {
     const ml::Function<2> function = ml::formula<2>(text);
-    const ml::detail::FormulaTree tree(ml::detail::FormulaSyntax::of(text));
+    ml::detail::forms::Graph graph;
+    const auto expression = compiled(graph, ml::detail::parse(graph, text, "xy"));
     int outside = 0, finite = 0;
     for (int trial = 0; trial < 300; ++trial) {
       const ml::Point<2> x = {6 * uniform() - 3, 6 * uniform() - 3};
       const double size = 4 * std::pow(uniform(), 4);
-      const ml::detail::Bounded bounds =
-          tree.over<2>({{x[0] - size * uniform(), x[1] - size * uniform()},
-                        {x[0] + size * uniform(), x[1] + size * uniform()}});
+      const auto bounds = expression->over<2>({{x[0] - size * uniform(), x[1] - size * uniform()},
+                                               {x[0] + size * uniform(), x[1] + size * uniform()}},
+                                              [](const auto&) { return 0.0; });
       const double rounding = 1e-12 * (1 + std::abs(function(x)));
       outside += function(x) < bounds.low - rounding || function(x) > bounds.high + rounding;
       finite += std::isfinite(bounds.width());
@@ -62,6 +63,31 @@ TEST_CASE("formulas mean what people expect") {
   CHECK(ml::formula<1>("pi").constant() == std::numbers::pi);
 }
 
+TEST_CASE("a formula treats what is no number as C does") {
+  const auto at_minus_one = [](const char* text) { return ml::formula<1>(text)({-1}); };
+  for (const char* text :
+       {"0 * log(x)", "0 / (x + 1)", "sqrt(x) - sqrt(x)", "0 * (1 / (x + 1))", "0/0"}) {
+    CAPTURE(text);
+    CHECK(std::isnan(at_minus_one(text)));
+  }
+  CHECK(at_minus_one("(log(x) < 1) + (log(x) >= 1) + (log(x) == log(x)) + sign(log(x))") == 0);
+  CHECK(at_minus_one("(log(x) != 1) + (log(x) && 1) + (log(x) ? 1 : 0)") == 3);
+  CHECK(at_minus_one("x > 0 ? log(x) : 2") == 2);
+}
+
+TEST_CASE("branches that share parts of a formula all find them") {
+  const ml::Function<2> function = ml::formula<2>(
+      "(x < 0 ? (y < 0 ? sin(y) : sin(y) * exp(x)) : y < 1 && exp(x) > 2 ? cos(y) : -cos(y)) + (y "
+      "> 0 || cos(y) > x ? exp(x) : 0)");
+  for (const double x : {-1.5, 0.5, 1.5}) {
+    for (const double y : {-1.0, 0.5, 2.0}) {
+      const double first =
+          x < 0 ? std::sin(y) * (y < 0 ? 1 : std::exp(x)) : std::cos(y) * (y < 1 && x > 1 ? 1 : -1);
+      CHECK(function({x, y}) == Approx(first + (y > 0 || std::cos(y) > x ? std::exp(x) : 0)));
+    }
+  }
+}
+
 TEST_CASE("a formula that could be misread is refused with the cause") {
   for (const auto& [text, cause] : std::vector<std::pair<std::string, std::string>>{
            {"0,5*x", "decimal comma"},
@@ -76,6 +102,10 @@ TEST_CASE("a formula that could be misread is refused with the cause") {
            {"sin(x", "parenthesis"},
            {"x +", "does not parse"},
            {"x ? 1", "does not parse"},
+           {"x y", "an operator is missing before \"y\""},
+           {"x(2)", "no function"},
+           {"atan2(x)", "takes 2"},
+           {"x)", "opening parenthesis"},
            {" ", "empty"},
            {std::string(101, '(') + "x" + std::string(101, ')'), "limit of 100"},
            {std::string(4001, '1'), "limit of 4000"}}) {

@@ -50,6 +50,21 @@ TEST_CASE("a formula falls into products wherever its form allows") {
   }
 }
 
+TEST_CASE("a sum of products stays apart for as many parameters as there can be") {
+  ml::FormulaNames many;
+  std::string text = "(y";
+  for (int k = 0; k < 256; ++k) {
+    many.parameters.push_back(fmt::format("r{}", k));
+    text += fmt::format("+r{0}*x^{0}", k);
+  }
+  const ml::Function<2> series = ml::formula<2>(text + ") / (1 + y)", "xy", many);
+  const auto& terms = series.traits().variation->terms;
+  CHECK(terms.size() == 257);
+  CHECK(std::none_of(terms.begin(), terms.end(),
+                     [](const auto& term) { return term.whole != nullptr; }));
+  CHECK(ml::frozen(series, {std::vector(256, 3.0)})({0.5, 1}) == Approx(3.5));
+}
+
 TEST_CASE("scattered points are interpolated, and a plane is reproduced") {
   std::mt19937 random(6);
   const auto plane = [](ml::Point<2> x) { return 3 + 0.02 * (x[0] - 5e5) - 0.01 * x[1]; };

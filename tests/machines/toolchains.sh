@@ -13,7 +13,7 @@ if [[ ${1-} == --all-tests ]]; then
   all_tests=true
   shift
 fi
-newest_libraries=(fmt=12 eigen=5 tbb-devel=2023 nlohmann_json=3.12 muparser=2.3 cmake=4
+newest_libraries=(fmt=12 eigen=5 tbb-devel=2023 nlohmann_json=3.12 cmake=4
   libboost-headers metis icu cli11 fast_float)
 cmake=cmake
 
@@ -48,7 +48,7 @@ try() {
 
 row_oldest() {
   conda_forge oldest gxx=11.1 fmt=9.0 eigen=3.4.0 tbb-devel=2021.1.1 nlohmann_json=3.11.2 \
-    muparser=2.3.4 cmake=3.21 catch2=2.13 mpich=3.4 boost-cpp=1.74 metis icu cli11
+    cmake=3.21 catch2=2.13 mpich=3.4 boost-cpp=1.74 metis icu cli11
   configure_in_prefix -DCMAKE_CXX_COMPILER="$prefix/bin/g++"
   try
 }
@@ -65,7 +65,7 @@ row_clang() {
   try
 }
 
-# The packaged fmt, Catch2 3 and muparser are built for libstdc++, so only headers can serve.
+# The packaged fmt and Catch2 3 are built for libstdc++, so only headers can serve.
 with_libcxx() {
   conda_forge "libcxx$1" clangxx="$1" libcxx="$1" libcxx-devel="$1" "${newest_libraries[@]}" \
     catch2=2.13 mpich=5
@@ -109,7 +109,7 @@ row_arm() {
   local libraries=$root/usr/lib/aarch64-linux-gnu
   configure -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 -DMLSGD_WITH_MPI=OFF \
     -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DTBB_DIR="$libraries/cmake/TBB" \
-    -Dfmt_DIR="$libraries/cmake/fmt" -DMUPARSER_LIBRARY=unused
+    -Dfmt_DIR="$libraries/cmake/fmt"
   make_targets test_foundations test_fields test_box test_small
   for test in foundations fields box small; do
     quietly qemu-aarch64 -L /usr/aarch64-linux-gnu "$build/bin/test_$test"

@@ -1,7 +1,7 @@
 #pragma once
 
+#include <mlsgd/expression/separation.hpp>
 #include <mlsgd/form/quadrature.hpp>
-#include <mlsgd/form/separation.hpp>
 
 namespace mlsgd::detail::forms {
 

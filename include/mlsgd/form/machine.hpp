@@ -68,6 +68,7 @@ class Machine {
     View view{};
     double value = 0;
     double* total = nullptr;
+    Op op = Op::add;
   };
 
   template <std::invocable<int> Body>
@@ -79,6 +80,11 @@ class Machine {
   template <Op Operation>
   static void arithmetic(const Step& step, const Cells& /*cells*/) {
     compute<bundle>(Operation, step.out, step.from[0], step.from[1], step.from[2]);
+  }
+
+  static void one_by_one(const Step& step, const Cells& /*cells*/) {
+    for (int k = 0; k < bundle; ++k)
+      step.out[k] = lane_by_lane(step.op, step.from[0][k], step.from[1][k], step.from[2][k]);
   }
 
   static void constant(const Step& step, const Cells& /*cells*/) {
@@ -125,8 +131,7 @@ class Machine {
   }
 
   Step decoded(const Instruction& instruction) {
-    constexpr int first_op = static_cast<int>(Op::add),
-                  ops = static_cast<int>(Op::erf) + 1 - first_op;
+    constexpr int first_op = static_cast<int>(Op::add), ops = static_cast<int>(Op::sin) - first_op;
     constexpr auto by_op = []<int... K>(std::integer_sequence<int, K...>) {
       return std::array{&arithmetic<static_cast<Op>(first_op + K)>...};
     }
@@ -142,7 +147,8 @@ class Machine {
                                      : 2,
         .offset = Index{bundle} *
                   (at < address::own ? std::max(at, 0) : std::max(at - address::first_edge, 0)),
-        .value = instruction.value};
+        .value = instruction.value,
+        .op = instruction.op};
     const bool is_scatter = instruction.code == Code::scatter,
                is_total = is_scatter && array == Array::total;
     if (is_total) step.total = &totals[part * lanes];
@@ -166,7 +172,7 @@ class Machine {
             is_total ? scaling<Target::total>(instruction) : scaling<Target::array>(instruction);
         break;
       case Code::compute:
-        step.run = by_op[static_cast<int>(instruction.op) - first_op];
+        step.run = step.op < Op::sin ? by_op[static_cast<int>(step.op) - first_op] : &one_by_one;
     }
     return step;
   }

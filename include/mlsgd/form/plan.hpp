@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/core/decision.hpp>
+#include <mlsgd/expression/identity.hpp>
 #include <mlsgd/form/kernel.hpp>
 #include <mlsgd/linalg/blocks/block.hpp>
 

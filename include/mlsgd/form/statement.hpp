@@ -1,7 +1,7 @@
 #pragma once
 
 #include <mlsgd/core/timeline.hpp>
-#include <mlsgd/form/graph.hpp>
+#include <mlsgd/expression/transform.hpp>
 #include <optional>
 #include <string>
 

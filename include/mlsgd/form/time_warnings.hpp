@@ -1,54 +1,18 @@
 #pragma once
 
+#include <mlsgd/expression/tape.hpp>
 #include <mlsgd/form/solver.hpp>
 #include <mlsgd/stepping/probe.hpp>
 
 namespace mlsgd::detail::forms {
 
-/// An integrand as a function of time and place. Its other leaves have arbitrary values.
-class IntegrandInTime {
- public:
-  IntegrandInTime(const Graph& graph, Ref integrand) : values_(integrand + 1) {
-    for (const Ref ref : graph.reached_from({integrand})) {
-      const Node node = graph[ref];
-      const double arbitrary = 0.25 + std::fmod(std::numbers::phi * ref, 1) / 2;
-      values_[ref] = node.op == Op::leaf ? arbitrary : node.value;
-      nodes_.emplace_back(ref, node);
-    }
-  }
-
-  [[nodiscard]] bool changes() const {
-    return std::any_of(nodes_.begin(), nodes_.end(),
-                       [](const auto& each) { return is_time(each.second); });
-  }
-
-  double operator()(const Point<3>& x, double time) {
-    for (const auto& [ref, node] : nodes_) {
-      const auto argument = [&, &all = node.arguments](int k) {
-        return &values_[std::max(all[k], 0)];
-      };
-      if (node.op >= Op::add) {
-        compute<1>(node.op, &values_[ref], argument(0), argument(1), argument(2));
-      } else if (node.op > Op::leaf) {
-        values_[ref] = *argument(0);
-      } else if (is_time(node)) {
-        values_[ref] = time;
-      } else if (node.op == Op::leaf && node.leaf.source == Source::coordinate) {
-        values_[ref] = x[node.leaf.index];
-      }
-    }
-    return values_.back();
-  }
-
- private:
-  static bool is_time(const Node& node) {
-    return node.op == Op::leaf && node.leaf.source == Source::clock &&
-           node.leaf.index == clock::time;
-  }
-
-  std::vector<std::pair<Ref, Node>> nodes_;
-  std::vector<double> values_;
-};
+/// An integrand as a function of place and time. Its other leaves have arbitrary values.
+inline double probed_value(const Tape& integrand, const Point<3>& x, double time) {
+  return integrand.value([&, count = 0](const Leaf& leaf) mutable {
+    if (leaf.source == Source::coordinate) return x[leaf.index];
+    return leaf.is_time() ? time : 0.25 + std::fmod(std::numbers::phi * ++count, 1) / 2;
+  });
+}
 
 inline std::vector<Point<3>> probed_centres(const Entities& entities) {
   std::vector<Point<3>> centres;
@@ -79,8 +43,11 @@ MLSGD_ENTRY std::vector<std::string> time_warnings(const Definition& definition,
   const auto probe = [&](const std::vector<Integral>& integrals, std::string_view name) {
     double missed = 0;
     for (const auto& [place, integrand] : integrals) {
-      if (IntegrandInTime data(statement.graph, integrand); data.changes())
-        missed = std::max(missed, missed_at(probed_centres(geometry.entities(level, place)), data));
+      const Tape tape(statement.graph, integrand);
+      if (std::none_of(tape.leaves().begin(), tape.leaves().end(), std::mem_fn(&Leaf::is_time)))
+        continue;
+      const auto data = [&](const Point<3>& x, double time) { return probed_value(tape, x, time); };
+      missed = std::max(missed, missed_at(probed_centres(geometry.entities(level, place)), data));
     }
     stepping::warn_of_missed(missed, name, level, warnings);
   };

@@ -1,19 +1,11 @@
 #pragma once
 
-#include <array>
-#include <mlsgd/io/words.hpp>
+#include <mlsgd/expression/graph.hpp>
+#include <mlsgd/io/formula_parser.hpp>
+#include <numbers>
 
+// What the words of a formula mean.
 namespace mlsgd {
-
-namespace detail {
-
-inline constexpr std::size_t max_formula_length = 4000;
-
-inline constexpr std::size_t max_formula_nesting = 100;
-
-inline constexpr std::size_t max_formula_parameters = 256;
-
-}  // namespace detail
 
 /// What a formula may use beside the position.
 struct FormulaNames {
@@ -23,12 +15,41 @@ struct FormulaNames {
 
 namespace detail {
 
-inline const std::vector<std::string>& formula_names() {
-  static const std::vector<std::string> names = {
-      "x",    "y",     "z",     "pi",    "e",     "sin",  "cos",   "tan",   "asin",
-      "acos", "atan",  "atan2", "sinh",  "cosh",  "tanh", "asinh", "acosh", "atanh",
-      "exp",  "log",   "ln",    "log2",  "log10", "sqrt", "pow",   "hypot", "abs",
-      "sign", "floor", "ceil",  "round", "mod",   "erf",  "min",   "max"};
+inline constexpr std::size_t max_formula_parameters = 256;
+
+/// An operator or a function.
+struct FormulaFunction {
+  static constexpr std::size_t any = 0;
+
+  std::string_view name;
+  std::size_t arguments;
+  forms::Op op = forms::Op::constant;  ///< Unless it is made of several.
+};
+
+inline constexpr auto formula_functions = [] {
+  using Op = forms::Op;
+  constexpr std::size_t any = FormulaFunction::any;
+  // clang-format off
+  return std::to_array<FormulaFunction>({
+      {"+", 2, Op::add}, {"-", 2, Op::subtract}, {"*", 2, Op::multiply}, {"/", 2, Op::divide},
+      {"^", 2, Op::power}, {"<", 2, Op::below}, {"<=", 2, Op::at_most}, {"==", 2, Op::equal},
+      {">", 2}, {">=", 2}, {"!=", 2}, {"&&", 2, Op::both}, {"||", 2, Op::either},
+      {"?", 3, Op::select}, {"sin", 1, Op::sin}, {"cos", 1, Op::cos}, {"tan", 1, Op::tan},
+      {"asin", 1, Op::asin}, {"acos", 1, Op::acos}, {"atan", 1, Op::atan}, {"atan2", 2, Op::atan2},
+      {"sinh", 1, Op::sinh}, {"cosh", 1, Op::cosh}, {"tanh", 1, Op::tanh}, {"asinh", 1, Op::asinh},
+      {"acosh", 1, Op::acosh}, {"atanh", 1, Op::atanh}, {"exp", 1, Op::exp}, {"log", 1, Op::log},
+      {"ln", 1, Op::log}, {"log2", 1, Op::log2}, {"log10", 1, Op::log10}, {"sqrt", 1, Op::sqrt},
+      {"pow", 2, Op::power}, {"hypot", 2, Op::hypot}, {"abs", 1, Op::abs}, {"sign", 1},
+      {"floor", 1, Op::floor}, {"ceil", 1, Op::ceil}, {"round", 1, Op::round}, {"mod", 2},
+      {"erf", 1, Op::erf}, {"min", any, Op::min}, {"max", any, Op::max}});
+  // clang-format on
+}();
+
+inline std::vector<std::string> formula_names() {
+  std::vector<std::string> names = {"x", "y", "z", "pi", "e"};
+  for (const FormulaFunction& function : formula_functions) {
+    if (is_letter(function.name[0])) names.emplace_back(function.name);
+  }
   return names;
 }
 
@@ -54,164 +75,92 @@ inline void validate(const FormulaNames& names) {
   }
 }
 
-/// Rewrites a formula in muparser's spelling, and refuses what muparser would silently read as
-/// something else: "0,5", "x = 1" and "0 < x < 1".
-class FormulaCleaner {
+/// The Vocabulary of a number that depends on the position, the time and parameters.
+class ScalarVocabulary {
+  using Op = forms::Op;
+  using Source = forms::Source;
+
  public:
-  FormulaCleaner(std::string_view text, std::string_view axes, const FormulaNames& names = {})
-      : rest_(text), axes_(axes), has_time_(names.time) {
-    for (const std::string& name : names.parameters) variables_.push_back(lower_case(name));
-    require(text.size() <= max_formula_length, "it is longer than the limit of {} characters",
-            max_formula_length);
-    while (!rest_.empty()) next();
-    require(!trimmed(clean_).empty(), "it is empty");
-    require(groups_.size() == 1, "a closing parenthesis is missing");
+  using Value = forms::Ref;
+
+  /// It refers to the graph and the axes.
+  ScalarVocabulary(forms::Graph& graph, std::string_view axes, const FormulaNames& names)
+      : graph_(graph), axes_(axes), has_time_(names.time) {
+    for (const std::string& name : names.parameters) parameters_.push_back(lower_case(name));
   }
 
-  [[nodiscard]] const std::string& text() const { return clean_; }
+  Value number(double value) { return graph_.constant(value); }
+
+  Value name(const std::string& word) {
+    const auto parameter = std::find(parameters_.begin(), parameters_.end(), word);
+    if (parameter != parameters_.end())
+      return graph_.leaf({Source::parameter, static_cast<int>(parameter - parameters_.begin())});
+    if (word == "pi" || word == "e")
+      return number(word == "e" ? std::numbers::e : std::numbers::pi);
+    if (word == "t") {
+      require(has_time_, "there is no t, since the problem has no time.periods");
+      return graph_.leaf({Source::clock, forms::clock::time});
+    }
+    if (word != "x" && word != "y" && word != "z") {
+      require(function_called(word) == nullptr, "{} needs its argument in parentheses", word);
+      refuse_unknown(word);
+    }
+    const std::size_t axis = axes_.find(word);
+    require(axis != std::string_view::npos,
+            "there is no {} in a domain of dimension {}, whose axes are {}", word, axes_.size(),
+            axes_);
+    return graph_.leaf({Source::coordinate, static_cast<int>(axis)});
+  }
+
+  Value call(const std::string& word, std::vector<Value> arguments) {
+    const FormulaFunction* const function = function_called(word);
+    if (function == nullptr) {
+      name(word);
+      fail("{} is no function, and {}", word, product_advice);
+    }
+    if (function->arguments == FormulaFunction::any)
+      return std::accumulate(arguments.begin() + 1, arguments.end(), arguments[0],
+                             [&](Value a, Value b) { return graph_.make(function->op, a, b); });
+    require(arguments.size() == function->arguments, "{} takes {} argument(s), got {}", word,
+            function->arguments, arguments.size());
+    arguments.resize(3, -1);
+    const Value a = arguments[0], b = arguments[1];
+    forms::Graph& g = graph_;
+    if (function->op != Op::constant) return g.make(function->op, a, b, arguments[2]);
+    if (word == ">" || word == ">=") return g.make(word == ">" ? Op::below : Op::at_most, b, a);
+    if (word == "!=") return g.subtract(g.one, g.make(Op::equal, a, b));
+    if (word == "mod") return g.subtract(a, g.times(b, g.make(Op::floor, g.over(a, b))));
+    const Value is_positive = g.make(Op::below, g.zero, a);  // The sign is left.
+    return g.subtract(is_positive, g.make(Op::below, a, g.zero));
+  }
 
  private:
-  /// What has been seen within one pair of parentheses.
-  struct Group {
-    bool compared = false;
-    bool comma_between_digits = false;
-    int commas = 0;
-  };
-
-  void next() {
-    if (const std::size_t blank = leading_blank(rest_)) {
-      rest_.remove_prefix(blank);
-      if (!clean_.ends_with(' ')) clean_ += ' ';
-    } else if (is_digit(rest_[0]) || rest_[0] == '.') {
-      number();
-    } else if (is_word_part(rest_[0])) {
-      name();
-    } else {
-      symbol();
-    }
-  }
-
-  void number() {
-    const std::string_view start = rest_;
-    require(take_number(rest_).has_value(), "\"{}\" is no number in range", excerpt(start));
-    clean_ += start.substr(0, start.size() - rest_.size());
-    if (rest_.size() > 1 && rest_[0] == ',' && is_digit(rest_[1])) {
-      groups_.back().comma_between_digits = true;
-    }
-    require(rest_.empty() || !(is_word_part(rest_[0]) || rest_[0] == '('),
-            "a product needs its *, as in 2*x");
-  }
-
-  void name() {
-    std::string word = lower_case(take_while(rest_, is_word_part));
-    if ((word == "np" || word == "numpy" || word == "math") && take(rest_, ".")) return;
-    if (word == "and" || word == "or") return separator(word == "and" ? "&&" : "||");
-    const auto variable = std::find(variables_.begin(), variables_.end(), word);
-    if (variable != variables_.end()) {
-      require(word != "t" || has_time_, "there is no t, since the problem has no time.periods");
-      clean_ += fmt::format("v{}", variable - variables_.begin());
-      return;
-    }
+  static const FormulaFunction* function_called(std::string word) {
     if (word.starts_with("arc")) word.replace(0, 3, "a");
-    const std::vector<std::string>& known = formula_names();
-    const auto place = std::find(known.begin(), known.end(), word) - known.begin();
-    if (place == std::ssize(known)) {
-      std::vector<std::string> all(variables_.begin() + 1, variables_.end());
-      all.insert(all.end(), known.begin(), known.end());
-      fail("\"{}\" is unknown; did you mean \"{}\"?", excerpt(word), nearest(word, all));
+    for (const FormulaFunction& function : formula_functions) {
+      if (function.name == word) return &function;
     }
-    if (place <= 2) {
-      const std::size_t axis = axes_.find(word);
-      require(axis != std::string_view::npos,
-              "there is no {} in a domain of dimension {}, whose axes are {}", word, axes_.size(),
-              axes_);
-      word = "xyz"[axis];
-    }
-    clean_ += word;
-    // muparser wants a function's parenthesis right behind its name.
-    if (trimmed(rest_).starts_with('(')) rest_ = trimmed(rest_);
+    return nullptr;
   }
 
-  void symbol() {
-    using Spelling = std::array<std::string_view, 2>;
-    for (const auto& [typed, meant] : {Spelling{"<=", "<="},
-                                       {">=", ">="},
-                                       {"==", "=="},
-                                       {"!=", "!="},
-                                       {"≤", "<="},
-                                       {"≥", ">="},
-                                       {"<", "<"},
-                                       {">", ">"}}) {
-      if (take(rest_, typed)) return comparison(meant);
-    }
-    for (const std::string_view typed : {"&&", "||", "?", ":"}) {
-      if (take(rest_, typed)) return separator(typed);
-    }
-    for (const auto& [typed, meant] : {Spelling{"**", "^"},
-                                       {"^", "^"},
-                                       {"+", "+"},
-                                       {"-", "-"},
-                                       {"*", "*"},
-                                       {"/", "/"},
-                                       {"−", "-"},
-                                       {"–", "-"},
-                                       {"×", "*"},
-                                       {"·", "*"},
-                                       {"²", "^2"},
-                                       {"³", "^3"},
-                                       {"π", "pi"}}) {
-      if (take(rest_, typed)) {
-        clean_ += meant;
-        return;
-      }
-    }
-    if (take(rest_, "(")) return open();
-    if (take(rest_, ")")) return close();
-    if (take(rest_, ",")) return comma();
-    require(!rest_.starts_with('='), "write == to compare");
-    fail("it cannot be read from \"{}\" on", excerpt(rest_));
+  [[noreturn]] void refuse_unknown(const std::string& word) const {
+    std::vector<std::string> all = formula_names();
+    all.insert(all.begin(), parameters_.begin(), parameters_.end());
+    fail("\"{}\" is unknown; did you mean \"{}\"?", excerpt(word), nearest(word, all));
   }
 
-  void comparison(std::string_view sign) {
-    require(!groups_.back().compared, "comparisons do not chain: write 0 < x && x < 1");
-    groups_.back().compared = true;
-    clean_ += sign;
-  }
-
-  void separator(std::string_view sign) {
-    groups_.back().compared = false;
-    clean_ += sign;
-  }
-
-  void open() {
-    require(groups_.size() <= max_formula_nesting, "it nests deeper than the limit of {}",
-            max_formula_nesting);
-    groups_.emplace_back();
-    clean_ += '(';
-  }
-
-  void close() {
-    require(groups_.size() > 1, "an opening parenthesis is missing");
-    // min and max take any number of arguments, so max(x, 0,5) would parse.
-    require(groups_.back().commas < 2 || !groups_.back().comma_between_digits,
-            "{}; put a space after a comma between arguments", decimal_comma_advice);
-    groups_.pop_back();
-    clean_ += ')';
-  }
-
-  void comma() {
-    require(groups_.size() > 1, "{}", decimal_comma_advice);
-    ++groups_.back().commas;
-    separator(",");
-  }
-
-  std::string_view rest_;
+  forms::Graph& graph_;
   std::string_view axes_;
   bool has_time_;
-  std::vector<std::string> variables_{"t"};
-  std::string clean_;
-  std::vector<Group> groups_{1};
+  std::vector<std::string> parameters_;
 };
+
+/// The text as an expression of the graph. Throws InvalidInput with the cause.
+inline forms::Ref parse(forms::Graph& graph, std::string_view text, std::string_view axes,
+                        const FormulaNames& names = {}) {
+  ScalarVocabulary vocabulary(graph, axes, names);
+  return FormulaParser<ScalarVocabulary>(text, vocabulary).whole();
+}
 
 }  // namespace detail
 }  // namespace mlsgd

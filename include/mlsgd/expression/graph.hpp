@@ -1,9 +1,8 @@
 #pragma once
 
-#include <functional>
 #include <map>
 #include <mlsgd/core/errors.hpp>
-#include <mlsgd/form/operation.hpp>
+#include <mlsgd/expression/operation.hpp>
 #include <vector>
 
 namespace mlsgd::detail::forms {
@@ -51,6 +50,7 @@ struct Leaf {
   int axis = -1;  ///< Of a derivative.
 
   [[nodiscard]] bool is_nodal() const { return source >= Source::field; }
+  [[nodiscard]] bool is_time() const { return source == Source::clock && index == clock::time; }
 };
 
 /// What an expression depends on.
@@ -76,7 +76,13 @@ class Graph {
   static constexpr int most_depth = 4000;
   static constexpr std::size_t most_nodes = 4'000'000;
 
-  Graph() { constant(0), constant(1); }
+  /// Whether 0 × a, 0 / a and a - a are 0, or stay so that they are NaN where a is.
+  enum class Folding : std::uint8_t { algebraic, keeps_nan };
+
+  Graph() : Graph(Folding::algebraic) {}
+  explicit Graph(Folding folding) : cancels_(folding == Folding::algebraic) {
+    constant(0), constant(1);
+  }
 
   /// A copy, since the graph may grow while it is in use.
   Node operator[](Ref ref) const { return nodes_[ref]; }
@@ -89,14 +95,14 @@ class Graph {
   Ref leaf(Leaf leaf) {
     const Source source = leaf.source;
     const bool control = source == Source::control || source == Source::rate;
-    // Like the control, it changes while the sample stays.
-    const bool is_time = source == Source::clock && leaf.index == clock::time;
     const auto bit_if = [&](Source wanted) { return source == wanted ? 1U << leaf.index : 0; };
-    return intern({.op = Op::leaf,
-                   .leaf = leaf,
-                   .on = {source < Source::parameter || source > Source::weight,
-                          source >= Source::parameter, control || is_time, bit_if(Source::unknown),
-                          bit_if(Source::test), control || source == Source::unknown ? 1 : 0}});
+    // Like the control, the time changes while the sample stays.
+    return intern(
+        {.op = Op::leaf,
+         .leaf = leaf,
+         .on = {source < Source::parameter || source > Source::weight, source >= Source::parameter,
+                control || leaf.is_time(), bit_if(Source::unknown), bit_if(Source::test),
+                control || source == Source::unknown ? 1 : 0}});
   }
 
   Ref add(Ref a, Ref b) { return make(Op::add, a, b); }
@@ -108,11 +114,12 @@ class Graph {
   [[gnu::noinline]] Ref make(Op op, Ref a, Ref b = -1, Ref c = -1) {
     if ((op == Op::add || op == Op::multiply) && a > b) std::swap(a, b);
     if (op == Op::add && a == zero) return b;
-    if (op == Op::subtract && (b == zero || a == b)) return a == b ? zero : a;
-    if (op == Op::multiply && a <= one) return a == zero ? zero : b;
-    if (op == Op::divide && (a == zero || b == one)) return a;
+    if ((op == Op::subtract && b == zero) || (op == Op::divide && b == one)) return a;
+    if (op == Op::multiply && a == one) return b;
+    if (cancels_ && (op == Op::multiply || op == Op::divide) && a == zero) return zero;
+    if (cancels_ && op == Op::subtract && a == b) return zero;
     if (op == Op::power && b <= one) return b == zero ? one : a;
-    if (op == Op::choose && (b == c || is_constant(a))) return a == zero ? c : b;
+    if (is_choice(op) && (b == c || is_constant(a))) return a == zero ? c : b;
     if (op < Op::add && !nodes_[a].on.place) return op == Op::nodal_slope ? zero : a;
 
     Node node{op, {a, b, c}};
@@ -141,7 +148,7 @@ class Graph {
     }
     const bool keeps_degree = op <= Op::subtract ||
                               (op == Op::divide && nodes_[b].on.degree == 0) ||
-                              (op == Op::choose && nodes_[a].on.degree == 0);
+                              (is_choice(op) && nodes_[a].on.degree == 0);
     if (!keeps_degree) node.on.degree = std::min(op == Op::multiply ? degrees : 2 * degrees, 2);
     require(node.on.depth <= most_depth, "weak form: it is nested deeper than the limit of {}",
             most_depth);
@@ -182,88 +189,9 @@ class Graph {
     return found->second;
   }
 
+  bool cancels_;
   std::vector<Node> nodes_;
   std::map<std::array<std::int64_t, 4>, Ref> known_;
-};
-
-/// Maps expressions to others, each once. A rule treats what is not arithmetic.
-class Transform {
- public:
-  using Rule = std::function<Ref(const Node&)>;
-
-  /// Puts what the rule gives in the place of each leaf.
-  static Transform substitution(Graph& graph, Rule rule) { return {graph, std::move(rule), false}; }
-  /// The derivative by the chain rule, where the rule gives those of the leaves.
-  static Transform derivative(Graph& graph, Rule rule) { return {graph, std::move(rule), true}; }
-
-  [[gnu::noinline]] Ref operator()(Ref ref) {
-    if (ref < 0) return ref;
-    if (done_.size() <= static_cast<std::size_t>(ref)) done_.resize(ref + 1, -1);
-    if (done_[ref] >= 0) return done_[ref];
-    const Node node = graph_[ref];
-    if (node.op == Op::constant) return differentiates_ ? Graph::zero : ref;
-    if (node.op < Op::add) return done_[ref] = rule_(node);
-    std::array<Ref, 3> mapped{};
-    const bool is_flat = differentiates_ && node.op == Op::less;
-    for (int k = 0; k < 3 && !is_flat; ++k) mapped[k] = (*this)(node.arguments[k]);
-    return done_[ref] = differentiates_ ? chain(ref, node, mapped)
-                                        : graph_.make(node.op, mapped[0], mapped[1], mapped[2]);
-  }
-
- private:
-  Transform(Graph& graph, Rule rule, bool differentiates)
-      : graph_(graph), rule_(std::move(rule)), differentiates_(differentiates) {}
-
-  [[gnu::noinline]] Ref chain(Ref self, const Node& node, const std::array<Ref, 3>& changes) {
-    const auto [da, db, dc] = changes;
-    if (std::max({da, db, dc}) == Graph::zero) return Graph::zero;
-    Graph& g = graph_;
-    const auto [a, b, c] = node.arguments;
-    switch (node.op) {
-      case Op::add:
-      case Op::subtract:
-        return g.make(node.op, da, db);
-      case Op::multiply:
-        return g.add(g.times(da, b), g.times(a, db));
-      case Op::divide:
-        return g.times(g.subtract(da, g.times(self, db)), g.over(Graph::one, b));
-      case Op::choose:
-        return g.make(Op::choose, a, db, dc);
-      case Op::power:
-        return g.add(g.times(da, g.times(b, g.make(Op::power, a, g.subtract(b, Graph::one)))),
-                     g.times(db, g.times(self, g.make(Op::log, a))));
-      default:
-        return g.times(da, slope_of(self, node.op, a));
-    }
-  }
-
-  Ref slope_of(Ref self, Op op, Ref a) {
-    Graph& g = graph_;
-    switch (op) {
-      case Op::exp:
-        return self;
-      case Op::log:
-        return g.over(Graph::one, a);
-      // So that the length of a vector of zeros has a derivative.
-      case Op::sqrt:
-        return g.make(Op::choose, self, g.over(g.constant(0.5), self), Graph::zero);
-      case Op::sin:
-        return g.make(Op::cos, a);
-      case Op::cos:
-        return g.scaled(-1, g.make(Op::sin, a));
-      case Op::atan:
-        return g.over(Graph::one, g.add(Graph::one, g.times(a, a)));
-      case Op::tanh:
-        return g.subtract(Graph::one, g.times(self, self));
-      default:
-        return g.scaled(2 * std::numbers::inv_sqrtpi, g.make(Op::exp, g.scaled(-1, g.times(a, a))));
-    }
-  }
-
-  Graph& graph_;
-  Rule rule_;
-  bool differentiates_;
-  std::vector<Ref> done_;
 };
 
 }  // namespace mlsgd::detail::forms

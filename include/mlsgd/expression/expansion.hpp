@@ -1,10 +1,10 @@
 #pragma once
 
 #include <array>
-#include <mlsgd/io/formula_range.hpp>
+#include <mlsgd/expression/interval.hpp>
 #include <optional>
 
-namespace mlsgd::detail {
+namespace mlsgd::detail::forms {
 
 /// A value over a box as a parabola along each axis, give or take `slack`. Unlike intervals,
 /// such terms cancel, as those of an expanded polynomial do.
@@ -24,15 +24,14 @@ struct Expansion {
     return coordinate;
   }
 
-  /// Of an operator by its sign, if it is a polynomial.
-  static std::optional<Expansion> apply(char sign, const Expansion& a, const Expansion& b) {
+  /// Of an operation, if it is a polynomial.
+  static std::optional<Expansion> apply(Op op, const Expansion& a, const Expansion& b) {
     constexpr double highest_power = 8;
-    if (sign == '+' || sign == '-') return a.plus(sign == '+' ? 1 : -1, b);
-    if (sign == '*') return a.times(b);
-    if (b.reach() != 0) return {};
-    if (sign == '/') return Expansion().plus(1 / b.centre, a);
-    if (sign != '^' || b.centre != std::floor(b.centre) || b.centre < 1 || b.centre > highest_power)
-      return {};
+    if (op == Op::add || op == Op::subtract) return a.plus(op == Op::add ? 1 : -1, b);
+    if (op == Op::multiply) return a.times(b);
+    if ((op != Op::divide && op != Op::power) || b.reach() != 0) return {};
+    if (op == Op::divide) return Expansion().plus(1 / b.centre, a);
+    if (b.centre != std::floor(b.centre) || b.centre < 1 || b.centre > highest_power) return {};
     Expansion power = a;
     for (int factors = 1; factors < b.centre; ++factors) power = power.times(a);
     return power;
@@ -71,6 +70,7 @@ struct Expansion {
   }
 
   [[nodiscard]] Expansion times(const Expansion& b) const {
+    if (reach() == 0) return Expansion().plus(centre, b);
     Expansion product = Expansion().plus(b.centre, *this).plus(centre, b);
     product.centre = centre * b.centre;
     double left_out = reach() * b.reach();
@@ -83,4 +83,4 @@ struct Expansion {
   }
 };
 
-}  // namespace mlsgd::detail
+}  // namespace mlsgd::detail::forms

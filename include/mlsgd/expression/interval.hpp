@@ -1,20 +1,21 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
-#include <mlsgd/io/words.hpp>
+#include <mlsgd/expression/operation.hpp>
 #include <numbers>
 
-// Interval arithmetic that also notes where a formula has detail. It only steers the integration,
-// so it need not round outwards.
+// Interval arithmetic that also notes where an expression has detail. It only steers the
+// integration, so it need not round outwards.
 
-namespace mlsgd::detail {
+namespace mlsgd::detail::forms {
 
 /// Bounds of a value over a box, and whether it jumps, kinks or varies fast there.
 struct Bounded {
   double low = -HUGE_VAL;
   double high = HUGE_VAL;
   bool rough = true;
-  std::uint64_t features = 0;  ///< Where its roughness comes from. FormulaTree fills it in.
+  std::uint64_t features = 0;  ///< Where its roughness comes from. See `Bounds`.
 
   /// Of a monotonic function's two ends, in any order. NaN gives no bounds.
   static Bounded between(double a, double b, bool is_rough) {
@@ -102,17 +103,12 @@ inline Bounded least(Bounded a, Bounded b) {
   return {std::min(a.low, b.low), std::min(a.high, b.high), true};
 }
 
-inline Bounded steps(Bounded a, double (*function)(double)) {
-  return Bounded::between(function(a.low), function(a.high), function(a.low) != function(a.high));
+inline Bounded monotonic(Op op, Bounded a) {
+  return Bounded::between(lane_by_lane(op, a.low, 0.0, 0.0), lane_by_lane(op, a.high, 0.0, 0.0),
+                          false);
 }
 
-inline Bounded floor(Bounded a) {
-  return steps(a, [](double v) { return std::floor(v); });
-}
-
-inline Bounded equal(Bounded a, Bounded b) {
-  return Bounded::truth((a + -b).is_zero(), (a + -b).is_true());
-}
+inline Bounded steps(Bounded ends) { return ends.roughened(ends.low != ends.high); }
 
 inline Bounded hypot(Bounded a, Bounded b) {
   const Bounded length =
@@ -127,93 +123,56 @@ inline Bounded angle(Bounded y, Bounded x) {
       .hull(Bounded::between(std::atan2(y.high, x.low), std::atan2(y.high, x.high), false));
 }
 
-/// One that levels off, or grows ever more slowly, away from 0.
-inline Bounded sigmoid(Bounded a, double (*function)(double), double reach) {
-  return Bounded::between(function(a.low), function(a.high), is_steep(a, reach));
-}
-
-/// One whose slope is infinite where its argument is ±1.
-inline Bounded inverse(Bounded a, double (*function)(double)) {
-  return Bounded::between(function(a.low), function(a.high),
-                          a.rough || (magnitude(a) + Bounded::exactly(-1)).nears_zero());
-}
-
-using Operation = Bounded (*)(Bounded, Bounded);
-
-/// Of an operator or a function, by its name. One with a single argument ignores the second.
-inline Operation operation(std::string_view name) {
+/// An operation on one or two arguments.
+MLSGD_INLINE Bounded apply(Op op, const Bounded& a, const Bounded& b) {
   using B = Bounded;
   constexpr double settled = 15;
-  static const std::vector<std::pair<std::string_view, Operation>> known = {
-      {"+", [](B a, B b) { return a + b; }},
-      {"-", [](B a, B b) { return a + -b; }},
-      {"*", [](B a, B b) { return a * b; }},
-      {"/", [](B a, B b) { return a / b; }},
-      {"^", power},
-      {"<", [](B a, B b) { return B::truth(a.high < b.low, a.low >= b.high); }},
-      {">", [](B a, B b) { return B::truth(a.low > b.high, a.high <= b.low); }},
-      {"<=", [](B a, B b) { return B::truth(a.high <= b.low, a.low > b.high); }},
-      {">=", [](B a, B b) { return B::truth(a.low >= b.high, a.high < b.low); }},
-      {"==", equal},
-      {"!=", [](B a, B b) { return B::exactly(1) + -equal(a, b); }},
-      {"&&",
-       [](B a, B b) { return B::truth(a.is_true() && b.is_true(), a.is_zero() || b.is_zero()); }},
-      {"||",
-       [](B a, B b) { return B::truth(a.is_true() || b.is_true(), a.is_zero() && b.is_zero()); }},
-      {"sin", [](B a, B) { return sin(a); }},
-      {"cos", [](B a, B) { return cos(a); }},
-      {"tan", [](B a, B) { return sin(a) / cos(a); }},
-      {"asin", [](B a, B) { return inverse(a, [](double v) { return std::asin(v); }); }},
-      {"acos", [](B a, B) { return inverse(a, [](double v) { return std::acos(v); }); }},
-      {"atan",
-       [](B a, B) {
-         return sigmoid(
-             a, [](double v) { return std::atan(v); }, HUGE_VAL);
-       }},
-      {"atan2", angle},
-      {"sinh", [](B a, B) { return (exp(a) + -exp(-a)) * B::exactly(0.5); }},
-      {"cosh", [](B a, B) { return (exp(a) + exp(-a)) * B::exactly(0.5); }},
-      {"tanh",
-       [](B a, B) {
-         return sigmoid(
-             a, [](double v) { return std::tanh(v); }, settled);
-       }},
-      {"asinh",
-       [](B a, B) {
-         return sigmoid(
-             a, [](double v) { return std::asinh(v); }, HUGE_VAL);
-       }},
-      {"acosh", [](B a, B) { return inverse(a, [](double v) { return std::acosh(v); }); }},
-      {"atanh", [](B a, B) { return inverse(a, [](double v) { return std::atanh(v); }); }},
-      {"erf",
-       [](B a, B) {
-         return sigmoid(
-             a, [](double v) { return std::erf(v); }, settled);
-       }},
-      {"exp", [](B a, B) { return exp(a); }},
-      {"log", [](B a, B) { return log(a); }},
-      {"ln", [](B a, B) { return log(a); }},
-      {"log2", [](B a, B) { return log(a) * B::exactly(std::numbers::log2e); }},
-      {"log10", [](B a, B) { return log(a) * B::exactly(std::numbers::log10e); }},
-      {"sqrt", [](B a, B) { return power(a, B::exactly(0.5)); }},
-      {"pow", power},
-      {"hypot", hypot},
-      {"abs", [](B a, B) { return magnitude(a); }},
-      {"sign",
-       [](B a, B) {
-         return steps(a, [](double v) { return v > 0 ? 1.0 : (v < 0 ? -1.0 : 0.0); });
-       }},
-      {"floor", [](B a, B) { return floor(a); }},
-      {"ceil", [](B a, B) { return -floor(-a); }},
-      {"round", [](B a, B) { return steps(a, [](double v) { return std::round(v); }); }},
-      {"mod", [](B a, B b) { return a + -(b * floor(a / b)); }},
-      {"min", least},
-      {"max", [](B a, B b) { return -least(-a, -b); }}};
-  const auto found = std::find_if(known.begin(), known.end(),
-                                  [&](const auto& entry) { return entry.first == name; });
-  require(found != known.end(), "it has no bounds for \"{}\"", name);
-  return found->second;
+  // clang-format off
+  switch (op) {
+    case Op::add: return a + b;
+    case Op::subtract: return a + -b;
+    case Op::multiply: return a * b;
+    case Op::divide: return a / b;
+    case Op::power: return power(a, b);
+    case Op::less:
+    case Op::below: return B::truth(a.high < b.low, a.low >= b.high);
+    case Op::at_most: return B::truth(a.high <= b.low, a.low > b.high);
+    case Op::equal: return B::truth((a + -b).is_zero(), (a + -b).is_true());
+    case Op::both: return B::truth(a.is_true() && b.is_true(), a.is_zero() || b.is_zero());
+    case Op::either: return B::truth(a.is_true() || b.is_true(), a.is_zero() && b.is_zero());
+    case Op::exp: return exp(a);
+    case Op::log: return log(a);
+    case Op::log2: return log(a) * B::exactly(std::numbers::log2e);
+    case Op::log10: return log(a) * B::exactly(std::numbers::log10e);
+    case Op::sqrt: return power(a, B::exactly(0.5));
+    case Op::sin: return sin(a);
+    case Op::cos: return cos(a);
+    case Op::tan: return sin(a) / cos(a);
+    case Op::sinh: return (exp(a) + -exp(-a)) * B::exactly(0.5);
+    case Op::cosh: return (exp(a) + exp(-a)) * B::exactly(0.5);
+    case Op::atan2: return angle(a, b);
+    case Op::hypot: return hypot(a, b);
+    case Op::abs: return magnitude(a);
+    case Op::min: return least(a, b);
+    case Op::max: return -least(-a, -b);
+    // These level off, or grow ever more slowly, away from 0.
+    case Op::tanh:
+    case Op::erf: return monotonic(op, a).roughened(is_steep(a, settled));
+    case Op::atan:
+    case Op::asinh: return monotonic(op, a).roughened(is_steep(a, HUGE_VAL));
+    // Their slope is infinite at ±1.
+    case Op::asin:
+    case Op::acos:
+    case Op::acosh:
+    case Op::atanh:
+      return monotonic(op, a).roughened(a.rough || (magnitude(a) + B::exactly(-1)).nears_zero());
+    case Op::floor:
+    case Op::ceil:
+    case Op::round: return steps(monotonic(op, a));
+    default: return {};
+  }
+  // clang-format on
 }
 
 }  // namespace bounded
-}  // namespace mlsgd::detail
+}  // namespace mlsgd::detail::forms
