@@ -262,6 +262,30 @@ TEST_CASE("a narrow bell, a disc beside a jump and one pixel of an array keep th
   CHECK(integral(ml::cell_function(box, 5, pixels)) == Approx(1.0 / (128 * 128)).epsilon(1e-6));
 }
 
+TEST_CASE("each of many materials keeps its area, also a thin one between others") {
+  constexpr int across = 7;
+  constexpr double gap = 0.002, radius = 0.001;
+  const auto area_of = [&](const std::string& name) {
+    ml::DiffusionOptions<2> options{.target = 1.0, .weight = 0.0};
+    for (int k = 0; k < across * across; ++k) {
+      const int column = k % across, row = k / across;
+      options.materials[fmt::format("zone{}", k)].region =
+          ml::formula<2>(fmt::format("x + 0.1 * y >= {0} / 8 + {2} && x + 0.1 * y < ({0} + 1) / 8 "
+                                     "&& y >= {1} / 7 && y < ({1} + 1) / 7",
+                                     column, row, gap));
+    }
+    options.materials["wall"].region =
+        ml::formula<2>(fmt::format("x + 0.1 * y >= 0.5 && x + 0.1 * y < 0.5 + {}", gap));
+    options.materials["lens"].region =
+        ml::formula<2>(fmt::format("hypot(x - 0.95, y - 0.3) < {}", radius));
+    options.materials[name].weight = 1.0;
+    return 2 * loss_of(ml::Box<2>({.cells = 4}), 0, options);
+  };
+  CHECK(area_of("zone24") == Approx((0.125 - gap) / across).epsilon(4e-3));
+  CHECK(area_of("wall") == Approx(gap).epsilon(0.02));
+  CHECK(area_of("lens") == Approx(pi * radius * radius).epsilon(0.02));
+}
+
 TEST_CASE("a thin barrier keeps its resistance, and is named until a level resolves it") {
   on_both<2>({.cells = 8}, [&](const auto& mesh) {
     const ml::DiffusionOptions<2> options{

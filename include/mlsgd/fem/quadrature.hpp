@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/fem/grid_cutter.hpp>
+#include <mlsgd/fem/region_index.hpp>
 #include <mlsgd/fem/survey.hpp>
 #include <numbers>
 
@@ -34,14 +35,23 @@ class Quadrature {
     has_gaps_ = has_gaps_ || traits.has_gaps;
   }
 
+  /// The same for all regions of one index, of which an element then asks only those near it.
+  void resolve(const RegionIndex<Dim>& index) {
+    for (const Function<Dim>& region : index.regions) {
+      is_indexed(region) ? void(index_ = &index) : resolve(region);
+    }
+  }
+
   /// Whether the element has a jump, or more detail than one rule sees.
   [[nodiscard]] bool is_cut(const Element<Dim>& element) const {
-    return least_depth_ > 0 || kind_of(element, 0) != Kind::smooth || spans_raster_jump(element);
+    Functions rough;
+    return is_cut(element, rough);
   }
 
   /// A cut element is halved at least `depth` times.
   void over(const Element<Dim>& element, Visit visit, int depth = 0) const {
-    if (!has_gaps_ && !is_cut(element)) return apply_rule(element, visit);
+    Functions rough;
+    if (!is_cut(element, rough) && !has_gaps_) return apply_rule(element, visit);
     // In an order that no numbering of the mesh changes, and that nests in a box's finer levels.
     std::array<int, 4> order = {0, 1, 2, 3};
     for (int k = 1; k < element.corners; ++k) {
@@ -53,11 +63,13 @@ class Quadrature {
       whole.shape.points[k] = element.points[order[k]];
       whole.hats[k][order[k]] = 1;
     }
-    descend(whole, 0, depth, visit);
+    descend(whole, 0, depth, rough, 0, visit);
   }
 
  private:
   enum class Kind : std::uint8_t { smooth, cut, too_large };
+
+  using Functions = std::vector<const FunctionTraits<Dim>*>;
 
   struct Piece {
     Element<Dim> shape;
@@ -68,25 +80,48 @@ class Quadrature {
     return !rasters_.empty() && GridCutter<Dim>::jump_in(rasters_, piece.extent());
   }
 
-  [[nodiscard]] Kind kind_of(const Element<Dim>& piece, int depth) const {
+  static bool is_indexed(const Function<Dim>& region) {
+    return region.traits().survey && region.traits().vanishes_in;
+  }
+
+  bool is_cut(const Element<Dim>& element, Functions& rough) const {
+    Functions near;
+    if (index_ != nullptr) {
+      near = surveyed_;
+      index_->for_each_near(element.extent(), [&](const Function<Dim>& region) {
+        const FunctionTraits<Dim>* const traits = &region.traits();
+        if (is_indexed(region) && std::find(near.begin(), near.end(), traits) == near.end())
+          near.push_back(traits);
+      });
+    }
+    return kind_of(element, 0, index_ != nullptr ? near : surveyed_, 0, rough) != Kind::smooth ||
+           least_depth_ > 0 || spans_raster_jump(element);
+  }
+
+  /// Asks the functions from `first` on, and appends those that are not smooth in the piece.
+  static Kind kind_of(const Element<Dim>& piece, int depth, const Functions& asked,
+                      std::size_t first, Functions& rough) {
     // Along a line a jump is cheap to find, and the resistance of a thin barrier hangs on it.
     constexpr double shortest_line = 0x1p-14;
     constexpr int least_halvings_of_a_line = 5;
-    if (surveyed_.empty() || piece.corners == 1) return Kind::smooth;
+    if (asked.size() == first || piece.corners == 1) return Kind::smooth;
     const Extent<Dim> box = Survey<Dim>::inset(piece.extent());
     Kind kind = Kind::smooth;
-    for (const FunctionTraits<Dim>* traits : surveyed_) {
+    for (std::size_t k = first, end = asked.size(); k < end; ++k) {
+      const FunctionTraits<Dim>* const traits = asked[k];
       const auto need = traits->survey->ask(box);
       if (!(need.finer || need.rough) || traits->smooth_in(box)) continue;
+      rough.push_back(traits);
       const bool is_line = piece.corners == 2 && (depth < least_halvings_of_a_line ||
                                                   traits->survey->size_of(box) > shortest_line);
-      if (need.finer || is_line) return Kind::too_large;
-      kind = Kind::cut;
+      kind = std::max(kind, need.finer || is_line ? Kind::too_large : Kind::cut);
     }
     return kind;
   }
 
-  void descend(const Piece& piece, int depth, int depth_if_cut, Visit visit) const {
+  /// `rough` is a stack, which from `first` on holds the functions that are not smooth around it.
+  void descend(const Piece& piece, int depth, int depth_if_cut, Functions& rough, std::size_t first,
+               Visit visit) const {
     // Freudenthal's children, by the two corners between which each of theirs lies.
     constexpr std::array<std::string_view, 3> children = {
         "0001"
@@ -104,8 +139,10 @@ class Quadrature {
         "02031323"
         "02121323"};
     const int corners = piece.shape.corners;
-    const Kind kind =
-        depth < least_depth_ && corners > 1 ? Kind::too_large : kind_of(piece.shape, depth);
+    const std::size_t own = rough.size();
+    Kind kind = kind_of(piece.shape, depth, rough, first, rough);
+    if (depth < least_depth_ && corners > 1) kind = Kind::too_large;
+    const std::size_t end = rough.size();
     if (kind == Kind::smooth || (kind == Kind::cut && depth >= depth_if_cut))
       return finish(piece, kind, visit);
     const char* ends = children[corners - 2].data();
@@ -120,7 +157,8 @@ class Quadrature {
         for (int j = 0; j < corners; ++j)
           child.hats[k][j] = (piece.hats[a][j] + piece.hats[b][j]) / 2;
       }
-      descend(child, depth + 1, depth_if_cut, visit);
+      descend(child, depth + 1, depth_if_cut, rough, own, visit);
+      rough.resize(end);
     }
   }
 
@@ -188,7 +226,8 @@ class Quadrature {
   int level_;
   int least_depth_ = 0;  ///< For data that are tabulated on a finer level.
   bool has_gaps_ = false;
-  std::vector<const FunctionTraits<Dim>*> surveyed_, rasters_;
+  Functions surveyed_, rasters_;
+  const RegionIndex<Dim>* index_ = nullptr;
 };
 
 }  // namespace mlsgd::detail

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <bit>
 #include <bitset>
 #include <mlsgd/fem/domain.hpp>
 
@@ -145,6 +146,7 @@ class GridSearch {
 /// A tree of boxes over the domain, halved until the function is smooth in them. Each feature has
 /// an allowance of leaves, which a box shares among the children that hold the feature. So a small
 /// one is followed to its own scale, while a long jump costs no more than it.
+/// The regions of one medium share one allowance for their plain jumps, which hide nothing narrow.
 template <int Dim>
 class Survey {
  public:
@@ -153,18 +155,21 @@ class Survey {
     bool rough = false;
   };
 
-  Survey(const Extent<Dim>& domain, const FunctionTraits<Dim>& traits)
-      : domain_(domain), nodes_(1) {
+  Survey(const Extent<Dim>& domain, const Function<Dim>& function, int regions)
+      : domain_(domain), regions_(regions), nodes_(1) {
+    const FunctionTraits<Dim>& traits = function.traits();
     const double for_one_feature = traits.is_fleeting ? 64 : 4096;
     const double for_all_features = 4 * for_one_feature;
     const Features found = features_in(domain, traits);
     if (found.none()) return;
     Allowances each{};
     each.fill(std::min(for_one_feature, for_all_features / static_cast<double>(found.count())));
-    grow(0, domain, 0, each, traits);
+    grow(0, domain, 0, found, each, function);
   }
 
-  [[nodiscard]] const Extent<Dim>& domain() const { return domain_; }
+  [[nodiscard]] bool serves(const Extent<Dim>& domain, int regions) const {
+    return domain_.lower == domain.lower && domain_.upper == domain.upper && regions_ >= regions;
+  }
 
   /// A jump on a box's side does not count.
   static Extent<Dim> inset(Extent<Dim> box) {
@@ -232,12 +237,37 @@ class Survey {
     return traits.smooth_in(inset(box)) ? 0 : 1;
   }
 
-  void grow(int at, const Extent<Dim>& box, int depth, Allowances allowances,
-            const FunctionTraits<Dim>& traits) {
+  /// Whether the region is no thinner here than the box: one of its size lies inside on one side,
+  /// and outside on the other. That may be beyond the domain, so the function must have bounds.
+  static bool has_plain_jump(const Extent<Dim>& box, const Function<Dim>& region) {
+    const FunctionTraits<Dim>& traits = region.traits();
+    // A slanted jump that cuts the box may also cut its neighbours.
+    constexpr double apart = Dim;
+    for (int axis = 0; axis < Dim && traits.vanishes_in; ++axis) {
+      std::array<Extent<Dim>, 2> sides{box, box};
+      std::array<bool, 2> holds{};
+      for (int side = 0; side < 2; ++side) {
+        const double shift = (side == 0 ? -apart : apart) * box.length(axis);
+        sides[side].lower[axis] += shift;
+        sides[side].upper[axis] += shift;
+        holds[side] = region(side == 0 ? sides[side].lower : sides[side].upper) != 0;
+      }
+      if (holds[0] != holds[1] && traits.smooth_in(sides[0]) && traits.smooth_in(sides[1]))
+        return true;
+    }
+    return false;
+  }
+
+  void grow(int at, const Extent<Dim>& box, int depth, Features own, Allowances allowances,
+            const Function<Dim>& function) {
+    const FunctionTraits<Dim>& traits = function.traits();
     // Down to here a feature may overdraw, or bounds that are loose in large boxes would hide it.
     constexpr int usual_depth = std::array{14, 11, 6}[Dim - 1];
     const double overdraft = traits.is_fleeting ? 1 : 64;
     nodes_[at] = {0, depth, true};
+    if (regions_ > 1 && own.count() == 1 &&
+        allowances[std::countr_zero(own.to_ullong())] < regions_ && has_plain_jump(box, function))
+      return;
     std::array<Features, children> found{};
     Features all;
     for (int child = 0; child < children; ++child)
@@ -255,7 +285,7 @@ class Survey {
     Node grown{first, 0, false};
     for (int child = 0; child < children; ++child) {
       if (found[child].any())
-        grow(first + child, child_of(box, child), depth + 1, allowances, traits);
+        grow(first + child, child_of(box, child), depth + 1, found[child], allowances, function);
       grown.depth_below = std::max(grown.depth_below, nodes_[first + child].depth_below);
       grown.rough = grown.rough || nodes_[first + child].rough;
     }
@@ -286,22 +316,23 @@ class Survey {
   }
 
   Extent<Dim> domain_;
+  int regions_;
   std::vector<Node> nodes_;
 };
 
 /// The function, ready to be integrated over the domain. Without a `search`, one that tells nothing
-/// of itself is taken as smooth.
+/// of itself is taken as smooth. It may be one of several `regions`.
 template <int Dim>
-Function<Dim> surveyed(const Function<Dim>& function, const Domain<Dim>& domain,
-                       bool search = true) {
+Function<Dim> surveyed(const Function<Dim>& function, const Domain<Dim>& domain, bool search = true,
+                       int regions = 1) {
   FunctionTraits<Dim> traits = function.traits();
-  const bool known = traits.survey && traits.survey->domain().lower == domain.extent.lower &&
-                     traits.survey->domain().upper == domain.extent.upper;
+  const bool known = traits.survey && traits.survey->serves(domain.extent, regions);
   traits.axes = domain.axes;
   if (traits.level >= 0 && domain.cells(traits.level) != traits.simplices) traits.level = -1;
   if (!known && !function.constant() && traits.level < 0 && !traits.jump_in) {
     if (!traits.smooth_in && search) traits.smooth_in = GridSearch<Dim>(function, domain);
-    if (traits.smooth_in) traits.survey = std::make_shared<Survey<Dim>>(domain.extent, traits);
+    if (traits.smooth_in)
+      traits.survey = std::make_shared<Survey<Dim>>(domain.extent, function.with(traits), regions);
   }
   return function.with(std::move(traits));
 }

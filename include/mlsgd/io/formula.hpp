@@ -42,7 +42,9 @@ Function<Dim> shape_of(const std::shared_ptr<const Bounds>& expression, const Mo
   return Function<Dim>(value).with(
       {.smooth_in = [=](const Extent<Dim>& box) { return !expression->over(box, known).rough; },
        .features_in = [=](const Extent<Dim>& box) { return expression->over(box, known).features; },
-       .is_fleeting = varies(expression->tape) != Varies::never});
+       .is_fleeting = varies(expression->tape) != Varies::never,
+       .vanishes_in =
+           [=](const Extent<Dim>& box) { return expression->over(box, known).is_zero(); }});
 }
 
 inline std::shared_ptr<const Bounds> compiled(const Graph& graph, Ref expression) {

@@ -79,6 +79,8 @@ struct FunctionTraits {
   /// there.
   std::function<std::optional<detail::GridLine>(const Extent<Dim>&)> jump_in{};
   bool is_fleeting = false;  ///< It is integrated only once, so its jumps are followed less far.
+  /// Optional: whether it is surely 0 in this box. Among many regions, few are then asked.
+  std::function<bool(const Extent<Dim>&)> vanishes_in{};
 };
 
 /// A number or a function of position. A function is called from many threads at once.

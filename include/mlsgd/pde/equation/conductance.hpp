@@ -157,13 +157,14 @@ class Conductance {
     found.has_jump = most.value - least.value > notable || !inside.shares.empty();
     if (least.value < corners.least.value - notable) found.hides = least.material;
     if (most.value > corners.most.value + notable) found.hides = most.material;
+    const auto& other = medium_.kinds[corners.material()];
     for (std::size_t m = 0; m < inside.shares.size(); ++m) {
+      if (!(inside.shares[m] > 0)) continue;
       const bool at_a_corner = corners.shares.empty()
                                    ? corners.least.material == static_cast<int>(m)
                                    : corners.shares[m] > 0;
-      const auto &own = medium_.kinds[m], &other = medium_.kinds[corners.material()];
-      if (inside.shares[m] > 0 && !at_a_corner &&
-          (own.field != other.field || own.anisotropy != other.anisotropy))
+      const auto& own = medium_.kinds[m];
+      if (!at_a_corner && (own.field != other.field || own.anisotropy != other.anisotropy))
         found.hides = static_cast<int>(m);
     }
   }

@@ -35,7 +35,14 @@ class Medium {
     require(options.materials.size() <= most_materials, "materials: {} exceed the limit of {}",
             options.materials.size(), most_materials);
     kinds.push_back({"field.mean", 0, checked(options.anisotropy, "anisotropy")});
-    for (const auto& [name, material] : options.materials) add(name, material);
+    std::vector<Function<Dim>> regions;
+    for (const auto& [name, material] : options.materials) {
+      add(name, material);
+      if (material.region) regions.push_back(*material.region);
+    }
+    for (Function<Dim>& region : regions)
+      region = surveyed(region, domain, true, static_cast<int>(regions.size()));
+    index_ = RegionIndex<Dim>(domain.extent, std::move(regions));
     mean = datum(options, options.mean, &Material<Dim>::mean, "mean");
     source = datum(options, options.source, &Material<Dim>::source, "source");
     reaction = datum(options, options.reaction, &Material<Dim>::reaction, "reaction");
@@ -51,8 +58,9 @@ class Medium {
   [[nodiscard]] int material_at(const Element<Dim>& cell, const Point<Dim>& x,
                                 bool generic = true) const {
     int found = by_origin_.empty() ? 0 : by_origin_[cell.origin];
-    for (const auto& [material, region] : regions_) {
-      if (region.finite_at(x, kinds[material].key) == 0) continue;
+    for (const int k : index_.near(x)) {
+      const int material = material_of_[k];
+      if (index_.regions[k].finite_at(x, kinds[material].key) == 0) continue;
       if (found == 0) found = material;
       if (found != material && generic) refuse_overlap(found, material, x);
     }
@@ -86,9 +94,7 @@ class Medium {
     return rule;
   }
 
-  void resolve_regions(Quadrature<Dim>& rule) const {
-    for (const auto& region : regions_) rule.resolve(region.second);
-  }
+  void resolve_regions(Quadrature<Dim>& rule) const { rule.resolve(index_); }
 
  private:
   static Point<Dim> checked(const Point<Dim>& anisotropy, const std::string& key) {
@@ -108,7 +114,7 @@ class Medium {
     kinds.push_back({key, material.field,
                      material.anisotropy ? checked(*material.anisotropy, key + ".anisotropy")
                                          : kinds[0].anisotropy});
-    if (material.region) return regions_.push_back({number, surveyed(*material.region, domain_)});
+    if (material.region) return material_of_.push_back(number);
     const std::vector<Index> cells = domain_.group(name, key);
     by_origin_.resize(domain_.cells(0));
     for (const Index cell : cells) {
@@ -140,7 +146,8 @@ class Medium {
 
   const Domain<Dim>& domain_;
   std::vector<int> by_origin_;
-  std::vector<std::pair<int, Function<Dim>>> regions_;
+  std::vector<int> material_of_;  ///< For each region.
+  RegionIndex<Dim> index_;
 };
 
 }  // namespace mlsgd::detail
