@@ -7,4 +7,10 @@ namespace mlsgd::detail::blocks {
 MLSGD_LINEAR_SOLVERS(template, 2)
 MLSGD_LINEAR_SOLVERS(template, 3)
 }  // namespace mlsgd::detail::blocks
+
+namespace mlsgd::detail::forms {
+template void integrate_narrow_data(Statement&, const Geometry&, const Domain<1>&);
+template void integrate_narrow_data(Statement&, const Geometry&, const Domain<2>&);
+template void integrate_narrow_data(Statement&, const Geometry&, const Domain<3>&);
+}  // namespace mlsgd::detail::forms
 #endif

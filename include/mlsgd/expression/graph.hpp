@@ -14,6 +14,7 @@ enum class Source : std::uint8_t {
   // The same for all samples.
   coordinate,
   data,
+  integrated,  ///< Narrow data, as one number for a site, or entry `axis` of a tensor.
   normal,
   diameter,
   measure,
@@ -59,6 +60,8 @@ struct Dependence {
   std::uint32_t unknowns = 0, tests = 0;  ///< A bit for each component.
   int degree = 0;  ///< As a polynomial in unknowns and control. 2 stands for anything above 1.
   int depth = 0;
+  bool cell = false;         ///< On the cell that holds a point, and not only on the point.
+  std::uint32_t slopes = 0;  ///< The unknowns whose gradient it has.
 };
 
 struct Node {
@@ -102,7 +105,9 @@ class Graph {
          .leaf = leaf,
          .on = {source < Source::parameter || source > Source::weight, source >= Source::parameter,
                 control || leaf.is_time(), bit_if(Source::unknown), bit_if(Source::test),
-                control || source == Source::unknown ? 1 : 0}});
+                control || source == Source::unknown ? 1 : 0, 0,
+                source > Source::data && source < Source::parameter,
+                leaf.axis >= 0 ? bit_if(Source::unknown) : 0}});
   }
 
   Ref add(Ref a, Ref b) { return make(Op::add, a, b); }
@@ -135,7 +140,9 @@ class Graph {
                  sum.unknowns | own.unknowns,
                  sum.tests | own.tests,
                  std::max(sum.degree, own.degree),
-                 std::max(sum.depth, own.depth + 1)};
+                 std::max(sum.depth, own.depth + 1),
+                 sum.cell || own.cell || op < Op::add,
+                 sum.slopes | own.slopes};
       degrees += own.degree;
       values[k] = argument.value;
       folds = folds && argument.op == Op::constant;

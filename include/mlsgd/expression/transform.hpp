@@ -13,10 +13,12 @@ class Transform {
 
   /// Puts what the rule gives in the place of each leaf.
   static Transform substitution(Graph& graph, Rule rule) { return {graph, std::move(rule), false}; }
-  /// Puts one expression in the place of another, among those that have only arithmetic.
+  /// Puts one expression in the place of another, except within `nodal` and `centred`.
   static Transform replacement(Graph& graph, Ref old, Ref with) {
-    Transform all =
-        substitution(graph, [&graph](const Node& node) { return graph.leaf(node.leaf); });
+    Transform all = substitution(graph, [&graph](const Node& node) {
+      return node.op == Op::leaf ? graph.leaf(node.leaf)
+                                 : graph.make(node.op, node.arguments[0], node.arguments[1]);
+    });
     all.done_.assign(old + 1, -1);
     all.done_[old] = with;
     return all;

@@ -3,28 +3,8 @@
 // What the lambdas and the methods of a weak form take.
 
 #include <mlsgd/form/functions.hpp>
-#include <mlsgd/mesh/function.hpp>
 
-namespace mlsgd {
-namespace detail::forms {
-
-template <int Dim>
-Point<Dim> narrowed(const Point<3>& wide) {
-  Point<Dim> x{};
-  std::copy_n(wide.begin(), Dim, x.begin());
-  return x;
-}
-
-template <int Dim>
-Data data_of(Function<Dim> function, const char* name) {
-  return [function = std::move(function), name](const Point<3>& wide) {
-    return function.finite_at(narrowed<Dim>(wide), name);
-  };
-}
-
-}  // namespace detail::forms
-
-namespace form {
+namespace mlsgd::form {
 
 /// The point at which a form is taken.
 template <int Dim>
@@ -98,6 +78,4 @@ class Entries {
   Index size_;
 };
 
-}  // namespace form
-
-}  // namespace mlsgd
+}  // namespace mlsgd::form

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/form/narrow_data.hpp>
 #include <mlsgd/form/stages.hpp>
 #include <mlsgd/form/time_warnings.hpp>
 #include <mlsgd/stepping/lanes_then_double.hpp>
@@ -11,7 +12,7 @@ class DerivedForm final : public Derived {
   explicit DerivedForm(Definition stated)
       : Derived("weak form", stated.statement.time),
         definition(std::move(stated)),
-        plan(definition.statement) {
+        plan(definition.geometry->resolved(definition.statement)) {
     const Statement& statement = plan.statement;
     const auto is_given = [](const Data& data) { return static_cast<bool>(data); };
     require(!time.is_steady() ||

@@ -15,6 +15,7 @@ struct Entity {
   PerCorner centre{};  ///< The hats there.
   Point<3> normal{};
   double measure = 0, diameter = 0;
+  int level = 0;
 };
 
 struct Entities {
@@ -34,7 +35,14 @@ class Geometry {
   /// Some may come twice.
   [[nodiscard]] virtual std::vector<Index> nodes_on(int level, const std::string& part) const = 0;
   [[nodiscard]] virtual Entities entities(int level, const Place& place) const = 0;
+  /// With its narrow data ready to be integrated. It then refers to this.
+  [[nodiscard]] virtual Statement resolved(Statement statement) const = 0;
 };
+
+/// See NarrowData. mlsgd::compiled holds it.
+template <int Dim>
+void integrate_narrow_data(Statement& statement, const Geometry& geometry,
+                           const Domain<Dim>& domain);
 
 template <MeshHierarchy M>
 class GeometryOf final : public Geometry {
@@ -62,7 +70,8 @@ class GeometryOf final : public Geometry {
 
   [[nodiscard]] Entities entities(int level, const Place& place) const override {
     if (place == Place())
-      return {cells(level), [this, level](Index k) { return of_cell(domain_.cell(level, k)); }};
+      return {cells(level),
+              [this, level](Index k) { return of_cell(domain_.cell(level, k), level); }};
     const auto listed = std::make_shared<const std::vector<Entity>>(
         place.kind == Place::Kind::cells    ? in_group(level, place.name)
         : place.kind == Place::Kind::facets ? on_part(level, place.name)
@@ -70,8 +79,13 @@ class GeometryOf final : public Geometry {
     return {std::ssize(*listed), [listed](Index k) { return (*listed)[k]; }};
   }
 
+  [[nodiscard]] Statement resolved(Statement statement) const override {
+    integrate_narrow_data<dim>(statement, *this, domain_);
+    return statement;
+  }
+
  private:
-  static Entity of_cell(Element<dim> cell) {
+  static Entity of_cell(Element<dim> cell, int level) {
     constexpr double rounding = 1e-11;
     for (int k = 1; k <= dim; ++k) {
       for (int m = k; m > 0 && cell.nodes[m] < cell.nodes[m - 1]; --m) {
@@ -79,7 +93,7 @@ class GeometryOf final : public Geometry {
         std::swap(cell.points[m], cell.points[m - 1]);
       }
     }
-    Entity entity{.measure = cell.measure};
+    Entity entity{.measure = cell.measure, .level = level};
     const auto slopes = cell.gradients();
     for (int k = 0; k <= dim; ++k) {
       entity.nodes[k] = static_cast<Id>(cell.nodes[k]);
@@ -118,7 +132,7 @@ class GeometryOf final : public Geometry {
     std::vector<Entity> found;
     for (Index number = 0; number < cells(level); ++number) {
       const Element<dim> cell = domain_.cell(level, number);
-      if (belongs[cell.origin]) found.push_back(of_cell(cell));
+      if (belongs[cell.origin]) found.push_back(of_cell(cell, level));
     }
     return found;
   }
@@ -141,7 +155,7 @@ class GeometryOf final : public Geometry {
       int count = 0;
       for (int k = 0; k <= dim; ++k) count += touched[cell.nodes[k]];
       for (int apart = 0; apart <= dim && count >= dim; ++apart) {
-        Entity entity = of_cell(cell);
+        Entity entity = of_cell(cell, level);
         std::array<Id, dim> key{};
         for (int k = 0; k < dim; ++k) key[k] = entity.nodes[k < apart ? k : k + 1];
         if (!measures.contains(key)) continue;
@@ -175,7 +189,7 @@ class GeometryOf final : public Geometry {
       Element<dim> cell{.measure = 1};
       for (int k = 0; k <= dim; ++k)
         cell.points[k] = mesh_.point(level, cell.nodes[k] = at.nodes[k]);
-      Entity& entity = found.emplace_back(of_cell(cell));
+      Entity& entity = found.emplace_back(of_cell(cell, level));
       for (int k = 0; k <= dim; ++k)
         entity.centre[std::find(entity.nodes.begin(), entity.nodes.end(), at.nodes[k]) -
                       entity.nodes.begin()] = at.weights[k];

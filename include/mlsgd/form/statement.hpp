@@ -2,8 +2,10 @@
 
 #include <mlsgd/core/timeline.hpp>
 #include <mlsgd/expression/transform.hpp>
+#include <mlsgd/mesh/function.hpp>
 #include <optional>
 #include <string>
+#include <variant>
 
 namespace mlsgd {
 
@@ -47,6 +49,34 @@ namespace detail::forms {
 using form::Place;
 using Data = std::function<double(const Point<3>&)>;
 
+template <int Dim>
+Point<Dim> narrowed(const Point<3>& wide) {
+  Point<Dim> x{};
+  std::copy_n(wide.begin(), Dim, x.begin());
+  return x;
+}
+
+/// A user's function, as Data that refuse what is not finite.
+template <int Dim>
+struct Checked {
+  Function<Dim> function;
+  const char* name;
+
+  double operator()(const Point<3>& wide) const {
+    return function.finite_at(narrowed<Dim>(wide), name);
+  }
+};
+using AnyChecked = std::variant<Checked<1>, Checked<2>, Checked<3>>;
+
+template <int Dim>
+Checked<Dim> data_of(Function<Dim> function, const char* name) {
+  return {std::move(function), name};
+}
+
+struct Entity;
+/// One for each point of the rule, or the entries of a symmetric tensor.
+using CellValues = std::array<double, 6>;
+
 struct Integral {
   Place place;
   Ref integrand;
@@ -75,7 +105,8 @@ struct Statement {
   Graph graph{};
   std::vector<Integral> equation{};
   std::vector<Functional> functionals{{"loss"}};
-  std::vector<Data> data{};
+  std::vector<AnyChecked> data{};
+  std::vector<std::function<CellValues(const Entity&)>> integrated{};  ///< See NarrowData.
   std::vector<Prescribed> fixed{};
   std::vector<Data> starts = std::vector<Data>(own_components);
   std::vector<Data> initials = starts;
@@ -95,7 +126,7 @@ struct Statement {
     return false;
   }
 
-  Ref tabulated(Data function) {
+  Ref tabulated(AnyChecked function) {
     data.push_back(std::move(function));
     return graph.leaf({Source::data, static_cast<int>(data.size()) - 1});
   }

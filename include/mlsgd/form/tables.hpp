@@ -125,13 +125,21 @@ class Tabulator {
         corners.numbers[(number * corners.width + c) * bundle + k] = cells[k].nodes[c];
     }
     double* out = values;
+    std::vector<std::vector<CellValues>> integrated(plan_.statement.integrated.size());
+    const auto leaf_value = [&](const Leaf& leaf, int k) {
+      if (leaf.source != Source::integrated) return value_of(leaf, cells[k]);
+      // Several leaves share one integration.
+      std::vector<CellValues>& known = integrated[leaf.index];
+      if (std::ssize(known) == k) known.push_back(plan_.statement.integrated[leaf.index](cells[k]));
+      return known[k][leaf.axis >= 0 ? leaf.axis : leaf.site - site::first_point];
+    };
     for (const Node& step : steps_) {
       const auto [a, b, c] = step.arguments;
       if (step.op >= Op::add)
         compute<bundle>(step.op, out, values + a * bundle, values + b * bundle,
                         values + c * bundle);
       for (int k = 0; k < bundle && step.op < Op::add; ++k)
-        out[k] = step.op == Op::constant ? step.value : value_of(step.leaf, cells[k]);
+        out[k] = step.op == Op::constant ? step.value : leaf_value(step.leaf, k);
       out += bundle;
     }
   }
@@ -174,7 +182,8 @@ class Tabulator {
       for (int axis = 0; axis < 3; ++axis)
         x[axis] += hats[k] * (entity.points[k][axis] - origin[axis]);
     }
-    return leaf.source == Source::coordinate ? x[leaf.index] : plan_.statement.data[leaf.index](x);
+    if (leaf.source == Source::coordinate) return x[leaf.index];
+    return std::visit([&](const auto& data) { return data(x); }, plan_.statement.data[leaf.index]);
   }
 
   const Plan& plan_;

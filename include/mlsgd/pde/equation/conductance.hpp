@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/fem/laminate.hpp>
 #include <mlsgd/pde/equation/medium.hpp>
 
 namespace mlsgd::detail {
@@ -92,7 +93,7 @@ class Conductance {
       if (point.measure > 0) sums.add(seen, point.measure, medium_.kinds.size());
     };
     medium_.is_even() ? visit({part.points[0], {}, part.measure})
-                      : quadrature_.over(part, visit, Dim == 2 ? 2 : 1);
+                      : quadrature_.over(part, visit, laminate_halvings<Dim>);
     return sums;
   }
 
@@ -125,33 +126,19 @@ class Conductance {
     return found;
   }
 
-  /// As in a laminate, what an edge crosses is in series and what lies beside it in parallel. So a
-  /// thin barrier keeps its resistance. A negative weight gets the least factor, which keeps the
-  /// matrix positive.
   void upscale(const Element<Dim>& cell, const Tally& inside, CellStiffness& found) const {
-    constexpr double just_inside = 1 - 1e-6;
-    std::array<Point<Dim>, Dim + 1> ends{};
     Tally corners;
-    for (int k = 0; k <= Dim; ++k) {
-      ends[k] = cell.at(cell.towards(k, just_inside));
-      corners.add(at(cell, ends[k], false), 1, medium_.kinds.size());
-    }
+    for (int k = 0; k <= Dim; ++k)
+      corners.add(at(cell, inner_corner(cell, k), false), 1, medium_.kinds.size());
     Seen least = inside.least, most = inside.most;
-    for (int a = 1, edge = 0; a <= Dim; ++a) {
-      for (int b = 0; b < a; ++b, ++edge) {
-        if (!(found.weights[edge] > 0)) continue;
-        const Tally along = tally(cell, {.corners = 2, .points = {ends[a], ends[b]}, .measure = 1});
-        const double series = 1 / along.inverse_sum;
-        const double beside = inside.sum / inside.measure / along.sum;
-        const double factor = series * std::pow(beside, series / along.sum);
-        found.weights[edge] *= factor;
-        found.log_factors.include({std::log(factor)});
-        if (along.least.value < least.value) least = along.least;
-        if (along.most.value > most.value) most = along.most;
-      }
-    }
-    for (double& weight : found.weights)
-      weight *= weight < 0 ? std::exp(found.log_factors.lower[0]) : 1;
+    const auto along = [&](const Element<Dim>& edge) {
+      const Tally line = tally(cell, edge);
+      if (line.least.value < least.value) least = line.least;
+      if (line.most.value > most.value) most = line.most;
+      return LineMeans{line.sum, line.inverse_sum};
+    };
+    const Extent<1> factors = laminate(cell, inside.sum / inside.measure, along, found.weights);
+    found.log_factors = {{std::log(factors.lower[0])}, {std::log(factors.upper[0])}};
 
     const double notable = std::log(2.0);
     found.has_jump = most.value - least.value > notable || !inside.shares.empty();
