@@ -16,7 +16,7 @@ template <int Dim>
 struct PaperProblem {
   explicit PaperProblem(const ml::PerAxis<Index, Dim>& cells)
       : box({.cells = cells}),
-        solvers(box, ml::detail::InRegion<Dim>{}, {.target = paper_target<Dim>}),
+        solvers(ml::detail::steady_diffusion(box, {}, {.target = paper_target<Dim>})),
         fields(ml::matern(box, {.variance = 1.5, .smoothness = 1, .length = 0.1})) {}
 
   [[nodiscard]] Vector control() const {
@@ -29,7 +29,7 @@ struct PaperProblem {
   }
 
   ml::Box<Dim> box;
-  ml::detail::BoxDiffusion<Dim> solvers;
+  ml::detail::SteadyDiffusion<Dim> solvers;
   ml::detail::BoxMatern<Dim> fields;
 };
 

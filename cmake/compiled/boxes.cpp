@@ -2,16 +2,18 @@
 
 #include <mlsgd/controls/distributed.hpp>
 #include <mlsgd/fields/box_matern.hpp>
-#include <mlsgd/pde/box_diffusion.hpp>
+#include <mlsgd/pde/box_method.hpp>
 
 namespace mlsgd {
 
-template class detail::BoxDiffusion<1>;
-template class detail::BoxDiffusion<2>;
-template class detail::BoxDiffusion<3>;
-template class detail::DiffusionFactory<1>;
-template class detail::DiffusionFactory<2>;
-template class detail::DiffusionFactory<3>;
+#if defined(MLSGD_COMPILED)
+namespace detail::diffusion {
+MLSGD_BOX_METHODS(template, 1)
+MLSGD_BOX_METHODS(template, 2)
+MLSGD_BOX_METHODS(template, 3)
+}  // namespace detail::diffusion
+#endif
+
 template class detail::BoxMatern<1>;
 template class detail::BoxMatern<2>;
 template class detail::BoxMatern<3>;

@@ -4,7 +4,8 @@
 #include <mlsgd/estimate/evaluate.hpp>
 #include <mlsgd/estimate/multilevel.hpp>
 #include <mlsgd/optimize/minimize.hpp>
-#include <mlsgd/pde/diffusion_solver.hpp>
+#include <mlsgd/pde/graph_method.hpp>
+#include <mlsgd/stepping/float_then_double.hpp>
 
 #if defined(MLSGD_COMPILED)
 namespace mlsgd::detail {

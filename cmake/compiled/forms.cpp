@@ -4,6 +4,7 @@
 
 #if defined(MLSGD_COMPILED)
 namespace mlsgd::detail::blocks {
+MLSGD_LINEAR_SOLVERS(template, 1)
 MLSGD_LINEAR_SOLVERS(template, 2)
 MLSGD_LINEAR_SOLVERS(template, 3)
 }  // namespace mlsgd::detail::blocks

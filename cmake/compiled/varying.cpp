@@ -1,15 +1,14 @@
-// The bundled equation with time or parameters.
+// The tables of the bundled equation, with and without time and parameters.
 
-#include <mlsgd/pde/varying/stepped.hpp>
+#include <mlsgd/pde/varying_definition.hpp>
 
 #if defined(MLSGD_COMPILED)
-namespace mlsgd::detail::blocks {
-MLSGD_LINEAR_SOLVERS(template, 1)
-}
-
-namespace mlsgd::detail::varied {
-template Definition define(Stated<1>);
-template Definition define(Stated<2>);
-template Definition define(Stated<3>);
-}  // namespace mlsgd::detail::varied
+namespace mlsgd::detail::diffusion {
+MLSGD_DEFINITIONS(template, 1)
+MLSGD_DEFINITIONS(template, 2)
+MLSGD_DEFINITIONS(template, 3)
+MLSGD_VARYING_DEFINITIONS(template, 1)
+MLSGD_VARYING_DEFINITIONS(template, 2)
+MLSGD_VARYING_DEFINITIONS(template, 3)
+}  // namespace mlsgd::detail::diffusion
 #endif

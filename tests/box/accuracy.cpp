@@ -9,8 +9,8 @@ namespace {
 
 using std::numbers::pi;
 
-static_assert(ml::PlacedFactory<ml::detail::BoxDiffusion<2>> &&
-              ml::OffersPreconditioner<ml::detail::BoxDiffusion<2>>);
+static_assert(ml::PlacedFactory<ml::detail::SteadyDiffusion<2>> &&
+              ml::OffersPreconditioner<ml::detail::SteadyDiffusion<2>>);
 static_assert(ml::PDESolver<ml::DiffusionSolver, Vector> && ml::LaneSolver<ml::DiffusionSolver> &&
               ml::HasState<ml::DiffusionSolver>);
 

@@ -7,7 +7,7 @@ namespace box_test {
 namespace {
 
 template <int Dim>
-Vector preconditioned(const ml::detail::BoxDiffusion<Dim>& factory, double damping,
+Vector preconditioned(const ml::detail::SteadyDiffusion<Dim>& factory, double damping,
                       const Vector& g) {
   Vector out(g.size());
   factory.precondition(0, {}, damping, g, out);

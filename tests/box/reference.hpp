@@ -19,8 +19,9 @@ struct Case {
   ml::DiffusionOptions<Dim> options{};
   ml::detail::ControlAction<Dim> action = ml::detail::InRegion<Dim>{};
 
-  [[nodiscard]] ml::detail::BoxDiffusion<Dim> factory(const ml::SolverOptions& solver = {}) const {
-    return {box, action, options, solver};
+  [[nodiscard]] ml::detail::SteadyDiffusion<Dim> factory(
+      const ml::SolverOptions& solver = {}) const {
+    return ml::detail::steady_diffusion(box, action, options, solver);
   }
 };
 

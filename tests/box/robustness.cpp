@@ -211,14 +211,15 @@ TEST_CASE("a solve that cannot succeed says why") {
   const Vector y = waves(problem.box, 0, 1, 1);
   auto solver = problem.factory().make({});
   Vector g = y;
-  CHECK_THROWS_WITH(solver.gradient(g), mentions("solve must succeed first"));
+  CHECK_THROWS_WITH(solver.gradient(g), mentions("nothing has been solved"));
   CHECK_THROWS_WITH(solver.solve(1000 * y, y), mentions("the field y ranges from"));
   CHECK_THROWS_WITH(solver.solve(y, y / 0.0), mentions("the control is not finite"));
-  CHECK_THROWS_WITH(solver.solve(y.head(5), y), mentions("needs 1681 entries"));
+  CHECK_THROWS_WITH(solver.solve(y.head(5), y), mentions("1681 entries"));
   CHECK_THROWS_AS(problem.factory({.tolerance = 1e-7, .max_iterations = 2}).make({}).solve(y, y),
                   ml::SolveFailed);
-  answer_of(solver, y, y);
-  CHECK_THROWS_WITH(solver.state(g), mentions("before the gradient"));
+  const Vector before_the_gradient = answer_of(solver, y, y).state;
+  solver.state(g);
+  CHECK((g == before_the_gradient));
 }
 
 TEST_CASE("problems that make no sense are refused at construction") {

@@ -1,5 +1,6 @@
 mlsgd_add_tests(forms LIBRARIES mlsgd_own_forms
-                SOURCES closed_forms.cpp derivatives.cpp lanes.cpp narrow_data.cpp refusals.cpp time.cpp)
+                SOURCES closed_forms.cpp derivatives.cpp equivalence.cpp lanes.cpp narrow_data.cpp
+                        refusals.cpp time.cpp)
 
 mlsgd_add_misuse_test(forms -DMLSGD_COMPILED)
 # The library's kernels come compiled, and recording a form takes no time.

@@ -265,3 +265,42 @@ TEST_CASE("a filter damps a wave alike on every level") {
           Approx(1 / (1 + std::pow(0.9 * pi, 2) / 12)).epsilon(1e-3));
   }
 }
+
+TEST_CASE("a value that a penalty holds costs no digits") {
+  const ml::Distributed controls(ml::Box<2>({.cells = 8}));
+  for (const double held : {0.0, 10.0, 1e4}) {
+    CAPTURE(held);
+    const auto form =
+        weak_form(controls,
+                  [](auto, auto u, auto v, auto z) { return dot(grad(u), grad(v)) - (1 + z) * v; })
+            .term(ml::form::on(), [=](auto at, auto u, auto v,
+                                      auto) { return 1e6 * (u - held * (1 + at.x[0] / 100)) * v; })
+            .loss([=](auto at, auto u) { return u - held * (1 + at.x[0] / 100); });
+    // The torsion of a square, by its series.
+    const Both both = std::move(Both(form, 4).solve({}, ml::Vector::Zero(form.nodes(4))));
+    CHECK(both.loss == Approx(0.0351443).epsilon(1e-3));
+    CHECK(both.losses[0] == Approx(0.0351443).margin(1e-4 + 2e-7 * held));
+  }
+}
+
+TEST_CASE("a form on a large mesh without coarser ones has its closed form", "[long]") {
+  const ml::Distributed controls(shapes::rough_cube<3>(16));
+  const auto exact = [](const ml::Point<3>& x) { return std::exp(x[0]) * std::cos(x[1]) + x[2]; };
+  for (const double wind : {0.0, 5.0}) {
+    CAPTURE(wind);
+    const auto form = weak_form(controls,
+                                [=](auto, auto u, auto v, auto z) {
+                                  return dot(grad(u), grad(v)) + (wind * (grad(u)[2] - 1) - z) * v;
+                                })
+                          .fix("", exact)
+                          .loss([=](auto at, auto u) {
+                            return square(u - exp(at.x[0]) * cos(at.x[1]) - at.x[2]);
+                          });
+    Both both(form, 0);
+    both.solve({}, ml::Vector::Zero(form.nodes(0)));
+    // Interpolation alone misses by about h² u″ / 8.
+    CHECK(std::sqrt(both.loss) < 1e-3);
+    CHECK(std::sqrt(both.losses[0]) < 1e-3);
+    CHECK(!both.lanes.in_double());
+  }
+}

@@ -13,7 +13,7 @@
 using namespace mlsgd;
 
 static_assert(PDESolver<DiffusionSolver, Vector> && LaneSolver<DiffusionSolver> &&
-              HasState<DiffusionSolver> && OffersPreconditioner<detail::MeshDiffusion<2>>);
+              HasState<DiffusionSolver> && OffersPreconditioner<detail::SteadyDiffusion<2>>);
 
 namespace {
 
@@ -42,7 +42,8 @@ struct Solved {
 };
 
 template <int Dim>
-Solved solved(const detail::MeshDiffusion<Dim>& pde, int level, const Vector& y, const Vector& z) {
+Solved solved(const detail::SteadyDiffusion<Dim>& pde, int level, const Vector& y,
+              const Vector& z) {
   auto solver = pde.make({level});
   Solved result{solver.solve(y, z), {}, Vector(z.size()), solver.iterations()};
   solver.state(result.state);
@@ -60,7 +61,7 @@ void check_order(Index cells, int level) {
   const Mesh<Dim> mesh = shapes::rough_cube<Dim>(cells);
   const auto u = [](const Point<Dim>& x) { return std::exp(x[0]) * std::cos(x[1]); };
   const auto flux = [u](const Point<Dim>& x) { return std::exp(x[0]) * u(x); };
-  const detail::MeshDiffusion<Dim> pde(
+  const auto pde = detail::steady_diffusion(
       mesh, detail::InRegion<Dim>{},
       {.target = u,
        .source = [=](const Point<Dim>& x) { return (1 + x[1]) * u(x) - flux(x) - 2; },
@@ -84,7 +85,7 @@ void check_against_textbook(Index cells, int level, double variance, int most_it
   const Vector z = 10 * (random_vector(y.size(), 3) + Vector::Ones(y.size()));
   const TextbookDiffusion<Dim> expected(mesh, level, y, z);
   const Solved found = solved(
-      detail::MeshDiffusion<Dim>(mesh, {}, {.target = 1.0}, {.follow_level = false}), level, y, z);
+      detail::steady_diffusion(mesh, {}, {.target = 1.0}, {.follow_level = false}), level, y, z);
   CHECK(found.loss == Approx(expected.loss).epsilon(2e-4));
   CHECK(relative_gap(found.state, expected.state) < 2e-4);
   CHECK(relative_gap(found.gradient, expected.gradient) < 4e-4);
@@ -149,7 +150,7 @@ TEST_CASE("iterations on meshes stay nearly flat", "[long]") {
   const auto iterations = [](Index cells, int level) {
     const Mesh<2> mesh = shapes::rough_cube<2>(cells);
     const Vector y = field_on(mesh, level, 1.5);
-    return solved(detail::MeshDiffusion<2>(mesh, {}, {}, {.follow_level = false}), level, y,
+    return solved(detail::steady_diffusion(mesh, {}, {}, {.follow_level = false}), level, y,
                   Vector::Ones(y.size()))
         .iterations;
   };
@@ -177,7 +178,7 @@ TEST_CASE("a well far narrower than the cells keeps its rate") {
 
 TEST_CASE("a lane on a mesh does not depend on its mates, and agrees with a single sample") {
   const Mesh<2> mesh = shapes::rough_cube<2>(30);
-  const detail::MeshDiffusion<2> pde(
+  const auto pde = detail::steady_diffusion(
       mesh, {}, {.target = 1.0, .boundary = {{"left", {Condition::value, 2.0}}}}, tight);
   const Vector y = field_on(mesh, 1, 1);
   const Vector z = random_vector(y.size(), 6);
@@ -208,7 +209,7 @@ TEST_CASE("a lane on a mesh does not depend on its mates, and agrees with a sing
 
 TEST_CASE("a start from the level below saves iterations and changes nothing else") {
   const Mesh<2> mesh = shapes::rough_cube<2>(12);
-  const detail::MeshDiffusion<2> pde(
+  const auto pde = detail::steady_diffusion(
       mesh, {}, {.target = 3.0, .boundary = {{"left", {Condition::value, 2.0}}}},
       {.tolerance = 1e-5});
   auto coarse = pde.make({2});
@@ -236,11 +237,11 @@ TEST_CASE("a target that is nearly reached keeps an accurate loss on a mesh") {
   const Vector z = 2.01 * std::numbers::pi * std::numbers::pi * nodal_values(mesh, 4, bump);
   // The state is 1.005 times the target, up to the discretisation's error of order (π h)².
   const Solved usual =
-      solved(detail::MeshDiffusion<2>(mesh, {}, {.target = bump}, {}), 4, 0 * z, z);
+      solved(detail::steady_diffusion(mesh, {}, {.target = bump}, {}), 4, 0 * z, z);
   CHECK(std::sqrt(8 * usual.loss) == Approx(0.005).margin(5e-4));
   CHECK(
       usual.loss ==
-      Approx(solved(detail::MeshDiffusion<2>(mesh, {}, {.target = bump}, tight), 4, 0 * z, z).loss)
+      Approx(solved(detail::steady_diffusion(mesh, {}, {.target = bump}, tight), 4, 0 * z, z).loss)
           .epsilon(2e-3));
 }
 
@@ -271,12 +272,13 @@ TEST_CASE("units and the datum do not matter on a mesh") {
   const Vector z = 10 * random_vector(y.size(), 7);
   const auto in_units = [&](double length, double head, double mean, double datum) {
     const double source = head * std::exp(mean) / (length * length);
-    const detail::MeshDiffusion<3> pde(shapes::rough_cube<3>(3, length), {},
-                                       {.target = datum + 0.3 * head,
-                                        .reaction = source / head,
-                                        .boundary = {{"default", {Condition::value, datum}},
-                                                     {"top", {Condition::value, datum + head}}}},
-                                       tight);
+    const auto pde =
+        detail::steady_diffusion(shapes::rough_cube<3>(3, length), {},
+                                 {.target = datum + 0.3 * head,
+                                  .reaction = source / head,
+                                  .boundary = {{"default", {Condition::value, datum}},
+                                               {"top", {Condition::value, datum + head}}}},
+                                 tight);
     Solved result =
         solved(pde, 2, (y.array() + mean).matrix(), source * (z.array() + datum / head).matrix());
     result.loss /= head * head * std::pow(length, 3);
@@ -293,7 +295,7 @@ TEST_CASE("units and the datum do not matter on a mesh") {
 
 TEST_CASE("a nearly singular problem on a mesh keeps its balance") {
   const Mesh<2> mesh = shapes::rough_cube<2>(30);
-  const detail::MeshDiffusion<2> pde(
+  const auto pde = detail::steady_diffusion(
       mesh, {}, {.reaction = 1e-9, .boundary = {{"default", no_flow}}}, {.follow_level = false});
   const Vector y = field_on(mesh, 1, 1);
   const Vector z = nodal_values(mesh, 1, [](const Point<2>& x) { return x[0]; });
@@ -303,7 +305,7 @@ TEST_CASE("a nearly singular problem on a mesh keeps its balance") {
 TEST_CASE("a value on a named line inside the mesh holds") {
   MeshInput<2> input = shapes::rough_box<2>({.cells = 2}, 0);
   input.facets["river"] = {{1, 4}, {4, 7}};
-  const detail::MeshDiffusion<2> pde(
+  const auto pde = detail::steady_diffusion(
       Mesh<2>(input), {},
       {.target = [](const Point<2>& x) { return 1 - std::abs(2 * x[0] - 1); },
        .boundary = {{"river", {Condition::value, 1.0}}, {"top", no_flow}, {"bottom", no_flow}}},
@@ -345,9 +347,9 @@ TEST_CASE("a solve on a mesh that misses its tolerance says so") {
   const Mesh<2> mesh = shapes::rough_cube<2>(40);
   const Vector ones = Vector::Ones(mesh.nodes(0));
   CHECK_THROWS_WITH(
-      solved(detail::MeshDiffusion<2>(mesh, {}, {}, {.max_iterations = 2}), 0, ones, ones),
+      solved(detail::steady_diffusion(mesh, {}, {}, {.max_iterations = 2}), 0, ones, ones),
       mentions("after 2 iterations"));
-  const detail::MeshDiffusion<2> pde(mesh, {}, {}, {});
+  const auto pde = detail::steady_diffusion(mesh, {}, {}, {});
   CHECK_THROWS_AS(solved(pde, 0, field_on(mesh, 0, 1e6), ones), SolveFailed);
   CHECK_THROWS_AS(solved(pde, 0, ones, NAN * ones), SolveFailed);
   CHECK_THROWS_AS(solved(pde, 1, ones, ones), InvalidInput);

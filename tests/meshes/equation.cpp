@@ -123,11 +123,10 @@ void check_box_against_mesh(unsigned seed, int level) {
   };
   // In float, and then in double.
   const auto [loss, gradient] = answer(
-      box,
-      ml::detail::BoxDiffusion<Dim>(box, problem.action, problem.options, {.tolerance = 1e-6}));
+      box, ml::detail::steady_diffusion(box, problem.action, problem.options, {.tolerance = 1e-6}));
   const auto [other_loss, other] =
-      answer(mesh, ml::detail::MeshDiffusion<Dim>(mesh, problem.action, problem.options,
-                                                  {.tolerance = seed % 2 == 0 ? 1e-6 : 1e-9}));
+      answer(mesh, ml::detail::steady_diffusion(mesh, problem.action, problem.options,
+                                                {.tolerance = seed % 2 == 0 ? 1e-6 : 1e-9}));
   CHECK(other_loss == Approx(loss).epsilon(2e-5));
   CHECK((other - gradient(on_box)).norm() < 5e-5 * gradient.norm());
 }
@@ -448,7 +447,10 @@ TEST_CASE("one field serves several controls and adjoints") {
     Vector response = first;
     kept.gradient_of(-weights.reverse(), response);
     kept.gradient_of(weights, response);
-    CHECK_THROWS_AS(kept.gradient(found), ml::InvalidInput);
+    kept.gradient(found);
+    fresh.solve(y, first);
+    fresh.gradient(expected);
+    CHECK((found == expected));
 
     CHECK(kept.solve_again(second) == fresh.solve(y, second));
     kept.state(after);

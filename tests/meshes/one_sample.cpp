@@ -42,7 +42,7 @@ struct Case {
   ml::detail::ControlAction<Dim> action{};
 
   [[nodiscard]] Answer answer(const ml::SolverOptions& accuracy, const ml::Team& team = {}) const {
-    const ml::detail::MeshDiffusion<Dim> pde(mesh, action, options, accuracy);
+    const auto pde = ml::detail::steady_diffusion(mesh, action, options, accuracy);
     const auto field = ml::matern(mesh, {.variance = 2, .length = 0.2});
     Vector y;
     ml::detail::IndependentFields(std::vector(pde.fields(), field))
@@ -61,7 +61,7 @@ struct Case {
     team.all_gather(found.state.data(), parts);
     solver.gradient(found.gradient);
     solver.gradient_of(Vector::Ones(own.size()), found.response);
-    CHECK(solver.in_double() == (accuracy.tolerance < pde.least_tolerance));
+    CHECK(solver.in_double() == (accuracy.tolerance < 1e-6));
     return found;
   }
 };

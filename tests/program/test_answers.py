@@ -200,6 +200,22 @@ def test_the_memory_budget_holds_for_the_whole_run(mlsgd):
 
 
 @pytest.mark.long
+def test_samples_that_go_on_in_double_keep_to_the_memory_budget(mlsgd):
+    # No float holds this contrast. Each thread would take 25 MB for it.
+    problem = {"domain": {"box": [[0, 1]] * 3, "cells": [32] * 3, "refinements": 0}, "source": 1,
+               "field": {**SMALL["field"], "mean": "x > 0.25 && x < 0.5 ? 40 : 0"}, "target": 0,
+               "control": {"wells": [{"at": [0.7] * 3}]}}
+    np.save(mlsgd.folder / "z.npy", np.zeros(1))
+    words = ["evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 8, "--threads", 8]
+    free = mlsgd(*words, problem=problem).result
+    bound = mlsgd(*words, problem=problem, settings={"budget.memory": "120MB"}).result
+    assert bound["objective"] == free["objective"]
+    assert bound["peak_memory_bytes"] < 120e6 < free["peak_memory_bytes"]
+    short = mlsgd(*words, problem=problem, settings={"budget.memory": "50MB"}, status=None)
+    assert short.status != 0 and "double precision" in short.stderr
+
+
+@pytest.mark.long
 def test_diagnose_passes_the_papers_problem(mlsgd):
     result = mlsgd("diagnose", problem=PAPER).result
     assert result["passed"] and "too coarse" not in result["verdict"]

@@ -1,5 +1,6 @@
 """Threads and ranks change nothing but the time."""
 
+import meshio
 import numpy as np
 import pytest
 
@@ -58,6 +59,32 @@ def test_a_sample_split_over_ranks_agrees_to_the_solvers_tolerance(mlsgd):
     alone = mlsgd("solve", settings=settings).control
     assert [level["ranks_per_sample"] for level in split.result["levels"]] == [2, 2]
     assert np.abs(split.control - alone).max() < 1e-3 * np.abs(alone).max()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("keys", [
+    {"source": "r", "field.mean": "r / 3"},
+    {"reaction": "5 * r"},
+    {"time": {"periods": [0.1, 0.2]}, "source": "r * t"},
+    {"time": {"periods": [0.1, 0.2]}, "parameters": {}}], ids=str)
+def test_samples_with_parameters_or_time_are_split_too(mlsgd, keys):
+    settings = {"domain.cells": 24, "parameters": {"r": {"lognormal": [0, 0.3]}},
+                "outputs": {"out": {"flow": "left"}, "peak": {"max": 1, "change": True}},
+                "method": {"name": "mlsgd", "batch": [4, 2]}, "budget": {"steps": 2},
+                "solver.tolerance": 1e-5, **keys}
+    split = mlsgd("solve", settings={**settings, "parallel.ranks_per_sample": 3}, ranks=3)
+    alone = mlsgd("solve", settings=settings)
+    assert [level["ranks_per_sample"] for level in split.result["levels"]] == [3, 3]
+    assert np.abs(split.control - alone.control).max() < 3e-3 * np.abs(alone.control).max()
+    states = [meshio.read(run.out / "control.vtu").point_data["state_mean"]
+              for run in (split, alone)]
+    assert np.abs(states[0] - states[1]).max() < 3e-3 * np.abs(states[1]).max()
+    split, alone = (mlsgd("evaluate", "--control", alone.out / "control.npy", "--samples", 3,
+                          settings={**settings, "parallel.ranks_per_sample": ranks}, ranks=ranks)
+                    for ranks in (2, 1))
+    for name in ("outputs/out", "outputs/peak", "misfits"):
+        found, expected = (np.load(run.out / f"{name}.npy") for run in (split, alone))
+        assert np.abs(found - expected).max() < 3e-3 * np.abs(expected).max()
 
 
 @pytest.mark.long

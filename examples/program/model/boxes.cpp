@@ -1,5 +1,4 @@
 #include <mlsgd/fields/matern.hpp>
-#include <mlsgd/pde/diffusion.hpp>
 
 #include "model/model_on.hpp"
 

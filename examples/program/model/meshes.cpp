@@ -1,7 +1,6 @@
 #include <mlsgd/fields/mesh_matern.hpp>
 #include <mlsgd/io/decode_text.hpp>
 #include <mlsgd/io/gmsh.hpp>
-#include <mlsgd/pde/mesh_diffusion.hpp>
 
 #include "model/model_on.hpp"
 

@@ -1,11 +1,10 @@
 #pragma once
 
-// Include the overloads of `matern` and `lognormal_diffusion` for a mesh before instantiating this.
+// Include the overload of `matern` for a mesh before instantiating this.
 
 #include <mlsgd/controls/boundary_control.hpp>
 #include <mlsgd/controls/distributed.hpp>
 #include <mlsgd/controls/wells.hpp>
-#include <mlsgd/estimate/multilevel.hpp>
 
 #include "input/site.hpp"
 #include "model/decision_statement.hpp"
@@ -104,10 +103,8 @@ class ModelOn final : public Model {
 
   [[nodiscard, gnu::cold]] AnyEstimator estimator(const EstimatorOptions& resources,
                                                   const AnyRisk& risk) const override {
-    if (varying_)
-      return estimator_of(per_period(controls_, site.time), *inputs_, *varying_, options, resources,
-                          risk);
-    return Multilevel(Problem(controls_[0], *inputs_, *steady_, options), resources, risk);
+    return estimator_of(per_period(controls_, site.time), *inputs_, *solvers_, options, resources,
+                        risk);
   }
 
   [[nodiscard]] Iterate first_guess(int level) const override {
@@ -139,9 +136,6 @@ class ModelOn final : public Model {
   }
 
  private:
-  using Solvers =
-      decltype(lognormal_diffusion(std::declval<Distributed<M>>(), DiffusionOptions<dim>{}));
-
   /// One control space for each period where its data change, and the solvers with the first.
   [[gnu::cold]] void add_controls(Statement<M>& statement, DecisionStatement<M>& decision,
                                   const VaryingOptions<dim>& varying) {
@@ -149,11 +143,7 @@ class ModelOn final : public Model {
       controls_.emplace_back(controls);
       if (controls_.size() > 1) return;
       equation_.outputs = decision.outputs();
-      if (varying.time.is_steady() && varying.parameters.empty() && !varying.field_on_cells) {
-        steady_.emplace(lognormal_diffusion(controls, equation_, settings_.solver));
-      } else {
-        varying_.emplace(varying_diffusion(controls, equation_, varying));
-      }
+      solvers_.emplace(varying_diffusion(controls, equation_, varying));
     };
     const Settings::Control& control = settings_.control;
     const bool has_wells = control.kind == ControlKind::wells;
@@ -185,8 +175,7 @@ class ModelOn final : public Model {
   bool mean_in_solver_ = false;
   DiffusionOptions<dim> equation_;
   std::optional<AnySamplers> inputs_, nodal_inputs_;
-  std::optional<Solvers> steady_;
-  std::optional<VaryingDiffusion> varying_;
+  std::optional<Diffusion> solvers_;
   std::vector<AnyControls> controls_;
   std::vector<Wells<M>> wells_;
 };

@@ -64,7 +64,7 @@ PerEntry per_period(const PerEntry& limits, Index rows, Index entries, const Tim
 }
 
 AnyEstimator estimator_of(const AnyControls& controls, const AnySamplers& inputs,
-                          const VaryingDiffusion& solvers, const ProblemOptions& options,
+                          const Diffusion& solvers, const ProblemOptions& options,
                           const EstimatorOptions& resources, const AnyRisk& risk) {
   return Multilevel(Problem(controls, inputs, solvers, options), resources, risk);
 }

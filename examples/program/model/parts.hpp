@@ -21,7 +21,7 @@ Coefficients per_period(std::vector<Coefficients> each, const AnyControls& one,
 PerEntry per_period(const PerEntry& limits, Index rows, Index entries, const Timeline& time);
 
 AnyEstimator estimator_of(const AnyControls& controls, const AnySamplers& inputs,
-                          const VaryingDiffusion& solvers, const ProblemOptions& options,
+                          const Diffusion& solvers, const ProblemOptions& options,
                           const EstimatorOptions& resources, const AnyRisk& risk);
 
 }  // namespace mlsgd::program

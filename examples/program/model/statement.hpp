@@ -6,7 +6,7 @@
 #include <mlsgd/io/formula.hpp>
 #include <mlsgd/io/raster_function.hpp>
 #include <mlsgd/io/site_tables.hpp>
-#include <mlsgd/pde/varying/options.hpp>
+#include <mlsgd/pde/varying_options.hpp>
 
 #include "input/about.hpp"
 #include "model/model.hpp"

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
 #include <mlsgd/core/types.hpp>
 #include <numeric>
@@ -10,6 +11,12 @@ namespace mlsgd::detail::unstructured {
 
 /// A node, edge or cell number. Half as wide as Index, because kernels stream these.
 using Id = std::int32_t;
+
+/// Whether a node's value is unknown (1) or prescribed (0).
+using FreeNodes = std::vector<std::uint8_t>;
+
+/// For each node, the two nodes of the next coarser mesh between which it lies.
+using Parents = std::vector<std::array<Id, 2>>;
 
 /// An undirected graph. Node i holds its edges to lower nodes, sorted: edge e joins i and
 /// `lower[e]` for e from `start[i]` to `start[i + 1]`.

@@ -160,7 +160,8 @@ class TypedModel final : public Model {
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {
     const Footprint sampler = footprint_of(problem_.samplers, level, lanes, ranks);
     const Footprint solver = footprint_of(problem_.solvers, level, lanes, ranks);
-    return {sampler.each + solver.each, sampler.shared + solver.shared, solver.preconditioner};
+    return {sampler.each + solver.each, sampler.shared + solver.shared, solver.preconditioner,
+            solver.in_double, solver.shared_in_double};
   }
 
   void prepare(int level, const Team& team) const override {
@@ -180,9 +181,11 @@ class TypedModel final : public Model {
 
  private:
   /// A lane solver on a team expects its own part of a nodal field, which only a decomposable
-  /// sampler gives. Any other solver takes the whole input on every rank just as well.
+  /// sampler gives. Any other solver, and a bundled one, takes the whole input on every rank too.
   static constexpr bool sampler_follows_team =
-      Decomposable<typename Types::Samplers> || !Types::in_lanes;
+      Decomposable<typename Types::Samplers> || !Types::in_lanes || requires {
+    Solvers::takes_whole_inputs;
+  };
 
   template <Factory F>
   static Footprint footprint_of(const F& factory, int level, int lanes, int ranks) {

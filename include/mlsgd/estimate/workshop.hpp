@@ -4,6 +4,7 @@
 #include <mlsgd/estimate/kept_samples.hpp>
 #include <mlsgd/estimate/memory_plan.hpp>
 #include <mlsgd/parallel/machine.hpp>
+#include <mlsgd/parallel/spare_memory.hpp>
 #include <mlsgd/parallel/threads.hpp>
 #include <thread>
 
@@ -32,10 +33,11 @@ class Workshop {
     const double spare = std::min(allowance / 200, 4e7);
     for (Assignment& assignment : assignments) clear_sums(assignment.job, spare);
     allowance -= spare * static_cast<double>(assignments.size());
-    keep_samples(assignments.front(), allowance);
-    for (const Phase& phase : phases(assignments, allowance)) {
+    const double held_back = spare_.lasting() + room_for_double(assignments, allowance);
+    keep_samples(assignments.front(), allowance - held_back);
+    for (const Phase& phase : phases(assignments, allowance - held_back)) {
       if (halted_) break;
-      make_room(phase, allowance);
+      spare_.provide(allowance - make_room(phase, allowance - held_back));
       run(phase);
     }
     if (failure_) std::rethrow_exception(failure_);
@@ -149,6 +151,17 @@ class Workshop {
     return found;
   }
 
+  /// For one sample, where that costs few workers. Most runs never need it.
+  [[nodiscard]] double room_for_double(std::span<const Assignment> assignments,
+                                       double allowance) const {
+    constexpr double most_share = 0.5;
+    const LevelJob& job = assignments.back().job;
+    const Footprint bytes = model_.footprint(job.level, job.shape.lanes, job.team.size());
+    const double needed =
+        bytes.in_double + std::max(bytes.shared_in_double - spare_.lasting(), 0.0);
+    return needed <= most_share * allowance ? needed : 0;
+  }
+
   void keep_samples(const Assignment& assignment, double allowance) {
     constexpr double most_bytes = 64e6;
     constexpr double untold_bytes_for_a_node = 1000;  // About those of a sparse factor.
@@ -162,7 +175,8 @@ class Workshop {
                   std::min(allowance - threads() * each, most_bytes));
   }
 
-  void make_room(const Phase& phase, double allowance) {
+  /// Returns what the stations then take.
+  double make_room(const Phase& phase, double allowance) {
     const auto idle = [&](int worker, const StationKey& station) {
       return worker >= phase.workers || !phase.needs(station);
     };
@@ -172,11 +186,12 @@ class Workshop {
         total += idle(w, station) ? bytes(station) : 0;
       });
     }
-    if (total <= allowance) return;
+    if (total <= allowance) return total;
     if (phase.workers * phase.bytes_each + kept_.bytes() > allowance || !keeps_) kept_.clear();
     for (int w = 0; w < threads(); ++w)
       workers_[w].stations.erase_if([&](const StationKey& station) { return idle(w, station); });
     give_back_freed_memory();
+    return phase.workers * phase.bytes_each + kept_.bytes();
   }
 
   /// A sum that moves between the cores' caches is slow, so the workers get a copy each as far as
@@ -252,9 +267,9 @@ class Workshop {
     return halted_;
   }
 
-  std::unique_ptr<Station> make_station(Worker& worker, const LevelJob& job, int level) const {
+  std::unique_ptr<Station> make_station(Worker& worker, const LevelJob& job, int level) {
     const Clock::time_point begin = Clock::now();
-    auto made = model_.make_station({level, job.shape.lanes, job.team});
+    auto made = model_.make_station({level, job.shape.lanes, job.team, &spare_});
     worker.setup_seconds += seconds_since(begin);
     return made;
   }
@@ -266,6 +281,7 @@ class Workshop {
   const Model& model_;
   const MemoryPlan& plan_;
   Faults& faults_;
+  SpareMemory spare_;
   std::vector<Worker> workers_;
   KeptSamples kept_;
   bool keeps_ = false;  ///< Whether the running batch uses them.

@@ -35,21 +35,16 @@ class Domain {
 
   [[nodiscard]] std::string describe(const Point<Dim>& x) const { return describe_point(x, axes); }
 
-  /// With an edge between any two nodes of a cell.
-  [[nodiscard]] unstructured::EdgeGraph graph(int level) const {
-    using unstructured::Id;
-    return unstructured::EdgeGraph::from_pairs(
-        static_cast<Id>(nodes(level)), [&](const auto& join) {
-          for (Index number = 0; number < cells(level); ++number) {
-            const std::array<Index, 4> corners = cell(level, number).nodes;
-            for (int a = 1; a <= Dim; ++a) {
-              for (int b = 0; b < a; ++b)
-                join(static_cast<Id>(corners[a]), static_cast<Id>(corners[b]));
-            }
-          }
-        });
-  }
+  /// With an edge between any two nodes of a cell. `conducting` leaves out a box's diagonals, which
+  /// carry no flux.
+  [[nodiscard]] virtual std::shared_ptr<const unstructured::EdgeGraph> graph(
+      int level, bool conducting) const = 0;
+  /// Of that graph, or a few more. It builds nothing.
+  [[nodiscard]] virtual double edges(int level, bool conducting) const = 0;
+  /// For the mesh's own arrays of a level.
+  [[nodiscard]] virtual double bytes(int level) const = 0;
 
+  bool is_box = false;
   Extent<Dim> extent;
   double measure = 0;
   std::string axes = "xyz";
@@ -59,13 +54,14 @@ class Domain {
 template <MeshHierarchy M>
 class DomainOf final : public Domain<M::dimension> {
   static constexpr int dim = M::dimension;
-  static constexpr bool is_box = std::same_as<M, Box<dim>>;
+  static constexpr bool on_box = std::same_as<M, Box<dim>>;
   static constexpr bool has_tables = requires(const M mesh) { mesh.tables(0).origins; };
 
  public:
   explicit DomainOf(M mesh) : mesh_(std::move(mesh)) {
+    this->is_box = on_box;
     this->measure = mesh_.measure();
-    for (Index node = 0; node < (is_box ? 1 : nodes(0)); ++node)
+    for (Index node = 0; node < (on_box ? 1 : nodes(0)); ++node)
       this->extent.include(point(0, node));
     this->extent.include(point(0, nodes(0) - 1));
     this->axes = axes_of(mesh_);
@@ -84,6 +80,36 @@ class DomainOf final : public Domain<M::dimension> {
     if constexpr (has_tables)
       cell.origin = level > 0 ? mesh_.tables(level).origins[number] : number;
     return cell;
+  }
+
+  [[nodiscard]] std::shared_ptr<const unstructured::EdgeGraph> graph(
+      int level, [[maybe_unused]] bool conducting) const override {
+    using unstructured::EdgeGraph, unstructured::Id;
+    if constexpr (has_tables) {
+      return {std::make_shared<const M>(mesh_), &mesh_.tables(level).graph};
+    } else {
+      const auto pairs = [&](const auto& join) {
+        for (Index number = 0; number < cells(level); ++number) {
+          const auto corners = mesh_.simplex(level, number);
+          for (int a = 1; a <= dim; ++a) {
+            for (int b = on_box && conducting ? a - 1 : 0; b < a; ++b)
+              join(static_cast<Id>(corners[a]), static_cast<Id>(corners[b]));
+          }
+        }
+      };
+      return std::make_shared<const EdgeGraph>(
+          EdgeGraph::from_pairs(static_cast<Id>(nodes(level)), pairs));
+    }
+  }
+
+  [[nodiscard]] double edges(int level, [[maybe_unused]] bool conducting) const override {
+    if constexpr (has_tables) return static_cast<double>(mesh_.edges(level));
+    return static_cast<double>(nodes(level)) * (conducting ? dim : (1 << dim) - 1);
+  }
+
+  [[nodiscard]] double bytes([[maybe_unused]] int level) const override {
+    if constexpr (has_tables) return level > 0 ? mesh_.bytes(level) - mesh_.bytes(level - 1) : 0;
+    return 0;
   }
 
   [[nodiscard]] std::vector<Location<dim>> locate(
@@ -140,7 +166,7 @@ class DomainOf final : public Domain<M::dimension> {
   }
 
   static Element<dim> cell_of(const M& mesh, int level, Index number) {
-    if constexpr (!is_box) {
+    if constexpr (!on_box) {
       return element_of(mesh, level, mesh.simplex(level, number));
     } else {
       // Box::simplex, with its points and far fewer divisions.

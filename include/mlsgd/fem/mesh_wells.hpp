@@ -2,81 +2,37 @@
 
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/fem/control_action.hpp>
-#include <mlsgd/linalg/graph_lanes.hpp>
 #include <mlsgd/mesh/geometry.hpp>
 #include <mlsgd/mesh/mesh_level.hpp>
 #include <mlsgd/parallel/threads.hpp>
 
 namespace mlsgd::detail::unstructured {
 
-/// The load vectors of Gaussian wells, kept only where they are not negligible.
+/// The load vectors of wells on a mesh.
 class WellLoads {
  public:
-  WellLoads() = default;
-
+  /// Calls `take(well, node, load)` for the entries that are not 0, well by well.
   template <int Dim>
-  WellLoads(const MeshLevel<Dim>& mesh, const AtWells<Dim>& wells)
-      : unit_(wells.total
-                  ? 1
-                  : std::min(std::pow(wells.width, Dim), mesh.measure(mesh.cells.front()))) {
-    const Id nodes = mesh.graph.nodes();
-    std::vector<std::vector<Run>> found(wells.centres.size());
-    parallel_for(std::ssize(found), [&](Index well) {
-      Vector load = wells.width > 0 ? Gaussian<Dim>{wells.centres[well], wells.width}.load(mesh)
-                                    : hats(mesh, wells.centres[well]);
-      dense::scale(load, 1 / (wells.total ? load.sum() : unit_), load);
-      for (Id first = 0; first < nodes; first += run_size) {
-        Run run{static_cast<Id>(well), first, std::min(run_size, nodes - first), {}};
-        const auto part = load.segment(first, run.size);
-        if (part.maxCoeff() == 0) continue;
-        for (Id k = 0; k < run.size; ++k) run.values[k] = static_cast<float>(wells.sign * part[k]);
-        found[well].push_back(run);
+  static void visit(const MeshLevel<Dim>& mesh, const AtWells<Dim>& wells,
+                    Callback<Index, Index, double> take) {
+    std::vector<Vector> loads(available_threads());
+    for (Index first = 0; first < std::ssize(wells.centres); first += std::ssize(loads)) {
+      const Index count = std::min(std::ssize(loads), std::ssize(wells.centres) - first);
+      parallel_for(count, [&](Index k) {
+        const Point<Dim>& centre = wells.centres[first + k];
+        loads[k] =
+            wells.width > 0 ? Gaussian<Dim>{centre, wells.width}.load(mesh) : hats(mesh, centre);
+        dense::scale(loads[k], wells.sign / (wells.total ? loads[k].sum() : 1), loads[k]);
+      });
+      for (Index k = 0; k < count; ++k) {
+        for (Index node = 0; node < loads[k].size(); ++node) {
+          if (loads[k][node] != 0) take(first + k, node, loads[k][node]);
+        }
       }
-    });
-    for (const auto& runs : found) runs_.insert(runs_.end(), runs.begin(), runs.end());
-    std::sort(runs_.begin(), runs_.end(), [](const Run& a, const Run& b) {
-      return std::pair(a.first, a.well) < std::pair(b.first, b.well);
-    });
-  }
-
-  /// load += Σ z_w load_w.
-  void add(In z, Vector& load) const {
-    for (const Run& run : runs_) {
-      load.segment(run.first, run.size) +=
-          unit_ * z[run.well] *
-          Eigen::Map<const Eigen::VectorXf>(run.values.data(), run.size).cast<double>();
     }
   }
-
-  /// sums[w] += load_w · p / unit.
-  template <LaneValue V>
-  void project(const V* p, std::vector<PerLane<V>>& sums) const {
-    for (const Run& run : runs_) {
-      V sum{};
-      for (Id k = 0; k < run.size; ++k) sum += run.values[k] * p[run.first + k];
-      add_to<V>(sums[run.well], sum);
-    }
-  }
-
-  /// Calls `visit(well, node, load)` for each entry.
-  void for_each_entry(Callback<Index, Index, double> visit) const {
-    for (const Run& run : runs_) {
-      for (Id k = 0; k < run.size; ++k) visit(run.well, run.first + k, unit_ * run.values[k]);
-    }
-  }
-
-  [[nodiscard]] double unit() const { return unit_; }
 
  private:
-  static constexpr Id run_size = 64;
-
-  struct Run {
-    Id well;
-    Id first;
-    Id size;
-    std::array<float, run_size> values;
-  };
-
   /// Those of the cell that the point lies deepest in.
   template <int Dim>
   static Vector hats(const MeshLevel<Dim>& mesh, const std::type_identity_t<Point<Dim>>& x) {
@@ -165,9 +121,6 @@ class WellLoads {
       return sum;
     }
   };
-
-  double unit_ = 1;
-  std::vector<Run> runs_;
 };
 
 }  // namespace mlsgd::detail::unstructured

@@ -26,4 +26,17 @@ std::vector<std::array<unstructured::Id, 2>> parents_on(const M& mesh, int level
   return found;
 }
 
+/// Of the mesh at which the parents end.
+template <MeshHierarchy M>
+Index coarsest_nodes(const M& mesh) {
+  if constexpr (std::same_as<M, Box<M::dimension>>) {
+    Index all_cells = 0, nodes = 1;
+    for (int axis = 0; axis < M::dimension; ++axis) all_cells |= mesh.cells(0, axis);
+    for (int axis = 0; axis < M::dimension; ++axis)
+      nodes *= mesh.cells(0, axis) / (all_cells & -all_cells) + 1;
+    return nodes;
+  }
+  return mesh.nodes(0);
+}
+
 }  // namespace mlsgd::detail

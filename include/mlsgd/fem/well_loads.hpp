@@ -13,7 +13,7 @@ void visit_well_loads(const M& mesh, const AtWells<M::dimension>& wells, int lev
     const boxes::BoxGrid<M::dimension> grid(mesh, level, 0, 1);
     boxes::WellLoads<M::dimension>(grid, wells).for_each_entry(grid, visit);
   } else {
-    unstructured::WellLoads(mesh.tables(level), wells).for_each_entry(visit);
+    unstructured::WellLoads::visit(mesh.tables(level), wells, visit);
   }
 }
 

@@ -3,7 +3,7 @@
 #include <mlsgd/form/narrow_data.hpp>
 #include <mlsgd/form/stages.hpp>
 #include <mlsgd/form/time_warnings.hpp>
-#include <mlsgd/stepping/lanes_then_double.hpp>
+#include <mlsgd/stepping/march.hpp>
 
 namespace mlsgd::detail::forms {
 
@@ -23,15 +23,21 @@ class DerivedForm final : public Derived {
   Definition definition;
   Plan plan;
 
-  [[nodiscard]] std::unique_ptr<stepping::Stages<simd::Floats>> in_lanes(int level) const override {
-    return stages(level, in_lanes_, plan.statement.options.tolerance, definition.make_in_lanes);
+  [[nodiscard]] std::unique_ptr<stepping::Samples<float>> in_float(
+      const Placement& placement) const override {
+    if (placement.lanes == 1 || definition.needs_double()) return nullptr;
+    return march(placement.level, in_lanes_, plan.statement.options.tolerance,
+                 definition.make_in_lanes);
   }
 
-  [[nodiscard]] std::unique_ptr<stepping::Stages<double>> in_double(
-      int level, std::span<const double> /*input*/) const override {
+  [[nodiscard]] std::unique_ptr<stepping::Samples<double>> in_double(
+      const Placement& placement, stepping::Resort resort,
+      std::span<const double> /*input*/) const override {
     constexpr double usual_in_double = 1e-7;
-    return stages(level, in_double_, std::min(plan.statement.options.tolerance, usual_in_double),
-                  definition.make_in_double);
+    if (resort == stepping::Resort::first) return nullptr;
+    return march(placement.level, in_double_,
+                 std::min(plan.statement.options.tolerance, usual_in_double),
+                 definition.make_in_double);
   }
 
   [[nodiscard]] const WellShapes* wells(int level) const {
@@ -43,16 +49,16 @@ class DerivedForm final : public Derived {
 
   [[nodiscard]] stepping::Outline outline(int level) const override {
     stepping::Outline found = sizes(level);
-    found.weights = definition.controls.weights(level);
+    found.controls = std::ssize(definition.controls.weights(level));
     const int components = definition.controls.components;
     require(
         definition.controls.well_loads || components == 0 ||
-            std::ssize(found.weights) == components * found.nodes,
+            found.controls == components * found.nodes,
         "weak form: the control needs {} entries for each node of level {}, got {} for {} nodes",
-        components, level, found.weights.size(), found.nodes);
+        components, level, found.controls, found.nodes);
     for (std::size_t k = 1; k < plan.readouts.size(); ++k) {
       found.outputs.push_back(plan.readouts[k].output);
-      found.changes.resize(found.changes.size() + plan.readouts[k].output.entries);
+      found.changes.push_back(stepping::Change::none);
     }
     return found;
   }
@@ -70,7 +76,15 @@ class DerivedForm final : public Derived {
             plan.fields, nodes, plan.parameters, given);
   }
 
-  [[nodiscard]] Footprint footprint(int level, int lanes) const override {
+  [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const override {
+    Footprint bytes = bytes_in(level, lanes);
+    const Footprint precise = bytes_in(level, 1);
+    bytes.in_double = precise.each;
+    bytes.shared_in_double = precise.shared;
+    return bytes;
+  }
+
+  [[nodiscard]] Footprint bytes_in(int level, int lanes) const {
     const int dimension = plan.statement.dimension;
     const auto nodes = static_cast<double>(definition.geometry->nodes(level));
     const auto cells = static_cast<double>(definition.geometry->cells(level));
@@ -78,6 +92,11 @@ class DerivedForm final : public Derived {
     const double real = lanes > 1 ? sizeof(float) : sizeof(double);
     double numbers =
         2 * plan.fields + 4 * definition.controls.components + plan.statement.own_components;
+    // The factors' entries, as their products allow and as nested dissection has them.
+    const auto coarsest = static_cast<double>(definition.geometry->coarsest_nodes());
+    const double factors =
+        std::min(std::sqrt(2 * blocks::Hierarchy::affordable_products(nodes) * coarsest),
+                 4 * std::pow(coarsest, 0.5 + dimension / 3.0));
     double shared = 4 * (dimension + 1) * cells;
     for (const Group& group : plan.groups) {
       const auto size = static_cast<double>(group.components.size());
@@ -85,7 +104,9 @@ class DerivedForm final : public Derived {
       numbers += size * size *
                      (matrix * (1 + coarser) + 1 + coarser + (group.symmetric ? 0 : matrix + 1)) +
                  size * ((group.symmetric ? 8 : 11) + 3 * coarser + (group.linear ? 0 : 3));
-      shared += 2 * dimension * (dimension + 1) * cells + (1 + coarser) * (40 * edges + 20) * nodes;
+      numbers += size * size * (group.symmetric ? 1 : 2) * factors / nodes;
+      shared += 12 * factors + 2 * dimension * (dimension + 1) * cells +
+                (1 + coarser) * (40 * edges + 20) * nodes;
     }
     for (const Kernel& kernel : plan.kernels) {
       if (plan.places[kernel.place].kind == Place::Kind::cells)
@@ -95,12 +116,8 @@ class DerivedForm final : public Derived {
     return {.each = real * lanes * (numbers * nodes + marching), .shared = shared};
   }
 
-  void prepare(int level) const override {
+  void prepare(int level, const Team& /*team*/) const override {
     [[maybe_unused]] const WellShapes* const built = wells(level);
-  }
-
-  [[nodiscard]] std::unique_ptr<stepping::Solving> make(int level, int lanes) const override {
-    return std::make_unique<stepping::LanesThenDouble>(*this, level, lanes);
   }
 
  private:
@@ -114,18 +131,20 @@ class DerivedForm final : public Derived {
             .has_loss = !plan.statement.functionals[0].integrals.empty(),
             .is_linear =
                 std::all_of(plan.groups.begin(), plan.groups.end(), std::mem_fn(&Group::linear)),
-            .outputs_need_states = !time.is_steady(),
-            .suits_float = !definition.needs_double()};
+            .outputs_need_states = !time.is_steady()};
   }
 
   template <Number V>
-  std::unique_ptr<stepping::Stages<V>> stages(int level, LazyLevels<Level<V>>& levels,
-                                              double tolerance,
-                                              MakeLinearSolver<V> make_solver) const {
+  std::unique_ptr<stepping::March<V>> march(int level, LazyLevels<Level<V>>& levels,
+                                            double tolerance,
+                                            MakeLinearSolver<V> make_solver) const {
     const Level<V>& tables =
         levels.get(level, [&] { return Level<V>(plan, *definition.geometry, level); });
-    return std::make_unique<FormStages<V>>(plan, tables, level, definition.controls.weights(level),
-                                           wells(level), tolerance, make_solver);
+    const std::span<const double> weights = definition.controls.weights(level);
+    return std::make_unique<stepping::March<V>>(
+        std::make_unique<FormStages<V>>(plan, tables, level, weights, wells(level), tolerance,
+                                        make_solver),
+        outline(level), weights, time, level);
   }
 
   mutable LazyLevels<Level<simd::Floats>> in_lanes_;

@@ -32,6 +32,7 @@ class Geometry {
   [[nodiscard]] virtual Point<3> point(int level, Index node) const = 0;
   /// See `parents_on`.
   [[nodiscard]] virtual std::vector<std::array<Id, 2>> parents(int level) const = 0;
+  [[nodiscard]] virtual Index coarsest_nodes() const = 0;
   /// Some may come twice.
   [[nodiscard]] virtual std::vector<Index> nodes_on(int level, const std::string& part) const = 0;
   [[nodiscard]] virtual Entities entities(int level, const Place& place) const = 0;
@@ -60,6 +61,7 @@ class GeometryOf final : public Geometry {
   [[nodiscard]] std::vector<std::array<Id, 2>> parents(int level) const override {
     return parents_on(mesh_, level);
   }
+  [[nodiscard]] Index coarsest_nodes() const override { return detail::coarsest_nodes(mesh_); }
 
   [[nodiscard]] std::vector<Index> nodes_on(int level, const std::string& part) const override {
     std::vector<Index> found;

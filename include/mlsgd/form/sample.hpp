@@ -112,7 +112,7 @@ class Sample {
       if (work.newton) {
         iterate(work, warm);
       } else {
-        solve_linear(work);
+        solve_linear(work, warm);
       }
       check(work);
     }
@@ -248,14 +248,45 @@ class Sample {
     work.has_jacobian = true;
   }
 
-  void solve_linear(Work& work) {
+  void solve_linear(Work& work, bool warm) {
+    constexpr double least_share = 0.01;
     if (!work.has_jacobian) find_jacobian(work);
     find_residual(work);
+    correct(work, !failed_);
+    if (warm || work.group.components[0] >= plan_.statement.own_components) return;
+    // A penalty or a reaction on a large value holds nearly all the energy, and so hides the error.
+    const V share = work.linear->coupled_share(work.load.data(), work.adjoint.data());
+    refine(work, !failed_ && share < blocks::all<V>(least_share));
+  }
+
+  void correct(Work& work, Mask wanted) {
     fail(work.linear->solve(
              work.load.data(), work.adjoint.data(), false,
-             blocks::all<V>(tolerance_ * work.system.leniency / work.system.roughness), !failed_),
+             blocks::all<V>(tolerance_ * work.system.leniency / work.system.roughness), wanted),
          "the equation's matrix is singular, or one of its terms is not finite");
-    for (Index k = 0; k < work.state.size(); ++k) work.state[k] -= work.adjoint[k];
+    for (Index k = 0; k < work.state.size(); ++k) work.state[k] -= wanted ? work.adjoint[k] : V{};
+  }
+
+  /// Solves again for the residual, until the error at the nodes is small beside the state's
+  /// spread.
+  void refine(Work& work, Mask wanted) {
+    constexpr int most_rounds = 3;
+    const blocks::SystemShape& shape = work.system.shape;
+    for (int round = 0; round < most_rounds && blocks::any(wanted); ++round) {
+      find_residual(work);
+      if (work.system.start.empty()) {
+        // That is the residual of a state of 0.
+        work.linear->multiply(work.state.data(), work.adjoint.data());
+        for (Index k = 0; k < work.load.size(); ++k) work.load[k] += work.adjoint[k];
+      }
+      work.linear->approximate(work.load.data(), work.adjoint.data());
+      const Extremes<V> state(shape, work.state.data()), error(shape, work.adjoint.data());
+      Mask shows{};
+      for (int c = 0; c < shape.components; ++c)
+        shows = shows || error.size[c] > state.spread[c] * blocks::all<V>(tolerance_);
+      wanted = wanted && shows && !failed_;
+      if (blocks::any(wanted)) correct(work, wanted);
+    }
   }
 
   /// Spreads the prescribed values inwards by the equation at the smooth first guess. A jump at the

@@ -29,12 +29,14 @@ class FormStages final : public stepping::Stages<V> {
         control_(sample_.control.size()),
         rate_slopes_(plan.rates * lanes) {}
 
-  V* input() override { return sample_.input.data(); }
-  void take_input() override { sample_.forget_matrices(); }
+  void take_input(const V* input) override {
+    std::copy_n(input, sample_.input.size(), sample_.input.data());
+    sample_.forget_matrices();
+  }
 
   void take_control(const double* z) override {
     std::fill(control_.begin(), control_.end(), 0.0);
-    if (z != nullptr && wells_ != nullptr) wells_->add(z, control_.data());
+    if (z != nullptr && wells_ != nullptr) wells_->add(z, 1, control_.data());
     for (Index k = 0; z != nullptr && wells_ == nullptr && k < std::ssize(control_); ++k)
       control_[k] = weights_[k] > 0 ? z[k] : 0;
     for (Index k = 0; k < std::ssize(control_); ++k)

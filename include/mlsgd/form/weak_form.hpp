@@ -168,10 +168,10 @@ class WeakForm {
   [[nodiscard]] int lanes(int /*level*/, Index samples = detail::simd::width) const {
     return samples > 1 && !definition_.needs_double() ? detail::simd::width : 1;
   }
-  [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const {
-    return derived()->footprint(level, lanes);
+  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
+    return derived()->footprint(level, lanes, ranks);
   }
-  void prepare(int level, const Team& /*team*/) const { derived()->prepare(level); }
+  void prepare(int level, const Team& team) const { derived()->prepare(level, team); }
   [[nodiscard]] std::vector<std::string> warnings(int level) const {
     if (has_loss() || definition_.statement.functionals.size() > 1)
       return detail::forms::time_warnings(definition_, level);

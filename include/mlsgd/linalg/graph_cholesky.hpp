@@ -5,9 +5,6 @@
 
 namespace mlsgd::detail::unstructured {
 
-/// Whether a node's value is unknown (1) or prescribed (0).
-using FreeNodes = std::vector<std::uint8_t>;
-
 /// The pattern of a Cholesky factor of a Laplacian's free nodes. Column k holds the rows from k + 1
 /// on without gaps, at the entries from `start[k]` to `start[k + 1]`.
 struct Envelope {

@@ -80,14 +80,14 @@ inline constexpr int edges_ahead = 3 * nodes_ahead;
 /// differences first, so that rounding is relative to the fluxes and not to the size of x.
 template <LaneValue V>
 struct Laplacian {
-  V shift_scale;
   Index nodes;
   const Id* start;
   const Id* lower;
   const V* weights;
-  const float* shifts;
+  const V* shifts;
+  Index shift_mask;  ///< 0 where one shift of 0 serves all nodes.
 
-  [[nodiscard]] MLSGD_INLINE V shift(Index i) const { return shifts[i] * shift_scale; }
+  [[nodiscard]] MLSGD_INLINE V shift(Index i) const { return shifts[i & shift_mask]; }
 
   /// Calls `visit(j, weight)` for each neighbour j below i.
   template <int Ahead = 0, std::invocable<Index, V> Visit>
@@ -97,10 +97,13 @@ struct Laplacian {
     const V* const weight = weights + start[i];
     fetch<2 * Ahead>(start + i), fetch<4 * Ahead>(neighbour);
     Index k = 0;
-    // Numbered breadth first, nearly every node of a triangle mesh has three.
-    if (count >= 3) [[likely]] {
-#pragma GCC unroll 3
-      for (; k < 3; ++k) fetch<Ahead>(weight + k), visit(Index{neighbour[k]}, weight[k]);
+    // Nearly every node has two on a square's grid, and three on triangles numbered breadth first.
+    if (count >= 2) [[likely]] {
+#pragma GCC unroll 2
+      for (; k < 2; ++k) fetch<Ahead>(weight + k), visit(Index{neighbour[k]}, weight[k]);
+      if (count == 2) return;
+      fetch<Ahead>(weight + 2), visit(Index{neighbour[2]}, weight[2]);
+      k = 3;
     }
     if (k == count) [[likely]]
       return;

@@ -14,13 +14,14 @@ namespace mlsgd::detail::unstructured {
 template <LaneValue V>
 class GraphMultigrid {
  public:
-  /// `shifts` has an array for each stage. It and the stage must outlive this.
-  GraphMultigrid(const GraphStage& stage, std::span<const std::vector<float>> shifts)
+  /// It refers to the stage.
+  GraphMultigrid(const GraphStage& stage, bool shifted)
       : stage_(stage),
         nodes_(stage.graph->nodes()),
         ring_mask_(static_cast<Index>(std::bit_ceil(static_cast<std::size_t>(stage.band + strip))) -
                    1),
-        shifts_(shifts.front().data()),
+        shifted_(shifted),
+        shifts_(shifted ? nodes_ : 1),
         weights_(stage.graph->edges()),
         residual_(nodes_),
         correction_(nodes_) {
@@ -29,23 +30,24 @@ class GraphMultigrid {
     } else {
       inverse_diagonal_ = Buffer<V>(nodes_);
       ring_ = Buffer<V>(std::min(ring_mask_ + 1, nodes_));
-      coarser_ = std::make_unique<GraphMultigrid>(*stage.coarser, shifts.subspan(1));
+      coarser_ = std::make_unique<GraphMultigrid>(*stage.coarser, shifted);
     }
   }
 
-  /// One for each edge, to be filled in before `set_up`.
+  /// One for each edge and, if it is shifted, for each node. They are filled in before `set_up`.
   [[nodiscard]] V* weights() { return weights_.data(); }
+  [[nodiscard]] V* shifts() { return shifts_.data(); }
   /// r. Its entries at fixed nodes have no effect.
   [[nodiscard]] V* residual() { return residual_.data(); }
   [[nodiscard]] V* correction() { return correction_.data(); }
 
   [[nodiscard]] Laplacian<V> laplacian() const {
     const EdgeGraph& graph = *stage_.graph;
-    return {shift_scale_, nodes_, graph.start.data(), graph.lower.data(), weights_.data(), shifts_};
+    return {nodes_,          graph.start.data(), graph.lower.data(),
+            weights_.data(), shifts_.data(),     shifted_ ? ~Index{0} : 0};
   }
 
-  MLSGD_GRAPH_KERNEL void set_up(V shift_scale) {
-    shift_scale_ = shift_scale;
+  MLSGD_GRAPH_KERNEL void set_up() {
     const Laplacian<V> a = laplacian();
     if (direct_) return direct_->factor(a);
     V* const diagonal = inverse_diagonal_.data();
@@ -61,7 +63,8 @@ class GraphMultigrid {
       if (behind >= 0) diagonal[behind] = free[behind] != 0 ? 1.F / diagonal[behind] : V{};
     }
     stage_.coarsen_weights(a.weights, coarser_->weights(), {0, stage_.coarser->graph->edges()});
-    coarser_->set_up(shift_scale);
+    if (shifted_) stage_.coarsen_shifts(a.shifts, coarser_->shifts());
+    coarser_->set_up();
   }
 
   /// The first half. Returns r · B r. It calls `lead(i)` for each node in order, and reads r_i only
@@ -162,11 +165,11 @@ class GraphMultigrid {
     return residual();
   }
 
-  V shift_scale_{};
   const GraphStage& stage_;
   Index nodes_;
   Index ring_mask_;
-  const float* shifts_;
+  bool shifted_;
+  Buffer<V> shifts_;
   Buffer<V> weights_;
   Buffer<V> residual_;
   Buffer<V> correction_;

@@ -19,20 +19,19 @@ class GraphPasses {
 
   virtual ~GraphPasses() = default;
 
-  /// One for each edge, to be filled in before `set_up`.
+  /// See GraphMultigrid.
   [[nodiscard]] virtual V* weights() = 0;
-  virtual void set_up(V shift_scale) = 0;
+  [[nodiscard]] virtual V* shifts() = 0;
+  virtual void set_up() = 0;
   /// b. A solve may overwrite it.
   [[nodiscard]] virtual V* load() = 0;
-  /// b - A x after a solve. At a fixed node it is the flux that holds the value there.
-  [[nodiscard]] virtual const V* residual() = 0;
-  /// An array over the nodes that is free between solves, until `residual` is called.
-  [[nodiscard]] virtual V* spare() = 0;
 
   /// x is only up to date after `finish`.
   virtual Figures start(V* x, Move move) = 0;
   /// Moves x along p, and finds r.
   virtual Figures advance(Move move, V step) = 0;
+  /// Only moves x along p.
+  virtual void move(V step) = 0;
   /// p = B r + beta p. Returns p · r and p · A p.
   virtual std::array<PerLane<V>, 2> turn(bool first, V beta) = 0;
   /// In the lanes where `chosen` is 1, keeps x for later, takes A x from b in twice the precision,

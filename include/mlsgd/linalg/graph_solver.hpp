@@ -2,11 +2,10 @@
 
 #include <memory>
 #include <mlsgd/linalg/graph_passes.hpp>
+#include <mlsgd/linalg/laplacian_solver.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
 
 namespace mlsgd::detail::unstructured {
-
-enum class Start : std::uint8_t { zero, given };
 
 /// Conjugate gradients in float for a Laplacian A, preconditioned by a V-cycle B.
 ///
@@ -22,10 +21,9 @@ class GraphSolver {
 
   /// See GraphPasses.
   [[nodiscard]] V* weights() { return passes_->weights(); }
-  void set_up(V shift_scale) { passes_->set_up(shift_scale); }
+  [[nodiscard]] V* shifts() { return passes_->shifts(); }
+  void set_up() { passes_->set_up(); }
   [[nodiscard]] V* load() { return passes_->load(); }
-  [[nodiscard]] const V* residual() { return passes_->residual(); }
-  [[nodiscard]] V* spare() { return passes_->spare(); }
 
   [[nodiscard]] int iterations(int lane) const { return iterations_[lane]; }
   [[nodiscard]] bool gave_up(int lane) const { return given_up_[lane]; }
@@ -34,8 +32,9 @@ class GraphSolver {
   void solve(V* x, Start start, const PerLane<V>& tolerances) {
     tolerances_ = tolerances;
     iterations_ = {};
-    refining_ = given_up_ = {};
-    note(passes_->start(x, start == Start::zero ? Move::to_zero : Move::none));
+    refining_ = given_up_ = trusted_ = {};
+    may_trust_ = start == Start::correction;
+    note(passes_->start(x, start == Start::given ? Move::none : Move::to_zero));
     // A solution that is constant has no energy, so the first residual gives a floor.
     for (int lane = 0; lane < lanes; ++lane) least_energy_[lane] = 1e-4 * error_[lane];
     iterate();
@@ -74,9 +73,22 @@ class GraphSolver {
         });
       };
       const auto [slope, curvature] = passes_->turn(first, ratio(error_, before));
+      const V step = ratio(slope, curvature);
+      for (int lane = 0; lane < lanes && may_trust_ && !first; ++lane) {
+        if (active[lane] && will_do(lane, error_[lane] / before[lane]))
+          trusted_[lane] = !(active[lane] = false);
+      }
+      if (!any(active)) return passes_->move(step);
       before = error_;
-      note(passes_->advance(Move::along, ratio(slope, curvature)));
+      note(passes_->advance(Move::along, step));
     }
+  }
+
+  /// Whether one more iteration is enough, even at a worse rate than the last.
+  [[nodiscard]] bool will_do(int lane, double rate) const {
+    constexpr double fast = 0.1, margin = 2;
+    return rate < fast && !refining_[lane] && rounding_[lane] < rate * rate * error_[lane] &&
+           margin * rate * error_[lane] <= tolerances_[lane] * tolerances_[lane] * energy_[lane];
   }
 
   void note(const typename GraphPasses<V>::Figures& found) {
@@ -109,6 +121,7 @@ class GraphSolver {
   }
 
   bool misses(int lane) {
+    if (trusted_[lane]) return false;
     if (!(error_[lane] >= 0 && std::isfinite(error_[lane] + energy_[lane]))) given_up_[lane] = true;
     // A cycle that converges slowly also underrates the error, by about its condition number.
     constexpr double usual_iterations = 8;
@@ -135,6 +148,8 @@ class GraphSolver {
   PerLane<V> least_energy_{};
   Flags refining_{};
   Flags given_up_{};
+  Flags trusted_{};
+  bool may_trust_ = false;
   std::array<int, lanes> iterations_{};
 };
 

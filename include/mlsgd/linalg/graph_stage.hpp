@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <mlsgd/linalg/graph_aggregation.hpp>
 
@@ -45,31 +46,30 @@ struct Prolongation {
 /// solve or the transfers to the next coarser stage.
 class GraphStage {
  public:
-  using Parents = std::array<Id, 2>;
-  using Shared = std::shared_ptr<const GraphStage>;
-
   const EdgeGraph* graph;
   Index band = graph->band();
   FreeNodes free;
   std::optional<Envelope> envelope;
-  Shared coarser;
+  std::unique_ptr<const GraphStage> coarser;
 
-  /// A refined mesh, whose nodes lie midway between `parents` of the stage that `below()` gives.
-  /// The graph and the parents must outlive this.
-  template <std::invocable Below>
-  GraphStage(const EdgeGraph& mesh, FreeNodes free_nodes, std::span<const Parents> parents,
-             const Below& below)
+  /// It refers to the graph. `parents_of(depth)` gives the coarser meshes. Where they end, it goes
+  /// on by aggregation for these typical weights.
+  [[gnu::cold]] GraphStage(const EdgeGraph& mesh, FreeNodes free_nodes,
+                           std::span<const float> weights,
+                           const std::function<Parents(int depth)>& parents_of, int depth = 0)
       : graph(&mesh), free(std::move(free_nodes)), envelope(Envelope::if_narrow(mesh, free)) {
     if (envelope) return;
-    parents_ = parents;
-    coarser = below();
-    tabulate_product(*coarser->graph);
-  }
-
-  /// Any graph that outlives this, coarsened by aggregation for these typical weights.
-  GraphStage(const EdgeGraph& mesh, FreeNodes free_nodes, std::span<const float> weights)
-      : graph(&mesh), free(std::move(free_nodes)) {
-    aggregate(weights);
+    if (parents_of) parents_ = parents_of(depth);
+    FreeNodes below = parents_.empty() ? aggregate(weights) : free_parents();
+    coarse_graph_ = std::make_unique<const EdgeGraph>(EdgeGraph::from_pairs(
+        static_cast<Id>(below.size()),
+        [&](const auto& join) { for_each_term([&](Id, Id a, Id b, float) { join(a, b); }); }));
+    tabulate_product(*coarse_graph_);
+    std::vector<float> coarse_weights(coarse_graph_->edges());
+    coarsen_weights(weights.data(), coarse_weights.data(), {0, coarse_graph_->edges()});
+    coarser =
+        std::make_unique<const GraphStage>(*coarse_graph_, std::move(below), coarse_weights,
+                                           parents_.empty() ? nullptr : parents_of, depth + 1);
   }
 
   /// The weights of Pᵀ A P, on some of its edges.
@@ -92,18 +92,12 @@ class GraphStage {
 
   [[nodiscard]] Prolongation prolongation() const { return {parents_.data(), rows_.data()}; }
 
-  /// A Laplacian's shifts on this stage and on each coarser one.
-  [[nodiscard]] std::vector<std::vector<float>> all_shifts(std::vector<float> finest) const {
-    std::vector<std::vector<float>> shifts;
-    shifts.push_back(std::move(finest));
-    for (const GraphStage* stage = this; stage->coarser; stage = stage->coarser.get()) {
-      std::vector<float> next(stage->coarser->graph->nodes());
-      for (Id i = 0; i < stage->graph->nodes(); ++i) {
-        stage->prolongation().spread(i, shifts.back()[i], next.data());
-      }
-      shifts.push_back(std::move(next));
-    }
-    return shifts;
+  /// The row sums of Pᵀ diag(fine) P.
+  template <LaneValue V>
+  MLSGD_GRAPH_KERNEL void coarsen_shifts(const V* fine, V* coarse) const {
+    const Prolongation p = prolongation();
+    std::fill_n(coarse, coarse_graph_->nodes(), V{});
+    for (Id i = 0; i < graph->nodes(); ++i) p.spread(i, fine[i], coarse);
   }
 
  private:
@@ -112,26 +106,23 @@ class GraphStage {
     float factor;
   };
 
-  explicit GraphStage(std::unique_ptr<const EdgeGraph> aggregates)
-      : graph(aggregates.get()), free(graph->nodes(), 1), own_graph_(std::move(aggregates)) {
-    free[0] = 0;
-  }
-
-  void aggregate(std::span<const float> weights) {
-    envelope = Envelope::if_narrow(*graph, free);
-    if (envelope) return;
+  /// These two return which coarse nodes are free.
+  FreeNodes aggregate(std::span<const float> weights) {
     Aggregation aggregation(*graph, weights, free);
     rows_ = std::move(aggregation.rows);
-    const auto pairs = [&](const auto& join) {
-      for_each_term([&](Id, Id a, Id b, float) { join(a, b); });
-    };
-    const std::shared_ptr<GraphStage> next(new GraphStage(
-        std::make_unique<EdgeGraph>(EdgeGraph::from_pairs(aggregation.coarse_nodes, pairs))));
-    coarser = next;
-    tabulate_product(*next->graph);
-    std::vector<float> coarse_weights(next->graph->edges());
-    coarsen_weights(weights.data(), coarse_weights.data(), {0, next->graph->edges()});
-    next->aggregate(coarse_weights);
+    FreeNodes below(aggregation.coarse_nodes, 1);
+    below[0] = 0;
+    return below;
+  }
+
+  [[nodiscard]] FreeNodes free_parents() const {
+    FreeNodes below;
+    for (Id i = 0; i < graph->nodes(); ++i) {
+      const auto [a, b] = parents_[i];
+      if (a >= std::ssize(below)) below.resize(a + 1);
+      if (a == b) below[a] = free[i];
+    }
+    return below;
   }
 
   /// An edge's energy is w (d · x)², where d = P_i - P_j adds up to zero. So it is also the energy
@@ -171,8 +162,8 @@ class GraphStage {
     });
   }
 
-  std::unique_ptr<const EdgeGraph> own_graph_;
-  std::span<const Parents> parents_;
+  std::unique_ptr<const EdgeGraph> coarse_graph_;
+  Parents parents_;
   std::vector<Interpolant> rows_;
   std::vector<Term> product_;
   std::vector<Index> first_term_;  ///< For each coarse edge.

@@ -17,29 +17,35 @@ class PieceMultigrid {
   using Floats = simd::Floats;
   using Side = PieceStage::Side;
 
-  /// It refers to all three.
-  [[gnu::cold]] PieceMultigrid(const PieceStage& tables, const Slabs& slabs, PieceSums& sums)
+  /// It refers to the tables, the slabs and the sums.
+  [[gnu::cold]] PieceMultigrid(const PieceStage& tables, bool shifted, const Slabs& slabs,
+                               PieceSums& sums)
       : tables_(tables), layout_(*tables.layout), slabs_(slabs), sums_(sums) {
     if (!tables.coarser) {
-      tail_.emplace(tables.stage, tables.shifts);
+      tail_.emplace(tables.stage, shifted);
       return;
     }
     edge_weights_ = Buffer<float>(Index{tables.stage.graph->edges()} + 1);  // And a zero.
+    if (shifted) {
+      node_shifts_ = Buffer<float>(tables.stage.graph->nodes());
+      slot_shifts_ = Buffer<float>(layout_.slots());
+    }
     for (int side = 0; side < Side::sides; ++side)
       weights_[side] = Buffer<float>(tables.edges[side].size());
     for (Buffer<float>* vector : {&inverse_diagonal_, &residual_, &correction_, &left_})
       *vector = Buffer<float>(layout_.size());
-    coarser_ = std::make_unique<PieceMultigrid>(*tables.coarser, slabs, sums);
+    coarser_ = std::make_unique<PieceMultigrid>(*tables.coarser, shifted, slabs, sums);
   }
 
-  /// One for each edge, in the graph's order and whole.
+  /// In the graph's order, and whole.
   [[nodiscard]] float* weights() { return tail_ ? tail_->weights() : edge_weights_.data(); }
+  [[nodiscard]] float* shifts() { return tail_ ? tail_->shifts() : node_shifts_.data(); }
   [[nodiscard]] float* residual() { return tail_ ? tail_->residual() : residual_.data(); }
   [[nodiscard]] float* correction() { return tail_ ? tail_->correction() : correction_.data(); }
 
   [[nodiscard]] MLSGD_INLINE Floats shift(Index block) const {
-    const float* const shifts = tables_.slot_shifts.data();
-    return shifts != nullptr ? shift_scale_ * simd::load(shifts + block * simd::width) : Floats{};
+    const float* const shifts = slot_shifts_.data();
+    return shifts != nullptr ? simd::load(shifts + block * simd::width) : Floats{};
   }
 
   /// Calls `visit(weight, v at the far end)` for a block's edges to one side.
@@ -56,16 +62,20 @@ class PieceMultigrid {
     });
   }
 
-  void set_up(float shift_scale) {
-    shift_scale_ = shift_scale;
-    if (tail_) return for_pieces([&](Index, Range) { tail_->set_up(shift_scale); });
-    for_pieces([&](Index, Range blocks) { take_weights(blocks); });
+  void set_up() {
+    if (tail_) return for_pieces([&](Index, Range) { tail_->set_up(); });
+    const bool shifted = shifts() != nullptr;
+    for_pieces([&](Index, Range blocks) {
+      if (shifted) layout_.take_in(shifts(), blocks, slot_shifts_.data());
+      take_weights(blocks);
+    });
+    if (shifted) tables_.stage.coarsen_shifts(shifts(), coarser_->shifts());
     const Index coarse_edges = tables_.stage.coarser->graph->edges();
     slabs_.on_own(coarse_edges, [&](Range part) {
       tables_.stage.coarsen_weights(weights(), coarser_->weights(), part);
     });
     slabs_.complete(coarser_->weights(), coarse_edges);
-    coarser_->set_up(shift_scale);
+    coarser_->set_up();
   }
 
   /// The first half. `lead` fills in a piece's r. It adds r · B r to the first of the sums.
@@ -171,7 +181,7 @@ class PieceMultigrid {
   const PieceLayout& layout_;
   const Slabs& slabs_;
   PieceSums& sums_;
-  float shift_scale_ = 0;
+  Buffer<float> node_shifts_, slot_shifts_;  ///< Empty unless it is shifted.
   Buffer<float> edge_weights_;
   std::array<Buffer<float>, Side::sides> weights_;
   Buffer<float> inverse_diagonal_;

@@ -9,14 +9,13 @@ namespace mlsgd::detail::unstructured {
 class PiecePasses final : public GraphPasses<float> {
  public:
   /// It refers to the tables.
-  [[gnu::cold]] PiecePasses(const PieceStage& tables, const Team& team)
+  [[gnu::cold]] PiecePasses(const PieceStage& tables, bool shifted, const Team& team)
       : tables_(tables),
         layout_(*tables.layout),
         slabs_(team),
         sums_(layout_.owners.back().end),
-        cycle_(tables, slabs_, sums_),
-        given_load_(std::ssize(layout_.slot_of)),
-        spare_(given_load_.size()) {
+        cycle_(tables, shifted, slabs_, sums_),
+        given_load_(std::ssize(layout_.slot_of)) {
     for (Buffer<float>* vector : {&x_, &load_, &direction_})
       *vector = Buffer<float>(layout_.size());
     for (const Range pieces : layout_.owners) {
@@ -27,14 +26,9 @@ class PiecePasses final : public GraphPasses<float> {
 
   /// Inlined on a guess at the type, it makes g++ 16 warn of the bounds of other passes.
   [[nodiscard, gnu::noinline]] float* weights() override { return cycle_.weights(); }
-  void set_up(float shift_scale) override { cycle_.set_up(shift_scale); }
+  [[nodiscard, gnu::noinline]] float* shifts() override { return cycle_.shifts(); }
+  void set_up() override { cycle_.set_up(); }
   [[nodiscard]] float* load() override { return given_load_.data(); }
-  [[nodiscard]] float* spare() override { return spare_.data(); }
-
-  [[nodiscard]] const float* residual() override {
-    hand_out(cycle_.residual(), spare());
-    return spare();
-  }
 
   Figures start(float* x, Move move) override {
     given_x_ = x;
@@ -61,6 +55,10 @@ class PiecePasses final : public GraphPasses<float> {
       find_residual(piece, blocks);
     });
     return totals();
+  }
+
+  void move(float step) override {
+    cycle_.for_pieces([&](Index, Range blocks) { move_along(slots_of(blocks), step); });
   }
 
   std::array<PerLane<float>, 2> turn(bool first, float beta) override {
@@ -208,7 +206,6 @@ class PiecePasses final : public GraphPasses<float> {
   Partition slot_owners_;
   float* given_x_ = nullptr;
   Buffer<float> given_load_;
-  Buffer<float> spare_;
   Buffer<float> x_;
   Buffer<float> load_;
   Buffer<float> direction_;

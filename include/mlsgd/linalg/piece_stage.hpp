@@ -24,12 +24,10 @@ class PieceStage {
   }
 
   /// `finest_piece` gives each node one of the finest stage's pieces, which `finest_owners` deals
-  /// out. `all_shifts` has an array for each stage. It and the stage must outlive this.
-  [[gnu::cold]] PieceStage(const GraphStage& graph_stage,
-                           std::span<const std::vector<float>> all_shifts,
-                           const std::vector<int>& finest_piece, const Partition& finest_owners,
-                           int rank, bool is_finest = true)
-      : stage(graph_stage), shifts(all_shifts) {
+  /// out. It refers to the stage.
+  [[gnu::cold]] PieceStage(const GraphStage& graph_stage, const std::vector<int>& finest_piece,
+                           const Partition& finest_owners, int rank, bool is_finest = true)
+      : stage(graph_stage) {
     const Id nodes = stage.graph->nodes();
     const auto finest_pieces = static_cast<int>(finest_owners.back().end);
     merged = finest_pieces / (is_tail(stage) ? 1 : std::min(pieces_for(nodes), finest_pieces));
@@ -42,16 +40,14 @@ class PieceStage {
     std::vector<int> piece_of = finest_piece;
     for (int& piece : piece_of) piece /= merged;
     tabulate_edges(piece_of, owners, rank, is_finest);
-    coarser = std::make_unique<PieceStage>(*stage.coarser, shifts.subspan(1),
-                                           inherited(finest_piece), finest_owners, rank, false);
+    coarser = std::make_unique<PieceStage>(*stage.coarser, inherited(finest_piece), finest_owners,
+                                           rank, false);
     tabulate_transfers(rank);
   }
 
   const GraphStage& stage;
-  std::span<const std::vector<float>> shifts;
   int merged = 1;  ///< How many of the finest pieces make one of this stage.
   std::optional<PieceLayout> layout;
-  Buffer<float> slot_shifts;  ///< Empty if all are zero.
   Buffer<float> slot_free;
   std::array<PieceRows<Id>, sides> edges;
   Halo ghosts;
@@ -84,9 +80,6 @@ class PieceStage {
     }
     slot_free = Buffer<float>(slots.slots());
     slots.take_in(stage.free.data(), slots.blocks(slots.own), slot_free.data());
-    if (std::all_of(shifts[0].begin(), shifts[0].end(), [](float s) { return s == 0; })) return;
-    slot_shifts = Buffer<float>(slots.slots());
-    slots.take_in(shifts[0].data(), slots.blocks(slots.own), slot_shifts.data());
   }
 
   /// Calls `visit(coarse node, weight)` for the entries of P that join two free nodes.

@@ -3,61 +3,77 @@
 #include <Eigen/SparseCholesky>
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/linalg/elimination.hpp>
+#include <mlsgd/linalg/laplacian_solver.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
 #include <optional>
 
 namespace mlsgd::detail::unstructured {
 
-/// Solves (A x)_i = shift_i x_i + Σ_j weight_ij (x_i - x_j) = b_i in double, for what float cannot
-/// resolve: by conjugate gradients with an ApproximateFactor and, where those fail, with an exact
-/// one.
+/// The back end for what float cannot resolve: conjugate gradients in double with an
+/// ApproximateFactor and, where those fail, with an exact one.
 ///
 /// No estimate is trusted. A solve ends only when solving again, for the recomputed residual, moves
 /// x by less than the tolerance both in energy and at every node.
-class PreciseSolver {
+class PreciseSolver final : public LaplacianSolver<double> {
  public:
-  /// The graph must outlive this.
-  PreciseSolver(const EdgeGraph& graph, std::vector<double> weights, std::vector<double> shifts,
-                std::vector<std::uint8_t> free, const SolverOptions& options)
-      : graph_(graph),
-        weights_(std::move(weights)),
-        shifts_(std::move(shifts)),
-        free_(std::move(free)),
-        options_(options) {}
+  /// It refers to the shape.
+  PreciseSolver(const LaplacianShape& shape, const SolverOptions& options)
+      : graph_(*shape.graph),
+        free_(shape.free),
+        options_(options),
+        weights_(graph_.edges()),
+        shifts_(graph_.nodes()),
+        load_(graph_.nodes()),
+        // The approximate factor leaves out negative weights.
+        first_stage_(shape.obtuseness > most_obtuseness ? Stage::direct : Stage::approximate) {}
 
-  /// Skips the approximate factor, which leaves out negative weights.
-  void go_direct() { stage_ = Stage::direct; }
+  [[nodiscard]] double* weights() override { return weights_.data(); }
+  [[nodiscard]] double* shifts() override { return shifts_.data(); }
+  [[nodiscard]] double* load() override { return load_.data(); }
+  [[nodiscard]] int iterations(int /*lane*/) const override { return iterations_; }
+  [[nodiscard]] Accuracy accuracy() const override { return Accuracy::precise; }
 
-  [[nodiscard]] int iterations() const { return iterations_; }
-
-  /// The differences come first, so that rounding is relative to the fluxes.
-  [[nodiscard]] Vector times(const Vector& x) const {
-    Vector product(x.size());
-    for (Id i = 0; i < graph_.nodes(); ++i) product[i] = shifts_[i] * x[i];
-    graph_.for_each_edge([&](Id e, Id i, Id j) {
-      const double flux = weights_[e] * (x[i] - x[j]);
-      product[i] += flux;
-      product[j] -= flux;
-    });
-    return product;
+  void set_up() override {
+    stage_ = first_stage_;
+    approximate_.reset();
+    exact_.reset();
   }
 
-  /// x keeps its values at the fixed nodes. Throws SolveFailed.
-  Vector solve(const Vector& b, const Vector& fixed_values) {
-    while (true) {
-      Vector x = fixed_values;
-      if (prepare() && refine(b, x)) return x;
+  /// It keeps to its own tolerance, and throws SolveFailed.
+  bool solve(double* x, Start start, const Tolerances& /*tolerances*/) override {
+    const Index nodes = graph_.nodes();
+    const Vector given =
+        start == Start::given ? dense::copy_of({x, nodes}) : dense::filled(nodes, 0);
+    require<SolveFailed>(dense::all_finite(load_) && dense::all_finite(given),
+                         "the equation's data or its state are not finite");
+    // In units in which the data are about 1, so that their squares are numbers.
+    const double size =
+        std::max({dense::largest_magnitude(load_), dense::largest_magnitude(given), 1e-290});
+    const Vector b = dense::scaled(1 / size, load_);
+    for (;; stage_ = Stage::direct) {
+      Vector found = dense::scaled(1 / size, given);
+      if (prepare() && refine(b, found)) {
+        for (Index i = 0; i < nodes; ++i) x[i] = free_[i] != 0 ? size * found[i] : given[i];
+        return false;
+      }
       require<SolveFailed>(stage_ != Stage::direct,
                            "the linear system is too close to singular for a tolerance of {:g}, "
                            "even in double precision and with a direct solve",
                            options_.tolerance);
-      go_direct();
     }
   }
 
  private:
   enum class Stage : std::uint8_t { approximate, direct };
   using Matrix = Eigen::SparseMatrix<double>;
+  static constexpr double most_obtuseness = 10;
+
+  [[nodiscard]] Vector times(const Vector& x) const {
+    Vector product(x.size());
+    conduct(graph_, weights_.data(), x.data(), product.data());
+    for (Id i = 0; i < graph_.nodes(); ++i) product[i] += shifts_[i] * x[i];
+    return product;
+  }
 
   /// A fixed node is left alone with a shift of 1.
   bool prepare() {
@@ -158,11 +174,11 @@ class PreciseSolver {
   }
 
   const EdgeGraph& graph_;
-  std::vector<double> weights_;
-  std::vector<double> shifts_;
-  std::vector<std::uint8_t> free_;
+  const FreeNodes& free_;
   SolverOptions options_;
-  Stage stage_ = Stage::approximate;
+  std::vector<double> weights_, shifts_;
+  Vector load_;
+  Stage first_stage_, stage_ = first_stage_;
   std::optional<ApproximateFactor> approximate_;
   std::optional<Eigen::SimplicialLDLT<Matrix, Eigen::Upper>> exact_;
   int iterations_ = 0;

@@ -12,15 +12,14 @@ class SweptPasses final : public GraphPasses<V> {
   using Move = typename GraphPasses<V>::Move;
   using Figures = typename GraphPasses<V>::Figures;
 
-  /// It refers to both.
-  SweptPasses(const GraphStage& stage, std::span<const std::vector<float>> shifts)
-      : cycle_(stage, shifts), nodes_(stage.graph->nodes()), load_(nodes_), direction_(nodes_) {}
+  /// It refers to the stage.
+  SweptPasses(const GraphStage& stage, bool shifted)
+      : cycle_(stage, shifted), nodes_(stage.graph->nodes()), load_(nodes_), direction_(nodes_) {}
 
   [[nodiscard]] V* weights() override { return cycle_.weights(); }
-  void set_up(V shift_scale) override { cycle_.set_up(shift_scale); }
+  [[nodiscard]] V* shifts() override { return cycle_.shifts(); }
+  void set_up() override { cycle_.set_up(); }
   [[nodiscard]] V* load() override { return load_.data(); }
-  [[nodiscard]] const V* residual() override { return cycle_.residual(); }
-  [[nodiscard]] V* spare() override { return direction_.data(); }
 
   Figures start(V* x, Move move) override {
     x_ = x;
@@ -84,6 +83,12 @@ class SweptPasses final : public GraphPasses<V> {
     Figures found{error, energy.total(), {}};
     add_to<V>(found.size, size);
     return found;
+  }
+
+  void move(V step) override {
+    V* const x = x_;
+    const V* const p = direction_.data();
+    for (Index i = 0; i < nodes_; ++i) x[i] += step * p[i];
   }
 
   void set_aside(V chosen, bool first) override {

@@ -3,6 +3,7 @@
 #include <cstring>
 #include <mlsgd/linalg/grid_solver.hpp>
 #include <mlsgd/pde/box_units.hpp>
+#include <mlsgd/pde/terms/tabulated.hpp>
 
 namespace mlsgd::detail::boxes {
 
@@ -44,21 +45,25 @@ class BoxControl {
     return tables_.wells ? tables_.wells->count() : grid_.own_nodes();
   }
 
-  /// Returns the sizes of the control's load and of the values on the fixed sides, for Units.
-  std::array<double, 2> take(const double* z) {
+  /// Each lane's own load at this rank's nodes, in place of the tables' source.
+  std::optional<diffusion::LaneView> own_loads;
+
+  /// Returns the sizes of the lanes' shared load and of the values on the fixed sides, for Units.
+  std::array<double, 2> take(const double* z, bool with_data) {
+    with_data_ = with_data;
+    const double source = has_source() ? tables_.source.unit : 0;
     const double largest = tables_.wells ? take_rates(z) : Extremes(z, size(), 1).magnitude();
     if (!tables_.wells) z_.point_at(z, 1, grid_, lattice_.team);
     double highest = 0;
     for (std::size_t i = 0; i < values_.size(); ++i) {
       const auto& node = tables_.boundary.nodes[i];
-      values_[i] = node.value + (as_value_ && node.mass > 0 ? control_at(node) : 0);
+      values_[i] =
+          (with_data ? node.value : 0) + (as_value_ && node.mass > 0 ? control_at(node) : 0);
       highest = std::max(highest, std::abs(values_[i]));
     }
-    if (as_value_) return {0, std::isfinite(largest) ? highest : largest};
-    return {largest * (tables_.wells  ? 1
-                       : distributed_ ? grid_.cell_volume()
-                                      : facet_unit()),
-            highest};
+    if (as_value_) return {source, std::isfinite(largest) ? highest : largest};
+    const double unit = tables_.wells ? 1 : distributed_ ? grid_.cell_volume() : facet_unit();
+    return {std::max(largest * unit, source), highest};
   }
 
   void write_rhs(const Units& units) {
@@ -66,6 +71,9 @@ class BoxControl {
     const Floats scale = each_lane(lanes_, [&](int lane) {
       return units.load > 0 ? size / units.matrix[lane] / units.state[lane] : 0;
     });
+    PerLane factors{};
+    for (int lane = 0; lane < lanes_; ++lane)
+      factors[lane] = 1 / units.matrix[lane] / units.state[lane];
     const auto fill = [&](auto row, float* values) {
       if (!distributed_) return;
       narrow_row(z_.sheet(row.sheet) + row.number * grid_.row_nodes, 0, grid_.cell_volume() / size,
@@ -83,7 +91,9 @@ class BoxControl {
                   scale * static_cast<float>(well_unit_ / size), grid_.row_nodes, loads);
         }
       }
-      if (!tables_.source.empty()) {
+      if (with_data_ && own_loads)
+        add_own_loads(grid_.row_offset(row.sheet, row.number), factors, loads);
+      if (has_source()) {
         add_row(tables_.source.values.data() + grid_.row_offset(row.sheet, row.number),
                 scale * static_cast<float>(tables_.source.unit / size), grid_.row_nodes, loads);
       }
@@ -139,6 +149,19 @@ class BoxControl {
 
  private:
   using Node = typename BoxBoundary<Dim>::Node;
+
+  [[nodiscard]] bool has_source() const {
+    return with_data_ && !own_loads && !tables_.source.empty();
+  }
+
+  void add_own_loads(Index first, const PerLane factors, float* to) const {
+    const diffusion::LaneView from = *own_loads;
+    if (from.stride == 0) return;
+    for (Index i = 0, end = lanes_ > 1 ? grid_.row_nodes : 0; i < end; ++i)
+      store(to + i * width, load(to + i * width) + from.at<Floats>(first + i, factors));
+    for (Index i = 0, end = lanes_ > 1 ? 0 : grid_.row_nodes; i < end; ++i)
+      to[i] += static_cast<float>(factors[0] * from.values[first + i]);
+  }
 
   [[nodiscard]] double facet_unit() const {
     return grid_.cell_volume() / tables_.geometry.shortest;
@@ -289,6 +312,7 @@ class BoxControl {
   int lanes_;
   bool distributed_;
   bool as_value_;
+  bool with_data_ = true;
   NodalInput<double> z_;
   std::vector<double> values_;  ///< For each of the boundary's nodes; 0 where it is free.
   Buffer<float> slopes_;

@@ -1,10 +1,12 @@
 #pragma once
 
 #include <mlsgd/pde/box_tables.hpp>
-#include <mlsgd/pde/fast_sample.hpp>
 #include <mlsgd/simd/extremes.hpp>
+#include <mlsgd/stepping/samples.hpp>
 
 namespace mlsgd::detail::boxes {
+
+using stepping::LaneSet;
 
 /// The units in which a batch of samples is computed, the same on all ranks. They keep floats near
 /// 1 whatever the sizes of the box, the data and the coefficient.
@@ -14,16 +16,17 @@ struct Units {
 
   Units() = default;
 
-  /// The control's size is that of its load vector; `values` is that of the fixed sides.
-  /// Collective.
+  /// `shared_load` is the size of the load vector that all lanes have, and `own_loads` that of each
+  /// one's own on all ranks. `values` is that of the fixed sides. Collective.
   template <int Dim>
-  Units(const BoxTables<Dim>& tables, const Extremes& y, double y_offset, double control_load,
-        double values, int lanes, const Team& team) {
+  Units(const BoxTables<Dim>& tables, const Extremes& y, const PerLane& y_offsets,
+        double shared_load, const PerLane& own_loads, double values, int lanes, const Team& team) {
     constexpr std::size_t shared = 6;
     const double missed = tables.mass_unit > 0 ? tables.correction.unit / tables.mass_unit : 0;
     std::array<double, shared + std::size_t{2}* width> sizes = {
-        std::max(control_load, tables.source.unit), values,           tables.shift.unit,
-        std::max(tables.target.unit, missed),       tables.mass_unit, tables.facts.log_range};
+        shared_load,       values,
+        tables.shift.unit, std::max(tables.target.unit, missed),
+        tables.mass_unit,  tables.facts.log_range};
     for (int lane = 0; lane < lanes; ++lane) {
       sizes[shared + 2 * lane] = -y.lowest[lane];
       sizes[shared + 2 * lane + 1] = y.highest[lane];
@@ -36,9 +39,10 @@ struct Units {
     mass = sizes[4] > 0 ? sizes[4] : 1;
     if (!std::isfinite(load + boundary)) throw SolveFailed("the control is not finite");
 
-    const double log_geometry = std::log(tables.geometry.unit) + tables.log_unit + y_offset;
-    const double log_shift = std::log(sizes[2]) - log_geometry;
     for (int lane = 0; lane < lanes; ++lane) {
+      const double log_geometry =
+          std::log(tables.geometry.unit) + tables.log_unit + y_offsets[lane];
+      const double log_shift = std::log(sizes[2]) - log_geometry;
       const double low = -sizes[shared + 2 * lane];
       const double high = sizes[shared + 2 * lane + 1];
       range[lane] = high - low + mean_range;
@@ -49,7 +53,7 @@ struct Units {
         beyond_float.set(lane);
         matrix[lane] = 1;
       }
-      state[lane] = std::max(load / matrix[lane], boundary);
+      state[lane] = std::max(std::max(load, own_loads[lane]) / matrix[lane], boundary);
       if (state[lane] == 0) state[lane] = std::numeric_limits<double>::min();
     }
   }

@@ -12,7 +12,7 @@ struct Keeping {
     const double fitting = std::floor(time.kept_bytes / (2 * vector_bytes));
     const double leanest = std::ceil(std::sqrt(all));
     const double own = all < fitting ? all : std::clamp(fitting - leanest, leanest, all);
-    vectors = time.is_steady() ? 1 : 2 * (own + std::ceil(all / own));
+    vectors = time.is_steady() ? 0 : 2 * (own + std::ceil(all / own));
     // A level that is far too large is only asked for its size.
     steps = static_cast<Index>(std::min(all, 0x1p60));
     span = static_cast<Index>(std::min(own, 0x1p60));
@@ -40,8 +40,9 @@ inline double marching_values(const Timeline& time, int level, const Outline& ou
   const bool keeps = outline.has_loss || outline.outputs_need_states;
   const double kept = keeps ? Keeping(time, level, size * value_bytes).vectors : 0;
   const auto frames = static_cast<double>(time.shown(outline.nodes).size());
+  const bool has_changes = !outline.outputs.empty() && outline.is_linear;
   // The estimator adds up the shown states and their squares.
-  return size * (kept + (time.is_steady() ? 2 : 6 + 3 * frames));
+  return size * (kept + (time.is_steady() ? (has_changes ? 2 : 1) : 6 + 3 * frames));
 }
 
 }  // namespace mlsgd::detail::stepping

@@ -2,6 +2,9 @@
 
 #include <mlsgd/core/buffer.hpp>
 #include <mlsgd/core/callback.hpp>
+#include <mlsgd/core/dense.hpp>
+#include <mlsgd/parallel/slabs.hpp>
+#include <mlsgd/simd/extremes.hpp>
 #include <mlsgd/stepping/keeping.hpp>
 #include <mlsgd/stepping/scheme.hpp>
 
@@ -10,49 +13,52 @@ namespace mlsgd::detail::stepping {
 /// Takes Stages through a Timeline by Alexander's two-stage method (docs/time.md), and back by its
 /// exact adjoint. Outputs lie by output, then period, then entry, and controls by period.
 template <Number V>
-class March {
+class March final : public Samples<blocks::Real<V>> {
+  using Result = typename Samples<blocks::Real<V>>::Result;
   static constexpr int lanes = lanes_of<V>;
 
  public:
-  /// It refers to the outline and to the timeline.
-  March(std::unique_ptr<Stages<V>> equation, const Outline& outline, const Timeline& time,
-        int level)
+  /// It refers to the timeline, and to the weights of one period's inner product.
+  March(std::unique_ptr<Stages<V>> equation, Outline outline, std::span<const double> weights,
+        const Timeline& time, int level)
       : stages_(std::move(equation)),
-        outline_(outline),
+        outline_(std::move(outline)),
+        weights_(weights),
         time_(time),
         bounds_(time.bounds()),
-        size_(outline.size()),
+        size_(outline_.size()),
         in_period_(time.steps_in_period(level)),
         keeping_(time, level, static_cast<double>(size_ * sizeof(V))),
-        keeps_(time.is_steady() && outline.has_loss),
-        kept_(outline.has_loss || outline.outputs_need_states
+        kept_(outline_.has_loss || outline_.outputs_need_states
                   ? static_cast<Index>(keeping_.vectors) * size_
                   : 0),
-        u_(size_),
-        load_(size_),
-        of_period_(outline.changes.size() * lanes),
-        outputs_(of_period_.size() * time.count()) {
-    for (Buffer<V>* vector : {&initial_, &first_, &history_, &drift_})
+        u_(size_) {
+    for (Buffer<V>* vector : {&load_, &initial_, &first_, &history_, &drift_})
       *vector = Buffer<V>(time.is_steady() ? 0 : size_);
-    for (const Output& output : outline.outputs) {
+    for (const Output& output : outline_.outputs) {
       const Index before = std::ssize(places_);
       for (Index e = 0; e < output.entries; ++e)
         places_.push_back({before * time.count() + e, output.entries});
     }
+    of_period_.resize(places_.size() * lanes);
+    outputs_.resize(of_period_.size() * time.count());
+    for (const double weight : weights) largest_weight_ = std::max(largest_weight_, weight);
   }
 
-  [[nodiscard]] V* input() { return stages_->input(); }
-  [[nodiscard]] const char* cause() const { return stages_->cause; }
+  [[nodiscard]] const char* cause() const override { return stages_->cause; }
+  [[nodiscard]] int iterations(int lane) const override { return stages_->iterations(lane); }
 
-  void take_input() {
-    stages_->take_input();
+  void start_from(const Samples<blocks::Real<V>>& coarse) override {
+    if (time_.is_steady()) stages_->start_from(*static_cast<const March&>(coarse).stages_);
+  }
+
+  void take_input(const blocks::Real<V>* y, double /*offset*/) override {
+    stages_->take_input(reinterpret_cast<const V*>(y));
     has_initial_ = false;
   }
 
-  /// The control must stay as it is until the next call.
-  Mask<V> solve(const double* z, double* losses) {
+  LaneSet solve(const double* z, double* losses) override {
     z_ = z;
-    has_changes_ = false;
     std::fill_n(losses, lanes, 0.0);
     const Mask<V> failed = run(Driven::by_all, z, [&](Index step, const Instant& at, const V* u) {
       if (keeps_) keep(step, at, u);
@@ -60,47 +66,41 @@ class March {
       if (ends_period(at)) read_outputs(at, outputs_.data());
     });
     held_segment_ = 0;
-    return failed;
+    return set_of(failed) | beyond_float({losses, lanes});
   }
 
-  Mask<V> outputs(double* values) {
+  LaneSet outputs(Driven driven, const double* z, double* values) override {
     Mask<V> failed{};
-    if (!std::exchange(has_changes_, true))
-      failed = take_changes(Change::linear) || take_changes(Change::extreme);
-    std::copy(outputs_.begin(), outputs_.end(), values);
-    return failed;
-  }
-
-  /// The outputs' derivatives along a change of the control, for a linear equation.
-  Mask<V> slopes(const double* direction, double* values) {
-    return outputs_of(Driven::by_control, direction, values);
-  }
-
-  /// Of the loss or, with weights, of weights · outputs; in the controls' inner product.
-  Mask<V> gradient(std::span<const double> weights, V* g) {
-    const Index controls = std::ssize(outline_.weights);
-    std::fill_n(g, controls * time_.count(), V{});
-    if (weights.empty() && !outline_.has_loss) return Mask<V>{};
-    Index periods = time_.count();
-    while (!weights.empty() && periods > 0 && !take_weights(weights, periods - 1)) --periods;
-    Mask<V> failed{};
-    // A solver that is never asked for a gradient keeps nothing.
-    if ((weights.empty() || outline_.outputs_need_states) && !std::exchange(keeps_, true))
-      failed = run(Driven::by_all, z_,
-                   [&](Index step, const Instant& at, const V* u) { keep(step, at, u); });
-    std::fill_n(load_.data(), size_, V{});
-    stages_->begin();
-    V peak{};
-    for (Index step = periods * in_period_ - 1; step >= 0 && !are_all(failed); --step) {
-      failed = failed || retreat(step, weights);
-      drop_faded(load_, peak);
-      if (step % in_period_ == 0) take_gradient(step / in_period_, g);
+    if (driven == Driven::by_all) {
+      std::copy(outputs_.begin(), outputs_.end(), values);
+    } else {
+      std::fill_n(values, outputs_.size(), 0.0);
+      failed = run(driven, z, [&](Index, const Instant& at, const V*) {
+        if (ends_period(at)) read_outputs(at, values);
+      });
     }
-    return failed || stages_->doubts();
+    return set_of(failed) | beyond_float({values, outputs_.size()});
   }
 
-  /// See Timeline::shown.
-  Mask<V> states(V* shown) {
+  LaneSet gradient(const Pull& pull, Result& g) override {
+    if (pull.nodes != nullptr && load_.size() == 0) load_ = Buffer<V>(size_);
+    const double size =
+        pull.nodes != nullptr ? std::max(Extremes(pull.nodes, size_, 1).magnitude(), 1e-300) : 1;
+    for (Index i = 0; i < load_.size(); ++i)
+      load_[i] = all<V>(pull.nodes != nullptr ? pull.nodes[i] / size : 0);
+    // Weights of any size become floats.
+    pull_sizes_.fill(pull.outputs.empty() ? 1 : 1e-300);
+    for (std::size_t k = 0; k < pull.outputs.size(); ++k)
+      pull_sizes_[k % lanes] = std::max(pull_sizes_[k % lanes], std::abs(pull.outputs[k]));
+    const Mask<V> failed = go_back(pull, values_of(g));
+    for (int lane = 0; lane < lanes; ++lane)
+      give_unit(g, lane, size * pull_sizes_[lane] * (stages_->slope_units[lane] / metric_unit()));
+    return set_of(failed);
+  }
+
+  LaneSet states(Result& result) override {
+    V* shown = values_of(result);
+    for (int lane = 0; lane < lanes; ++lane) give_unit(result, lane, 1);
     const std::vector<Index> periods = time_.shown(outline_.nodes);
     const auto show = [&](Index, const Instant& at, const V* u) {
       if (!ends_period(at) || !std::binary_search(periods.begin(), periods.end(), at.period))
@@ -108,9 +108,9 @@ class March {
       for (Index node = 0; node < outline_.nodes; ++node)
         shown = std::copy_n(u + node * outline_.components, outline_.shown_components, shown);
     };
-    if (!time_.is_steady() || driven_ != Driven::by_all) return run(Driven::by_all, z_, show);
+    if (!time_.is_steady()) return set_of(run(Driven::by_all, z_, show));
     show(0, {}, u_.data());
-    return Mask<V>{};
+    return {};
   }
 
  private:
@@ -118,6 +118,59 @@ class March {
   struct Place {
     Index first, stride;
   };
+
+  static LaneSet set_of(Mask<V> mask) {
+    LaneSet found;
+    for (int lane = 0; lane < lanes; ++lane) found[lane] = blocks::lane_of(mask, lane);
+    return found;
+  }
+
+  /// The cells' shares of so small a sum may have underflowed.
+  static LaneSet beyond_float(std::span<const double> sums) {
+    constexpr double least = 1e-25;
+    LaneSet found;
+    for (std::size_t k = 0; lanes > 1 && k < sums.size(); ++k) {
+      if (!std::isfinite(sums[k]) || (sums[k] != 0 && std::abs(sums[k]) < least))
+        found.set(k % lanes);
+    }
+    return found;
+  }
+
+  static V* values_of(ScaledLanes& result) { return reinterpret_cast<V*>(result.values.data()); }
+  static V* values_of(Vector& result) { return result.data(); }
+  static void give_unit(ScaledLanes& result, int lane, double unit) { result.unit[lane] = unit; }
+  static void give_unit(Vector& result, int /*lane*/, double unit) {
+    if (unit != 1) dense::scale(result, unit, result);
+  }
+
+  /// A power of 2, near the largest weight of the inner product over all periods.
+  [[nodiscard]] double metric_unit() const {
+    const double longest =
+        time_.is_steady() ? 1 : *std::max_element(time_.periods.begin(), time_.periods.end());
+    return largest_weight_ > 0 ? std::exp2(std::logb(largest_weight_ * longest)) : 1;
+  }
+
+  Mask<V> go_back(const Pull& pull, V* g) {
+    const std::span<const double> weights = pull.outputs;
+    Index periods = pull.is_loss() && !outline_.has_loss ? 0 : time_.count();
+    while (!weights.empty() && periods > 0 && !take_weights(weights, periods - 1)) --periods;
+    std::fill(g + periods * outline_.controls, g + time_.count() * outline_.controls, V{});
+    if (periods == 0) return Mask<V>{};
+    Mask<V> failed{};
+    // A solver that is never asked for a gradient keeps nothing.
+    if (!time_.is_steady() && (weights.empty() || outline_.outputs_need_states) &&
+        !std::exchange(keeps_, true))
+      failed = run(Driven::by_all, z_,
+                   [&](Index step, const Instant& at, const V* u) { keep(step, at, u); });
+    stages_->begin();
+    V peak{};
+    for (Index step = periods * in_period_ - 1; step >= 0 && !are_all(failed); --step) {
+      failed = failed || retreat(step, pull);
+      drop_faded(load_, peak);
+      if (step % in_period_ == 0) take_gradient(step / in_period_, g);
+    }
+    return failed || stages_->doubts();
+  }
 
   static bool are_all(Mask<V> lanes_that_failed) { return !blocks::any(!lanes_that_failed); }
 
@@ -140,7 +193,7 @@ class March {
   [[nodiscard]] V* kept(Index number) { return kept_.data() + number * size_; }
 
   void use_control(const double* z, Index period) {
-    stages_->take_control(z != nullptr ? z + period * std::ssize(outline_.weights) : nullptr);
+    stages_->take_control(z != nullptr ? z + period * outline_.controls : nullptr);
   }
 
   Mask<V> run(Driven driven, const double* z, Visit visit) {
@@ -148,14 +201,16 @@ class March {
     stages_->begin();
     if (time_.is_steady()) {
       use_control(z, 0);
-      const Mask<V> failed = stages_->solve(instant(0, 0), nullptr, u_.data());
-      visit(0, instant(0, 0), u_.data());
+      if (driven != Driven::by_all && first_.size() == 0) first_ = Buffer<V>(size_);
+      V* const u = driven == Driven::by_all ? u_.data() : first_.data();
+      const Mask<V> failed = stages_->solve(instant(0, 0), nullptr, u);
+      visit(0, instant(0, 0), u);
       return failed || stages_->doubts();
     }
     Mask<V> failed{};
     Range steps{0, keeping_.steps};
     if (driven == Driven::by_control) {
-      const Index controls = std::ssize(outline_.weights);
+      const Index controls = outline_.controls;
       const double* const acts =
           std::find_if(z, z + controls * time_.count(), [](double rate) { return rate != 0; });
       steps.begin = (acts - z) / controls * in_period_;
@@ -202,16 +257,20 @@ class March {
   }
 
   /// `load_` goes from the derivative by the state after a step to that by the state before it.
-  Mask<V> retreat(Index step, std::span<const double> weights) {
+  Mask<V> retreat(Index step, const Pull& wanted) {
+    const std::span<const double> weights = wanted.outputs;
     const bool needs_states = weights.empty() || outline_.outputs_need_states;
     const auto pull = [&](int stage, const V* history, V* load) {
       const Instant at = instant(step, stage);
       const bool reads = !weights.empty() && ends_period(at) && take_weights(weights, at.period);
-      return stages_->pull(at, history, needs_states ? kept(keeping_.state(step, stage)) : nullptr,
-                           weights.empty() ? weight_of(at) : 0,
+      const V* const u = time_.is_steady() ? u_.data()
+                         : needs_states    ? kept(keeping_.state(step, stage))
+                                           : nullptr;
+      return stages_->pull(at, history, u, wanted.is_loss() ? weight_of(at) : 0,
                            std::span(of_period_).first(reads ? of_period_.size() : 0), load);
     };
-    if (time_.is_steady()) return pull(0, nullptr, load_.data());
+    if (time_.is_steady())
+      return pull(0, nullptr, wanted.nodes != nullptr ? load_.data() : nullptr);
 
     Mask<V> failed{};
     const V* before = nullptr;
@@ -267,12 +326,15 @@ class March {
   }
 
   void take_gradient(Index period, V* g) {
-    const std::span<const double> weights = outline_.weights;
-    const double duration = time_.is_steady() ? 1 : time_.periods[period];
-    g += period * std::ssize(weights);
+    constexpr double least_share = 1e-30;
+    const double factor = metric_unit() / (time_.is_steady() ? 1 : time_.periods[period]);
+    g += period * outline_.controls;
     stages_->take_slopes(g);
-    for (std::size_t k = 0; k < weights.size(); ++k)
-      g[k] = weights[k] > 0 ? g[k] * all<V>(1 / (duration * weights[k])) : V{};
+    Slabs::on_threads({0, outline_.controls}, [=, weights = weights_.data(),
+                                               least = least_share * largest_weight_](Range part) {
+      for (Index k = part.begin; k < part.end; ++k)
+        g[k] = weights[k] > least ? g[k] * all<V>(factor / weights[k]) : V{};
+    });
   }
 
   [[nodiscard]] Index place_of(Index entry, Index period) const {
@@ -288,49 +350,28 @@ class March {
 
   /// Into `of_period_`. Returns whether any is not 0.
   bool take_weights(std::span<const double> weights, Index period) {
-    for (Index e = 0; e < std::ssize(places_); ++e)
-      std::copy_n(&weights[place_of(e, period)], lanes, &of_period_[e * lanes]);
+    for (Index k = 0; k < std::ssize(of_period_); ++k)
+      of_period_[k] = weights[place_of(k / lanes, period) + k % lanes] / pull_sizes_[k % lanes];
     return std::count(of_period_.begin(), of_period_.end(), 0.0) < std::ssize(of_period_);
   }
 
-  Mask<V> outputs_of(Driven driven, const double* z, double* values) {
-    std::fill_n(values, outputs_.size(), 0.0);
-    return run(driven, z, [&](Index, const Instant& at, const V*) {
-      if (ends_period(at)) read_outputs(at, values);
-    });
-  }
-
-  /// A linear output's change is the control's own effect, which loses no digits to a difference.
-  Mask<V> take_changes(Change kind) {
-    const std::vector<Change>& changes = outline_.changes;
-    if (std::find(changes.begin(), changes.end(), kind) == changes.end()) return Mask<V>{};
-    std::vector<double> other(outputs_.size());
-    const bool is_linear = kind == Change::linear;
-    const Mask<V> failed = is_linear ? outputs_of(Driven::by_control, z_, other.data())
-                                     : outputs_of(Driven::by_data, nullptr, other.data());
-    for (Index e = 0; e < std::ssize(changes); ++e) {
-      for (Index k = 0; changes[e] == kind && k < time_.count() * lanes; ++k) {
-        const Index at = place_of(e, k / lanes) + k % lanes;
-        outputs_[at] = is_linear ? other[at] : outputs_[at] - other[at];
-      }
-    }
-    return failed;
-  }
-
   std::unique_ptr<Stages<V>> stages_;
-  const Outline& outline_;
+  Outline outline_;
+  std::span<const double> weights_;
+  double largest_weight_ = 0;
   const Timeline& time_;
   std::vector<double> bounds_;
   Index size_, in_period_;
   Keeping keeping_;
-  bool keeps_;
+  bool keeps_ = false;
   Buffer<V> kept_, u_, load_, initial_, first_, history_, drift_;
   std::vector<Place> places_;
   std::vector<double> of_period_, outputs_;
+  std::array<double, lanes> pull_sizes_{};
   const double* z_ = nullptr;
   Driven driven_ = Driven::by_all;
   Index held_segment_ = 0;
-  bool has_initial_ = false, has_changes_ = false;
+  bool has_initial_ = false;
   Mask<V> bad_start_{};
 };
 

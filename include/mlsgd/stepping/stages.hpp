@@ -4,6 +4,7 @@
 #include <mlsgd/core/decision.hpp>
 #include <mlsgd/core/timeline.hpp>
 #include <mlsgd/linalg/blocks/block.hpp>
+#include <mlsgd/stepping/samples.hpp>
 #include <span>
 #include <string>
 
@@ -15,9 +16,6 @@ using blocks::lanes_of;
 using blocks::Mask;
 using blocks::Number;
 
-/// What moves the state. An equation that is linear can leave out its data or its control.
-enum class Driven : std::uint8_t { by_all, by_data, by_control };
-
 /// One implicit equation for a state u, in which ∂u/∂t is `inverse_step` × (u - history).
 struct Instant {
   double time = 0;
@@ -28,7 +26,7 @@ struct Instant {
   Driven driven = Driven::by_all;
 };
 
-/// Whether an entry of an output is taken less its value without control.
+/// Whether an output is taken less its value without control.
 enum class Change : std::uint8_t { none, linear, extreme };
 
 /// An equation on one level, as far as it has no numbers. All is of one period.
@@ -37,13 +35,13 @@ struct Outline {
   int components = 1;  ///< They lie side by side at each node.
   int shown_components = 1;
   Index inputs = 0;
-  std::span<const double> weights{};  ///< Of the controls' inner product.
+  Index controls = 0;
   std::vector<Output> outputs{};
-  std::vector<Change> changes{};  ///< For each of their entries.
+  std::vector<Change> changes{};  ///< For each of them.
   bool has_loss = false;
   bool is_linear = false;
   bool outputs_need_states = false;  ///< For their gradients.
-  bool suits_float = true;
+  bool takes_nodal_weights = false;  ///< See Pull.
   /// Whether each sample needs Stages of its own. They are then in double.
   bool changes_shape = false;
 
@@ -59,9 +57,18 @@ class Stages {
 
   const char* cause = "";
 
-  /// To be written before `take_input`.
-  virtual V* input() = 0;
-  virtual void take_input() = 0;
+  /// What `take_slopes` gives is to be multiplied by these.
+  std::array<double, lanes_of<V>> slope_units = [] {
+    std::array<double, lanes_of<V>> ones{};
+    ones.fill(1);
+    return ones;
+  }();
+
+  /// It may refer to the input until the next call.
+  virtual void take_input(const V* input) = 0;
+  /// See Samples.
+  virtual void start_from(const Stages& /*coarse*/) {}
+  [[nodiscard]] virtual int iterations(int /*lane*/) const { return 0; }
   /// One period's. Null stands for 0.
   virtual void take_control(const double* z) = 0;
   /// Before each pass through time, forwards or backwards.
@@ -77,7 +84,8 @@ class Stages {
   virtual void read_outputs(double* values) = 0;
 
   /// Takes `loss_weight` × loss + weights · outputs + load · u back through a stage. Then `load`
-  /// holds the derivative by the history. Both vectors are null where no state is needed.
+  /// holds the derivative by the history. Both vectors are null where no state is needed,
+  /// and a steady stage may have no load.
   virtual Mask<V> pull(const Instant& at, const V* history, const V* u, double loss_weight,
                        std::span<const double> weights, V* load) = 0;
   /// The derivatives by the control that `pull` has added up. It starts from 0 again.
@@ -101,8 +109,7 @@ class Magnitudes {
   [[nodiscard]] Mask<V> are_no_numbers() const { return !blocks::is_finite(check_); }
 
   /// Products of extreme values leave float's range.
-  [[nodiscard]] Mask<V> are_extreme() const {
-    constexpr double widest = 1e14;
+  [[nodiscard]] Mask<V> are_extreme(double widest = 1e14) const {
     return size() > all<V>(widest) || (size() > 0 && size() < all<V>(1 / widest));
   }
 

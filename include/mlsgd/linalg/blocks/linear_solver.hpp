@@ -22,7 +22,7 @@ struct SystemShape {
   void find_hierarchy(double value_bytes, const std::function<Parents(int depth)>& parents_of,
                       std::string_view asker) {
     most_entries = most_factor_bytes / (2.0 * components * components * value_bytes + 12);
-    auto found = Hierarchy::of(pattern, parents_of, most_entries);
+    auto found = Hierarchy::of(pattern, parents_of, most_entries, true);
     require<MemoryExceeded>(
         found.has_value(),
         "{}: the coarsest mesh is too large to factorise; start from a coarser one, and refine it",
@@ -34,7 +34,7 @@ struct SystemShape {
   [[nodiscard]] const std::optional<Hierarchy>& direct() const {
     return direct_->get(0, [&] {
       return Hierarchy::of(
-          pattern, [](int) { return Parents(); }, most_entries);
+          pattern, [](int) { return Parents(); }, most_entries, false);
     });
   }
 
@@ -58,6 +58,8 @@ class LinearSolver {
   virtual void set_up() = 0;
   /// Writes the `wanted` lanes of x, and returns those of them that failed.
   virtual Mask<V> solve(const V* b, V* x, bool transposed, V tolerance, Mask<V> wanted) = 0;
+  /// The couplings' share of the energy of x, which the last solve gave for b.
+  virtual V coupled_share(const V* b, const V* x) = 0;
   virtual void multiply(const V* x, V* product) = 0;
   /// x ≈ A⁻¹ b, by a fixed linear map.
   virtual void approximate(const V* b, V* x) = 0;
@@ -95,7 +97,13 @@ class LinearSolverOf final : public LinearSolver<V> {
     auto* const found = reinterpret_cast<Node*>(x);
     const Mask<V> missed = by_any_means(load, found, tolerance, wanted);
     if constexpr (is_last_resort) return missed;
-    return missed || (wanted && cancellation_of(a_, load, found) > all<V>(most_cancellation));
+    cancellation_ = cancellation_of(a_, load, found);
+    return missed || (wanted && cancellation_ > all<V>(most_cancellation));
+  }
+
+  V coupled_share(const V* b, const V* x) override {
+    if constexpr (!is_last_resort) return cancellation_;
+    return cancellation_of(a_, reinterpret_cast<const Node*>(b), reinterpret_cast<const Node*>(x));
   }
 
   void multiply(const V* x, V* product) override {
@@ -159,6 +167,7 @@ class LinearSolverOf final : public LinearSolver<V> {
   Cycle<V, C> cycle_;
   Krylov<V, C> krylov_;
   std::unique_ptr<Cycle<V, C>> direct_;
+  V cancellation_{};
   Mask<V> needs_factors_{};
   bool transposed_ = false, has_other_sums_ = false, is_factorised_ = false;
 };

@@ -4,7 +4,7 @@
 #include <memory>
 #include <mlsgd/core/compiled.hpp>
 #include <mlsgd/core/edge_graph.hpp>
-#include <mlsgd/linalg/blocks/block.hpp>
+#include <mlsgd/linalg/blocks/thinning.hpp>
 #include <optional>
 
 // What all samples' matrices on a level have in common.
@@ -13,9 +13,7 @@ namespace mlsgd::detail::blocks {
 
 using unstructured::EdgeGraph;
 using unstructured::Id;
-
-/// For each node, the two nodes of the next coarser mesh between which it lies.
-using Parents = std::vector<std::array<Id, 2>>;
+using unstructured::Parents;
 
 struct Pattern {
   EdgeGraph graph;
@@ -162,21 +160,32 @@ struct Hierarchy {
   Fill bottom;
   std::optional<unstructured::Neighbours> second{};  ///< Of the level below the finest.
 
+  /// What the factorisation of a mesh that has no coarser one may take, before it is thinned.
+  static double affordable_products(double finest_nodes) {
+    return std::max(600 * finest_nodes, 3e6);
+  }
+
   /// `parents_of(depth)` is empty where no coarser mesh is left. Gives nothing if the factors of
   /// the last would hold more than `most_entries` blocks.
   template <std::invocable<int> ParentsOf>
   static std::optional<Hierarchy> of(const Pattern& finest, const ParentsOf& parents_of,
-                                     double most_entries) {
+                                     double most_entries, bool may_thin) {
     // For each node of the level. Below it, a factorisation costs less than the cycles.
     constexpr double cheap_products = 120;
     constexpr Id never_cheap = 5000;
     Hierarchy found;
+    bool has_meshes = true;
     for (int depth = 0;; ++depth) {
       const Pattern& last = depth == 0 ? finest : found.steps.back().coarse;
-      Parents parents = parents_of(depth);
+      Parents parents = has_meshes ? parents_of(depth) : Parents();
+      has_meshes = !parents.empty();
+      if (!has_meshes && may_thin) parents = Thinning::of(last.graph, last.held);
       std::optional<Fill> fill;
-      if (parents.empty() || last.nodes() < never_cheap || last.graph.edges() < last.nodes())
-        fill = Fill::within(last.graph, parents.empty() ? HUGE_VAL : cheap_products * last.nodes(),
+      if (!has_meshes || last.nodes() < never_cheap || last.graph.edges() < last.nodes())
+        fill = Fill::within(last.graph,
+                            parents.empty() ? HUGE_VAL
+                            : has_meshes    ? cheap_products * last.nodes()
+                                            : affordable_products(finest.nodes()),
                             most_entries);
       if (fill) {
         found.bottom = std::move(*fill);

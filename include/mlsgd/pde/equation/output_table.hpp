@@ -11,8 +11,12 @@ using WellEntries = std::function<void(Callback<Index, Index, double> visit)>;
 
 /// One entry of an output on a whole level, in terms of the state less its datum.
 struct OutputEntry {
-  /// A sample's exp(Σ shares × y), with y counted over all fields.
-  using Factor = std::array<NodalTerm, 4>;
+  /// A power of a sample's random conductivity at a site: a cell's number, or a well's.
+  struct Factor {
+    std::array<NodalTerm, 4> inputs{};  ///< Their shares of y, which is counted over all fields.
+    double power = 0;
+    Index site = 0;
+  };
   struct CellTerm {
     Factor factor;
     std::array<NodalTerm, 4> terms;
@@ -20,11 +24,10 @@ struct OutputEntry {
   struct ControlTerm {
     Index entry;
     double weight;
-    double metric = 1;  ///< The entry's weight in the controls' inner product.
     Factor factor{};
+    double metric = 1;  ///< The entry's weight in the controls' inner product.
   };
 
-  bool change = false;
   double constant = 0;
   /// 1 for the largest of the `nodes` and -1 for the least; 0 for the sum of all terms.
   double extreme = 0;
@@ -66,13 +69,11 @@ class OutputTabulator {
   [[gnu::cold]] OutputTable table() {
     OutputTable entries;
     for (const StateOutput<Dim>& output : equation_.options.outputs) {
-      const std::size_t first = entries.size();
       if (output.kind == OutputKind::at) {
         add_points(output.points, entries);
       } else {
         entries.push_back(output.kind == OutputKind::flow ? flow(output) : over_region(output));
       }
-      for (std::size_t e = first; e < entries.size(); ++e) entries[e].change = output.change;
     }
     return entries;
   }
@@ -82,6 +83,7 @@ class OutputTabulator {
     Boundary<Dim> named;             ///< Its parts hold only the flow's pieces.
     std::vector<double> shares;      ///< Of each node whose value is prescribed.
     std::vector<double> by_control;  ///< Of a control that acts there as a flux.
+    std::vector<unstructured::Id> nodes{};
   };
 
   [[nodiscard]] Outlet outlet(const StateOutput<Dim>& output) const {
@@ -89,6 +91,8 @@ class OutputTabulator {
     std::sort(pieces.begin(), pieces.end());
     Boundary<Dim> named = equation_.boundary;
     std::vector<double> shares = zeros(), all_held = zeros(), by_control = zeros();
+    std::vector<bool> is_on(shares.size());
+    std::vector<unstructured::Id> nodes;
     std::size_t with_condition = 0;
     for (Part& part : named.parts) {
       const bool held = part.condition.kind == Condition::value;
@@ -97,6 +101,7 @@ class OutputTabulator {
         return !std::binary_search(pieces.begin(), pieces.end(), piece);
       });
       with_condition += part.pieces.size();
+      for_each_corner(part, [&](Index node, double) { is_on[node] = true; });
       if (held) for_each_corner(part, [&](Index node, double share) { shares[node] += share; });
       if (!held && part.rank == Boundary<Dim>::Rank::control)
         for_each_corner(part, [&](Index node, double share) { by_control[node] -= share; });
@@ -107,8 +112,9 @@ class OutputTabulator {
             output.name, output.part);
     for (std::size_t node = 0; node < shares.size(); ++node) {
       if (shares[node] != 0) shares[node] /= all_held[node];
+      if (is_on[node]) nodes.push_back(static_cast<unstructured::Id>(node));
     }
-    return {std::move(named), std::move(shares), std::move(by_control)};
+    return {std::move(named), std::move(shares), std::move(by_control), std::move(nodes)};
   }
 
  private:
@@ -189,10 +195,12 @@ class OutputTabulator {
     const double missed = WellFace<Dim>(centre, at.radius(well), kind.anisotropy)
                               .missed(patch_, on_boundary_, load, entry.nodes);
     OutputEntry::ControlTerm term{
-        well, at.sign * missed / std::exp(equation_.medium.mean_at(material, centre))};
+        well,
+        at.sign * missed / std::exp(equation_.medium.mean_at(material, centre)),
+        {.power = -1, .site = well}};
     for (int k = 0; k <= Dim; ++k)
-      term.factor[k] = {kind.field * patch_.own.size() + entry.nodes[k].node,
-                        -entry.nodes[k].weight};
+      term.factor.inputs[k] = {kind.field * patch_.own.size() + entry.nodes[k].node,
+                               entry.nodes[k].weight};
     entry.controls.push_back(term);
   }
 
@@ -240,21 +248,10 @@ class OutputTabulator {
     return entry;
   }
 
-  /// Where the state is prescribed, what flows out is what the nodes' equations leave over. So the
-  /// flows balance the sources on every level.
+  /// Conduction and the control's load. The other terms of a flow are its Balance.
   [[nodiscard]] OutputEntry flow(const StateOutput<Dim>& output) const {
-    auto [named, shares, by_control] = outlet(output);
-    std::vector<double> load = zeros(), shift = zeros();
-    named.add_inflow(patch_, equation_.datum, load, shift);
-
-    OutputEntry entry{.constant = -std::accumulate(load.begin(), load.end(), 0.0)};
-    const Loads loads = equation_.loads(patch_);
-    for (std::size_t node = 0; node < shares.size(); ++node) {
-      if (shares[node] == 0) continue;
-      if (!loads.load.empty()) entry.constant += shares[node] * loads.load[node];
-      if (!loads.shift.empty()) shift[node] -= shares[node] * loads.shift[node];
-    }
-    entry.nodes = terms_of(shift);
+    auto [named, shares, by_control, nodes] = outlet(output);
+    OutputEntry entry;
     add_conduction(shares, entry);
     add_control_loads(shares, by_control, entry);
     return entry;
@@ -263,10 +260,10 @@ class OutputTabulator {
   void add_conduction(const std::vector<double>& shares, OutputEntry& entry) const {
     const double unit = std::exp(equation_.log_unit);
     equation_.stiffness(patch_, [&](const Element<Dim>& cell, const CellStiffness& found) {
-      OutputEntry::CellTerm term{};
+      OutputEntry::CellTerm term{{.power = 1, .site = cell.number}, {}};
       bool counts = false;
       for (int a = 0, edge = 0; a <= Dim; ++a) {
-        term.factor[a] = {found.field * patch_.own.size() + cell.nodes[a], 1.0 / (Dim + 1)};
+        term.factor.inputs[a] = {found.field * patch_.own.size() + cell.nodes[a], 1.0 / (Dim + 1)};
         term.terms[a].node = cell.nodes[a];
         for (int b = 0; b < a; ++b, ++edge) {
           const double pull =
@@ -297,7 +294,7 @@ class OutputTabulator {
       }
     });
     for (const NodalTerm& term : terms_of(by_control))
-      entry.controls.push_back({term.node, term.weight, metric[term.node]});
+      entry.controls.push_back({term.node, term.weight, {}, metric[term.node]});
   }
 
   const Equation<Dim>& equation_;

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <mlsgd/pde/equation/equation.hpp>
-#include <mlsgd/pde/varying/pieces.hpp>
+#include <mlsgd/pde/terms/pieces.hpp>
 
-namespace mlsgd::detail::varied {
+namespace mlsgd::detail::diffusion {
 
 /// The ways in which a product of slots becomes a vector of one level.
 template <int Dim>
@@ -144,4 +144,4 @@ class Integrals {
   Patch<Dim> patch_;
 };
 
-}  // namespace mlsgd::detail::varied
+}  // namespace mlsgd::detail::diffusion

@@ -1,10 +1,10 @@
 #pragma once
 
 #include <mlsgd/fem/survey.hpp>
-#include <mlsgd/pde/varying/tabulated.hpp>
+#include <mlsgd/pde/terms/tabulated.hpp>
 
 // An integral is linear in each of its data, so their terms can be integrated one by one.
-namespace mlsgd::detail::varied {
+namespace mlsgd::detail::diffusion {
 
 /// One function for each material or part of the boundary, or one for all.
 template <int Dim>
@@ -88,6 +88,9 @@ void tabulate(Tabulated& table, const std::vector<const Pieces<Dim>*>& data,
     };
     if (shapes_vary != Varies::never) {
       part.afresh = std::make_shared<Tabulated::Afresh>(at, shapes_vary == Varies::in_time);
+    } else if (part.factors.empty()) {
+      table.add(at({}));
+      continue;
     } else {
       part.fixed = SparseValues(at({}));
       if (part.fixed.places.empty()) continue;
@@ -97,4 +100,4 @@ void tabulate(Tabulated& table, const std::vector<const Pieces<Dim>*>& data,
   }
 }
 
-}  // namespace mlsgd::detail::varied
+}  // namespace mlsgd::detail::diffusion

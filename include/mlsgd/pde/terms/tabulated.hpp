@@ -6,10 +6,19 @@
 #include <mlsgd/mesh/variation.hpp>
 #include <mutex>
 
-namespace mlsgd::detail::varied {
+namespace mlsgd::detail::diffusion {
 
 using blocks::Number;
 using unstructured::Id;
+
+/// A number for each sample; only the first `lanes` count.
+using PerLane = std::array<double, simd::width>;
+
+constexpr PerLane ones() {
+  PerLane all{};
+  for (double& one : all) one = 1;
+  return all;
+}
 
 /// The entries of a vector that are not 0.
 struct SparseValues {
@@ -66,44 +75,110 @@ struct Tabulated {
   bool not_negative = false;
   Varies varies = Varies::never;
   std::vector<Part> parts{};
+  std::vector<double> constant{};  ///< What needs no moment. Empty if it is 0.
+
+  [[nodiscard]] bool is_zero() const { return parts.empty() && constant.empty(); }
+
+  void add(std::vector<double> values) {
+    if (constant.empty()) std::swap(constant, values);
+    for (std::size_t k = 0; k < values.size(); ++k) constant[k] += values[k];
+    if (std::count(constant.begin(), constant.end(), 0.0) == std::ssize(constant))
+      constant = std::vector<double>();
+  }
+};
+
+/// The moments of a solver's lanes.
+class Moments {
+ public:
+  Moments(Index parameters, int lanes) : values_(parameters * lanes), all_(lanes) {}
+
+  /// Counts the inputs, so that a table can tell when its own is old.
+  Index inputs_taken = 0;
+
+  [[nodiscard]] int lanes() const { return static_cast<int>(all_.size()); }
+  [[nodiscard]] const Moment& operator[](int lane) const { return all_[lane]; }
+
+  /// The parameters have the lanes interleaved. Time starts again.
+  template <std::floating_point Real>
+  void take(const Real* parameters) {
+    const std::size_t count = values_.size() / all_.size();
+    for (std::size_t lane = 0; lane < all_.size(); ++lane) {
+      for (std::size_t k = 0; k < count; ++k)
+        values_[lane * count + k] = parameters[k * all_.size() + lane];
+      all_[lane] = {std::span(values_).subspan(lane * count, count)};
+    }
+    ++inputs_taken;
+  }
+
+  void move_to(double time) {
+    for (Moment& moment : all_) moment.time = time;
+  }
+
+ private:
+  std::vector<double> values_;
+  std::vector<Moment> all_;
+};
+
+/// Refers to a vector in double that all lanes share, or that has them interleaved.
+struct LaneView {
+  static constexpr double zero = 0;
+
+  const double* values = &zero;
+  Index stride = 0;  ///< 0 for one value throughout, 1, or the lanes.
+
+  [[nodiscard]] double operator()(Index i, int lane) const {
+    return values[i * stride + (stride > 1 ? lane : 0)];
+  }
+
+  /// Entry i plus `added`, times the factors. Only the result needs to be a float.
+  template <Number V>
+  [[nodiscard]] MLSGD_INLINE V at(Index i, const PerLane& factors, double added = 0) const {
+    if constexpr (std::same_as<V, double>) {
+      return (values[i * stride] + added) * factors[0];
+    } else {
+      using Wide = double __attribute__((vector_size(8 * simd::width), aligned(8), may_alias));
+      const Wide& scale = *reinterpret_cast<const Wide*>(factors.data());
+      if (stride <= 1) return __builtin_convertvector((values[i * stride] + added) * scale, V);
+      return __builtin_convertvector(
+          (*reinterpret_cast<const Wide*>(values + i * stride) + added) * scale, V);
+    }
+  }
+
+  template <Number V>
+  [[nodiscard]] MLSGD_INLINE V at(Index i) const {
+    return stride <= 1 ? blocks::all<V>(values[i * stride]) : at<V>(i, ones());
+  }
 };
 
 /// A Tabulated at the moments of a solver's lanes, in double. It has one lane unless they differ.
-template <Number V>
 class Evaluated {
-  static constexpr int lanes = blocks::lanes_of<V>;
+  static constexpr int lanes = simd::width;
 
  public:
   /// It refers to the table.
-  explicit Evaluated(const Tabulated& table)
+  Evaluated(const Tabulated& table, int lanes_in_use)
       : table_(table),
-        width_(overlap(table.varies, Varies::with_parameters) ? lanes : 1),
+        width_(overlap(table.varies, Varies::with_parameters) ? lanes_in_use : 1),
         values_(table.parts.empty() ? 0 : table.size * width_) {}
 
-  [[nodiscard]] bool is_zero() const { return values_.empty(); }
   [[nodiscard]] int width() const { return width_; }
-
-  [[nodiscard]] double operator()(Index i, int lane) const {
-    return is_zero() ? 0 : values_[i * width_ + (width_ > 1 ? lane : 0)];
+  [[nodiscard]] LaneView view() const {
+    if (table_.is_zero()) return {};
+    return {values_.empty() ? table_.constant.data() : values_.data(), width_};
   }
+  [[nodiscard]] double operator()(Index i, int lane) const { return view()(i, lane); }
 
-  [[nodiscard]] MLSGD_INLINE V operator[](Index i) const {
-    if (is_zero()) return V{};
-    if constexpr (lanes > 1) {
-      using Wide = double __attribute__((vector_size(8 * simd::width), aligned(8)));
-      if (width_ > 1)
-        return __builtin_convertvector(*reinterpret_cast<const Wide*>(&values_[i * lanes]), V);
-    }
-    return blocks::all<V>(values_[i]);
-  }
-
-  /// `changed` is what has changed since the last call. Returns whether the values may have.
-  bool update(std::span<const Moment> moments, Varies changed) {
-    const bool is_first = !std::exchange(has_values_, true);
-    if (!is_first && !overlap(table_.varies, changed)) return false;
+  /// Returns whether the values may have changed since the last call.
+  bool update(const Moments& moments) {
+    const bool is_first = input_ < 0;
     const bool in_time = overlap(table_.varies, Varies::in_time);
-    if (is_first || overlap(changed, Varies::with_parameters)) {
-      std::fill(values_.begin(), values_.end(), 0.0);
+    const bool is_new = std::exchange(input_, moments.inputs_taken) != moments.inputs_taken &&
+                        (is_first || overlap(table_.varies, Varies::with_parameters));
+    const bool has_moved = std::exchange(time_, moments[0].time) != moments[0].time && in_time;
+    if (values_.empty() || (!is_new && !has_moved)) return is_first;
+    input_ = -1;  // Until nothing has been refused.
+    if (is_new) {
+      start_from_constant();
       add_parts(moments, false);
       if (in_time) lasting_ = values_;
     } else {
@@ -111,11 +186,19 @@ class Evaluated {
     }
     add_parts(moments, true);
     if (table_.not_negative) check_sign(moments);
+    input_ = moments.inputs_taken;
     return true;
   }
 
  private:
-  void add_parts(std::span<const Moment> moments, bool in_time) {
+  void start_from_constant() {
+    if (table_.constant.empty()) return std::fill(values_.begin(), values_.end(), 0.0);
+    if (width_ == 1) return void(values_ = table_.constant);
+    for (Index i = 0; i < table_.size; ++i)
+      std::fill_n(&values_[i * lanes], lanes, table_.constant[i]);
+  }
+
+  void add_parts(const Moments& moments, bool in_time) {
     for (const Tabulated::Part& part : table_.parts) {
       if (overlap(part.varies, Varies::in_time) != in_time) continue;
       const int distinct = overlap(part.varies, Varies::with_parameters) ? width_ : 1;
@@ -134,7 +217,7 @@ class Evaluated {
     }
   }
 
-  [[nodiscard]] double factor_of(const Tabulated::Part& part, std::span<const Moment> moments,
+  [[nodiscard]] double factor_of(const Tabulated::Part& part, const Moments& moments,
                                  int lane) const {
     double product = 1;
     for (const MomentFactor& factor : part.factors) product *= factor(moments[lane]);
@@ -153,7 +236,7 @@ class Evaluated {
     }
   }
 
-  void check_sign(std::span<const Moment> moments) const {
+  void check_sign(const Moments& moments) const {
     constexpr double rounding = 1e-9;  // Terms may cancel to 0.
     for (int lane = 0; lane < width_; ++lane) {
       double least = 0, most = 0;
@@ -163,7 +246,7 @@ class Evaluated {
     }
   }
 
-  [[noreturn]] void refuse(std::span<const Moment> moments, int lane, const char* fault) const {
+  [[noreturn]] void refuse(const Moments& moments, int lane, const char* fault) const {
     std::string when;
     for (const double value : moments[lane].parameters)
       when += fmt::format("{}{:g}", when.empty() ? " for the parameters " : ", ", value);
@@ -178,7 +261,8 @@ class Evaluated {
   int width_;
   std::vector<double> values_;
   std::vector<double> lasting_;  ///< The parts that do not depend on time.
-  bool has_values_ = false;
+  Index input_ = -1;
+  double time_ = 0;
 };
 
-}  // namespace mlsgd::detail::varied
+}  // namespace mlsgd::detail::diffusion

@@ -1,10 +1,10 @@
 #pragma once
 
 #include <mlsgd/fem/domain.hpp>
-#include <mlsgd/pde/varying/options.hpp>
+#include <mlsgd/pde/varying_options.hpp>
 #include <mlsgd/stepping/probe.hpp>
 
-namespace mlsgd::detail::varied {
+namespace mlsgd::detail::diffusion {
 
 /// Adds a warning for each of the equation's data that the level's time steps cannot follow.
 template <int Dim>
@@ -35,4 +35,4 @@ void add_time_warnings(DiffusionOptions<Dim> equation, const Domain<Dim>& domain
   });
 }
 
-}  // namespace mlsgd::detail::varied
+}  // namespace mlsgd::detail::diffusion

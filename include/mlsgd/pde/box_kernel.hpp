@@ -6,13 +6,14 @@
 
 namespace mlsgd::detail::boxes {
 
-/// The FastSample of a box.
+/// Solves a batch of steady samples on a box without assembling a matrix. Its methods are
+/// collective, and return the lanes that it has given up on since the last solve.
 template <int Dim>
-class BoxSample final : public FastSample {
+class BoxKernel {
  public:
   static constexpr double least_tolerance = 1e-7;
 
-  [[gnu::cold]] BoxSample(const Equation<Dim>& equation, const BoxTables<Dim>& tables,
+  [[gnu::cold]] BoxKernel(const Equation<Dim>& equation, const BoxTables<Dim>& tables,
                           const SolverOptions& options, int lanes, const Team& team)
       : tables_(tables),
         grid_(tables.grid),
@@ -29,18 +30,33 @@ class BoxSample final : public FastSample {
         control_(equation, tables, window_, solver_),
         loss_sums_(grid_.own.size()) {}
 
-  [[nodiscard]] int iterations(int lane) const override { return solver_.iterations(lane); }
-  [[nodiscard]] bool keeps_state() const override { return false; }
+  [[nodiscard]] int iterations(int lane) const { return solver_.iterations(lane); }
 
-  void take_field(const Lanes& y, double y_offset) override {
-    new_field_ = y.data();
-    y_ends_ = Extremes(y.data(), y.size(), lanes_);
-    y_offset_ = y_offset;
+  /// It refers to y, which lacks the offsets.
+  void take_field(const float* y, const PerLane& offsets) {
+    new_field_ = y;
+    y_ends_ = Extremes(y, fields_ * grid_.own_nodes(), lanes_);
+    y_offsets_ = offsets;
   }
 
-  LaneSet solve(In z, std::span<double> losses) override {
-    const auto sizes = control_.take(z.data());
-    units_ = Units(tables_, y_ends_, y_offset_, sizes[0], sizes[1], lanes_, lattice().team);
+  /// It refers to the loads, which are of all ranks' nodes.
+  void take_loads(diffusion::LaneView loads, Range own) {
+    loads.values += own.begin * loads.stride;
+    control_.own_loads = loads;
+    load_sizes_ = {};
+    if (loads.stride == 1) load_sizes_.fill(Extremes(loads.values, own.size(), 1).magnitude());
+    for (Index i = 0; loads.stride > 1 && i < own.size(); ++i) {
+      for (int lane = 0; lane < width; ++lane)
+        load_sizes_[lane] = std::max(load_sizes_[lane], std::abs(loads.values[i * width + lane]));
+    }
+    lattice().team.max(std::span(load_sizes_.data(), lanes_));
+  }
+
+  /// Without `losses` it finds only the state.
+  LaneSet solve(const double* z, bool with_data, double* losses) {
+    const auto [load, values] = control_.take(z, with_data);
+    units_ = Units(tables_, y_ends_, y_offsets_, load, with_data ? load_sizes_ : PerLane{}, values,
+                   lanes_, lattice().team);
     given_up_ = units_.beyond_float | too_stretched() | too_uneven();
     if (given_up_.count() == static_cast<std::size_t>(lanes_)) return given_up_;
     if (const float* y = std::exchange(new_field_, nullptr)) {
@@ -53,15 +69,18 @@ class BoxSample final : public FastSample {
     solver_.solve(usual, tolerance_);
     PerLane tolerances = usual;
     while (true) {
+      share_state();
+      if (losses == nullptr) return given_up_;
       const PerLane found = find_loss();
-      std::copy_n(found.begin(), lanes_, losses.begin());
+      std::copy_n(found.begin(), lanes_, losses);
       if (!tighten_to_misfit(found, usual, tolerances)) return given_up_;
       control_.write_rhs(units_);
       solver_.tighten(tolerances);
     }
   }
 
-  void state(ScaledLanes& u) override {
+  /// Less the datum, and before any gradient.
+  void state(ScaledLanes& u) {
     PerLane unit{};
     for (int lane = 0; lane < lanes_; ++lane)
       u.unit[lane] = unit[lane] = state_size_[lane] > 0 ? state_size_[lane] : 1;
@@ -76,25 +95,25 @@ class BoxSample final : public FastSample {
         });
   }
 
-  LaneSet gradient(ScaledLanes& g) override {
+  LaneSet gradient(ScaledLanes& g) {
     solver_.solve(usual_tolerances(false), tolerance_);
     share_solution();
     control_.write_gradient(units_, slope_unit_, g);
     return given_up_;
   }
 
-  LaneSet gradient_of(In weights, ScaledLanes& g) override {
-    const double size = std::max(
-        lattice().team.max(Extremes(weights.data(), weights.size(), 1).magnitude()), 1e-300);
+  LaneSet gradient_of(const double* weights, ScaledLanes& g) {
+    const double size =
+        std::max(lattice().team.max(Extremes(weights, grid_.own_nodes(), 1).magnitude()), 1e-300);
     slope_unit_.fill(size);
     return gradient_for(
         [&](Index first, float* slopes) {
-          narrow_row(weights.data() + first, 0, 1 / size, slopes, grid_.row_nodes, lanes_);
+          narrow_row(weights + first, 0, 1 / size, slopes, grid_.row_nodes, lanes_);
         },
         g);
   }
 
-  LaneSet gradient_of_each(const ScaledLanes& weights, ScaledLanes& g) override {
+  LaneSet gradient_of_each(const ScaledLanes& weights, ScaledLanes& g) {
     std::copy_n(weights.unit.begin(), lanes_, slope_unit_.begin());
     return gradient_for(
         [&](Index first, float* slopes) {
@@ -202,6 +221,12 @@ class BoxSample final : public FastSample {
     for (float* field : solver_.solution()) lattice().exchange_halos(field);
   }
 
+  void share_state() {
+    share_solution();
+    for (int lane = 0; lane < lanes_; ++lane)
+      state_size_[lane] = std::max(units_.state[lane] * solver_.typical()[lane], units_.boundary);
+  }
+
   void assemble(int field, const float* y) {
     input_.point_at(y, lanes_, grid_, lattice().team);
     const Floats middle = to_vector(units_.middle, lanes_);
@@ -256,10 +281,8 @@ class BoxSample final : public FastSample {
 
   /// Also leaves the loss's derivative by the nodal values as the solver's right-hand side.
   PerLane find_loss() {
-    share_solution();
     PerLane unit{};
     for (int lane = 0; lane < lanes_; ++lane) {
-      state_size_[lane] = std::max(units_.state[lane] * solver_.typical()[lane], units_.boundary);
       unit[lane] = std::max(state_size_[lane], units_.target);
       if (unit[lane] == 0) unit[lane] = 1;
       slope_unit_[lane] = unit[lane] * units_.mass;
@@ -319,7 +342,7 @@ class BoxSample final : public FastSample {
   NodalInput<float> input_;
   const float* new_field_ = nullptr;  ///< Until the operator has been made from it.
   Extremes y_ends_;
-  double y_offset_ = 0;
+  PerLane y_offsets_{}, load_sizes_{};
   LaneSet given_up_;
   Units units_;
   PerLane state_size_{};  ///< Roughly the mean magnitude of the state.

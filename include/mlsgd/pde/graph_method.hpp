@@ -1,0 +1,259 @@
+#pragma once
+
+#include <mlsgd/core/catalog.hpp>
+#include <mlsgd/fem/parents.hpp>
+#include <mlsgd/mesh/partition.hpp>
+#include <mlsgd/pde/method.hpp>
+
+#if MLSGD_DEFINES_ENTRIES
+#include <mlsgd/linalg/graph_back_ends.hpp>
+#include <mlsgd/pde/graph_preconditioner.hpp>
+#endif
+
+namespace mlsgd::detail::diffusion {
+
+/// What multigrid on a graph needs of its mesh.
+struct MeshFacts {
+  std::function<unstructured::Parents(int level)> parents;
+  std::function<std::vector<int>(int level, const unstructured::EdgeGraph&, int count, Partitioner)>
+      pieces;
+
+  template <MeshHierarchy M>
+  static MeshFacts of(const M& mesh) {
+    return {[mesh](int level) { return parents_on(mesh, level); },
+            [mesh](int level, const unstructured::EdgeGraph& graph, int count,
+                   Partitioner partitioner) {
+              std::vector<Point<M::dimension>> points(graph.nodes());
+              for (Index node = 0; node < graph.nodes(); ++node)
+                points[node] = mesh.point(level, node);
+              return unstructured::partitioned<M::dimension>(graph, points, count, partitioner);
+            }};
+  }
+};
+
+/// Builds level 0, so that bad data are refused at once.
+MLSGD_ENTRY std::shared_ptr<const Method> on_graphs(std::shared_ptr<const Definition> definition,
+                                                    MeshFacts mesh);
+
+#if MLSGD_DEFINES_ENTRIES
+/// Assembles each sample's matrix, and solves it by multigrid on its graph. That serves any
+/// Definition.
+class GraphMethod final : public Method {
+  using GraphStage = unstructured::GraphStage;
+  using PieceStage = unstructured::PieceStage;
+
+ public:
+  GraphMethod(std::shared_ptr<const Definition> stated, MeshFacts mesh)
+      : Method(std::move(stated)), mesh_(std::move(mesh)), options_(definition->solver) {
+    constexpr Index most_tried = Index{1} << 18;  // A larger box waits for the memory plan.
+    require(options_.criterion == Criterion::energy && options_.smoother != Smoother::jacobi,
+            "solver: the residual criterion and the Jacobi smoother serve boxes only, with a nodal "
+            "field, without time, and with parameters in nothing but loads and the mean");
+    has_coarsest_ = !definition->on_box || outline(0).nodes <= most_tried;
+    if (has_coarsest_) GraphMethod::prepare(0, {});
+  }
+
+  void prepare(int level, const Team& /*team*/) const override {
+    definition->note(level, definition->tables(level)->facts);
+    static_cast<void>(definition->outputs(level));
+    if (iterates_in_float()) cycle(level);
+  }
+
+  /// Alone a sample takes about three times as long as in lanes, but it can use all threads.
+  [[nodiscard]] int lanes(int level, Index samples) const override {
+    constexpr Index least_nodes = Index{1} << 16;
+    const bool are_few = 3 * samples < simd::width && outline(level).nodes >= least_nodes;
+    return suits_lanes() && !are_few && (samples > 1 || time.is_steady()) ? simd::width : 1;
+  }
+
+  /// Whole vectors go round the ranks, which soon takes longer than their work.
+  [[nodiscard]] int max_ranks(int level) const override {
+    constexpr Index most = 8;
+    return definition->changes_shape
+               ? 1
+               : static_cast<int>(std::clamp<Index>(outline(level).nodes >> 15, 1, most));
+  }
+
+  [[nodiscard]] std::unique_ptr<stepping::Samples<float>> in_float(
+      const Placement& placement) const override {
+    if (placement.lanes == 1 || !suits_lanes()) return nullptr;
+    Level level = definition->level_for(placement.level, {});
+    const Cycle& own = cycle(placement.level);
+    if (!own.stage) return nullptr;
+    level.parents = own.parents.empty() ? nullptr : &own.parents;
+    const LevelTables& tables = *level.tables;
+    return march<simd::Floats>(*definition, placement.level, std::move(level),
+                               std::make_unique<unstructured::GraphLanes>(
+                                   own.stage, tables.shape.shifted, options_.max_iterations),
+                               tolerance_on(tables), placement.team);
+  }
+
+  [[nodiscard]] std::unique_ptr<stepping::Samples<double>> in_double(
+      const Placement& placement, stepping::Resort resort,
+      std::span<const double> input) const override {
+    if (resort == stepping::Resort::last || !iterates_in_float())
+      return Method::in_double(placement, resort, input);
+    Level level = definition->level_for(placement.level, input);
+    const LevelTables& tables = *level.tables;
+    const Cycle* const shared = definition->changes_shape ? nullptr : &cycle(placement.level);
+    const std::shared_ptr<const GraphStage> stage =
+        shared != nullptr ? shared->stage : stage_of(tables, placement.level);
+    if (!stage) return nullptr;
+    const bool is_alone = shared != nullptr && placement.lanes == 1;
+    if (is_alone && !shared->parents.empty()) level.parents = &shared->parents;
+    return march<double>(*definition, placement.level, std::move(level),
+                         std::make_unique<unstructured::GraphAlone>(
+                             stage, tables.shape.shifted, options_.max_iterations,
+                             is_alone ? pieces(placement) : nullptr, placement.team),
+                         tolerance_on(tables), placement.team);
+  }
+
+  bool precondition(int level, const Team& team, double damping, In g, Out out) const override {
+    const LevelTables& tables = *definition->tables(level);
+    if (!cycle(level).stage) return false;
+    const GraphPreconditioner& model = preconditioners_.get(level, [&] {
+      return GraphPreconditioner(tables, *cycle(level).stage, definition->dimension);
+    });
+    const stepping::Sharing shares = sharing(level, team.size());
+    const Range own =
+        shares.spreads_controls ? shares.nodes[team.rank()] : Range{0, time.count() * tables.nodes};
+    require_entries(g.size(), own.size(), level);
+    Vector whole(time.count() * tables.nodes);
+    std::copy_n(g.data(), own.size(), whole.data() + own.begin);
+    if (shares.spreads_controls) team.all_gather(whole.data(), shares.nodes);
+    if (!model.apply(damping, whole)) return false;
+    std::copy_n(whole.data() + own.begin, own.size(), out.data());
+    return true;
+  }
+
+  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {
+    const Sizes sizes = definition->sizes(level);
+    const double nodes = sizes.nodes, edges = sizes.edges;
+    // Of all stages of the cycle. Aggregates have many neighbours.
+    const bool aggregates =
+        (level == 0 && !definition->on_box) || is_stretched(definition->facts(0));
+    const double below = 1.2 / ((1 << definition->dimension) - 1);
+    const double all_nodes = nodes * (1 + (aggregates ? 0.5 : below)),
+                 all_edges = edges * (1 + (aggregates ? 1 : below));
+    const double shifts = !has_coarsest_ || definition->tables(0)->shape.shifted ? all_nodes : 0;
+    const double swept = 4 * nodes + 3.25 * all_nodes + shifts + all_edges + factor_entries(level);
+    // Rows hold each edge at both ends, and are padded by a tenth.
+    const double entries = 2.2 * all_edges / ranks;
+    const double in_pieces =
+        (5 * nodes + 4 * all_nodes + 2 * shifts) * 1.2 + nodes + all_edges + entries;
+    const double alone =
+        stage_bytes(level, 1) + 8 * (edges + shifts + 2 * nodes) + 4 * std::max(swept, in_pieces);
+    const double solving = !iterates_in_float() ? precise_bytes(level)
+                           : lanes > 1          ? stage_bytes(level, lanes) + 4 * lanes * swept
+                                                : alone;
+    const double galerkin =
+        aggregates ? 32 * nodes + 96 * edges
+                   : (1 + below) * (16 * nodes + 4 * (definition->dimension + 1) * edges);
+    const double building = 64 * nodes + 24 * edges + 4 * (definition->dimension + 2) * sizes.cells;
+    const double controls = 16 * nodes + 4 * sizes.cells;  // They cannot tell theirs.
+    const double rows = lanes > 1 ? 0 : (16 + 36.0 / ranks) * all_nodes + 8 * entries;
+    const bool is_built = level == 0 && has_coarsest_;
+    return {.each = std::max(solving + (definition->changes_shape ? galerkin : 0),
+                             is_built ? 0 : building) +
+                    (ranks > 1 ? 4.0 * lanes * definition->fields * nodes : 0),
+            .shared = controls + rows +
+                      (is_built ? 0 : sizes.table_bytes + sizes.output_bytes + galerkin),
+            .preconditioner = definition->acts_everywhere
+                                  ? 4 * (swept + 2 * all_edges) + (48 + 8 * time.count()) * nodes
+                                  : 0,
+            .in_double = std::max(alone, precise_bytes(level))};
+  }
+
+ private:
+  struct Cycle {
+    std::shared_ptr<const GraphStage> stage;  ///< Null where float is of no use.
+    unstructured::Parents parents;            ///< For a steady problem's first guess.
+  };
+
+  /// Halving all edges leaves errors that a point smoother misses on long cells. Aggregates follow
+  /// the strong edges alone.
+  static bool is_stretched(const StiffnessFacts& facts) {
+    constexpr double many = 0.02;  // As a share of the cells.
+    return facts.stretched >= many;
+  }
+
+  /// In time, refinement reaches any tolerance, and the last resort would be far slower.
+  [[nodiscard]] bool iterates_in_float() const {
+    return !time.is_steady() || options_.tolerance >= 1e-6;
+  }
+  [[nodiscard]] bool suits_lanes() const {
+    return !definition->changes_shape && options_.tolerance >= (time.is_steady() ? 1e-6 : 1e-5);
+  }
+
+  [[nodiscard]] double tolerance_on(const LevelTables& tables) const {
+    if (!options_.follow_level) return options_.tolerance;
+    if (!time.is_steady()) return options_.tolerance * leniency_of(tables.across);
+    return std::clamp(options_.tolerance * std::min(512 / tables.across, 10.0), 2e-7, 0.5);
+  }
+
+  [[nodiscard]] std::shared_ptr<const GraphStage> stage_of(const LevelTables& tables,
+                                                           int level) const {
+    // Beyond it the weights cancel so far that float loses what is left, and no cycle converges.
+    constexpr double most_obtuseness = 100;
+    if (tables.facts.obtuseness > most_obtuseness) return nullptr;
+    return std::make_shared<const GraphStage>(
+        *tables.shape.graph, tables.shape.free, tables.stiffness.plain(*tables.shape.graph),
+        [&](int depth) {
+          return is_stretched(tables.facts) ? unstructured::Parents()
+                                            : mesh_.parents(level - depth);
+        });
+  }
+
+  const Cycle& cycle(int level) const {
+    return cycles_.get(level, [&] {
+      return Cycle{stage_of(*definition->tables(level), level),
+                   level > 0 && time.is_steady() ? mesh_.parents(level) : unstructured::Parents()};
+    });
+  }
+
+  /// Null where the level is too small or too narrow to gain from them.
+  const PieceStage* pieces(const Placement& placement) const {
+    const GraphStage& stage = *cycle(placement.level).stage;
+    if (PieceStage::is_tail(stage)) return nullptr;
+    const Team& team = placement.team;
+    std::unique_lock lock(mutex_);
+    LazyLevels<PieceStage>& levels = pieces_[{team.rank(), team.size()}];
+    lock.unlock();
+    return &levels.get(placement.level, [&] {
+      const int count = PieceStage::pieces_for(stage.graph->nodes());
+      return PieceStage(stage,
+                        mesh_.pieces(placement.level, *stage.graph, count, options_.partitioner),
+                        even_partition(count, team.size()), team.rank());
+    });
+  }
+
+  /// A bound for the direct solve, which serves the finest level on which the mesh is narrow.
+  [[nodiscard]] double factor_entries(int level) const {
+    using unstructured::Envelope;
+    const GraphStage* const stage =
+        has_coarsest_ && iterates_in_float() ? cycle(0).stage.get() : nullptr;
+    if (stage == nullptr || !stage->envelope) return 0;
+    if (definition->dimension == 1) return 3 * definition->sizes(level).nodes;
+    double width =
+        std::max(static_cast<double>(stage->envelope->start.back()) / stage->graph->nodes(), 0.5);
+    int direct = 0;
+    for (; direct < level && (width *= 2) <= Envelope::widest;) ++direct;
+    return (Envelope::widest + 2) * definition->sizes(direct).nodes;
+  }
+
+  MeshFacts mesh_;
+  const SolverOptions& options_;
+  bool has_coarsest_ = false;
+  mutable LazyLevels<Cycle> cycles_;
+  mutable LazyLevels<GraphPreconditioner> preconditioners_;
+  mutable std::mutex mutex_;
+  mutable Catalog<LazyLevels<PieceStage>> pieces_;  ///< By rank and team size.
+};
+
+MLSGD_ENTRY std::shared_ptr<const Method> on_graphs(std::shared_ptr<const Definition> definition,
+                                                    MeshFacts mesh) {
+  return std::make_shared<const GraphMethod>(std::move(definition), std::move(mesh));
+}
+#endif
+
+}  // namespace mlsgd::detail::diffusion

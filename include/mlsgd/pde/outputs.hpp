@@ -1,0 +1,181 @@
+#pragma once
+
+#include <mlsgd/pde/terms/tables.hpp>
+#include <mlsgd/stepping/stages.hpp>
+
+namespace mlsgd::detail::diffusion {
+
+using stepping::Driven;
+using stepping::Instant;
+
+/// The outputs of some samples at a period's end. Each is a constant, plus terms that are linear in
+/// the state, its history and the control. Vectors are whole, and have the lanes interleaved.
+template <std::floating_point Real>
+class SampleOutputs {
+ public:
+  /// Gets a derivative by an entry of a vector: `weight` times a number for each lane.
+  using Add = Callback<Index, double, const PerLane&>;
+
+  /// It refers to the moments.
+  SampleOutputs(std::shared_ptr<const OutputTables> tables, const Moments& moments, Index periods)
+      : tables_(std::move(tables)),
+        moments_(moments),
+        lanes_(moments.lanes()),
+        entries_(std::ssize(tables_->entries)),
+        mean_changes_(tables_->mean_changes, lanes_),
+        extremes_(periods * entries_ * lanes_) {
+    for (const auto& balance : tables_->balances) {
+      balances_.emplace_back();
+      if (balance)
+        balances_.back().reset(new Balance{
+            {balance->load, lanes_}, {balance->shift, lanes_}, {balance->storage, lanes_}});
+    }
+  }
+
+  /// It refers to the input, whose fields lack the offset.
+  void take_input(const Real* input, double offset) { input_ = input, offset_ = offset; }
+
+  /// The state is `units` times u. A null control stands for 0.
+  void read(const Instant& at, const Real* history, const Real* u, const PerLane& units,
+            const double* z, double* values) {
+    update();
+    for (Index e = 0; e < entries_; ++e, values += lanes_) {
+      const OutputEntry& entry = tables_->entries[e];
+      PerLane of_states{}, of_control{};
+      const auto reading = [&](const Real* from) {
+        return [&, from](Index node, double weight, const PerLane& factors) {
+          for_lanes([&](int lane, int lanes) {
+            of_states[lane] += weight * factors[lane] * from[node * lanes + lane];
+          });
+        };
+      };
+      if (entry.extreme != 0 && at.driven != Driven::by_control) {
+        std::array<Index, simd::width> nodes = find_extremes(entry, u);
+        for (int lane = 0; lane < lanes_; ++lane) of_states[lane] = u[nodes[lane] * lanes_ + lane];
+        if (at.driven == Driven::by_all) std::copy_n(nodes.begin(), lanes_, extremes(at, e));
+      } else {
+        for_each_term(at, e, ones(), reading(u), reading(history),
+                      [&](Index control, double weight, const PerLane& factors) {
+                        for (int lane = 0; z != nullptr && lane < lanes_; ++lane)
+                          of_control[lane] += weight * factors[lane] * z[control];
+                      });
+      }
+      for (int lane = 0; lane < lanes_; ++lane)
+        values[lane] = units[lane] * of_states[lane] + of_control[lane] +
+                       (at.driven == Driven::by_control ? 0 : constant(e, lane));
+    }
+  }
+
+  /// The derivatives of weights · outputs. That by the control may be `in_metric`, as a gradient
+  /// is.
+  void pull(const Instant& at, std::span<const double> weights, Add by_state, Add by_history,
+            Add by_control, bool in_metric = false) {
+    update();
+    for (Index e = 0; e < entries_; ++e) {
+      PerLane own{};
+      std::copy_n(&weights[e * lanes_], lanes_, own.begin());
+      if (own != PerLane{}) for_each_term(at, e, own, by_state, by_history, by_control, in_metric);
+    }
+  }
+
+ private:
+  struct Balance {
+    Evaluated load, shift, storage;
+  };
+
+  /// With a constant count, so that the loop becomes a vector.
+  template <std::invocable<int, int> Body>
+  MLSGD_INLINE void for_lanes(const Body& body) const {
+    if (std::same_as<Real, double> || lanes_ == 1) return body(0, 1);
+    for (int lane = 0; lane < simd::width; ++lane) body(lane, simd::width);
+  }
+
+  [[nodiscard]] Index* extremes(const Instant& at, Index e) {
+    return &extremes_[(at.period * entries_ + e) * lanes_];
+  }
+
+  void update() {
+    mean_changes_.update(moments_);
+    for (const std::unique_ptr<Balance>& balance : balances_) {
+      if (!balance) continue;
+      for (Evaluated* table : {&balance->load, &balance->shift, &balance->storage})
+        table->update(moments_);
+    }
+  }
+
+  [[nodiscard]] std::array<Index, simd::width> find_extremes(const OutputEntry& entry,
+                                                             const Real* u) const {
+    const auto sign = static_cast<Real>(entry.extreme);
+    std::array<Real, simd::width> best{};
+    std::array<Id, simd::width> at{};
+    best.fill(-std::numeric_limits<Real>::infinity());
+    for (const NodalTerm& term : entry.nodes) {
+      for_lanes([&](int lane, int lanes) {
+        const Real value = sign * u[term.node * lanes + lane];
+        at[lane] = value > best[lane] ? static_cast<Id>(&term - entry.nodes.data()) : at[lane];
+        best[lane] = value > best[lane] ? value : best[lane];
+      });
+    }
+    std::array<Index, simd::width> nodes{};
+    for (int lane = 0; lane < lanes_; ++lane) nodes[lane] = entry.nodes[at[lane]].node;
+    return nodes;
+  }
+
+  [[nodiscard]] double constant(Index e, int lane) const {
+    double sum = tables_->entries[e].constant;
+    for (Index k = 0; balances_[e] && k < tables_->balances[e]->load.size; ++k)
+      sum += balances_[e]->load(k, lane);
+    return sum;
+  }
+
+  [[nodiscard]] PerLane times(const OutputEntry::Factor& factor, PerLane values) const {
+    for (int lane = 0; factor.power != 0 && lane < lanes_; ++lane) {
+      double sum = offset_ + mean_changes_(factor.site, lane);
+      for (const auto& [input, share] : factor.inputs) sum += share * input_[input * lanes_ + lane];
+      values[lane] *= std::exp(factor.power * sum);
+    }
+    return values;
+  }
+
+  template <std::invocable<Index, double, const PerLane&> ByState>
+  void for_each_term(const Instant& at, Index e, const PerLane& weights, const ByState& by_state,
+                     Add by_history, Add by_control, bool in_metric = false) {
+    const OutputEntry& entry = tables_->entries[e];
+    for (const OutputEntry::ControlTerm& term : entry.controls)
+      by_control(term.entry, in_metric ? term.weight / term.metric : term.weight,
+                 times(term.factor, weights));
+    for (int lane = 0; entry.extreme != 0 && lane < lanes_; ++lane) {
+      PerLane alone{};
+      alone[lane] = weights[lane];
+      by_state(extremes(at, e)[lane], 1, alone);
+    }
+    if (entry.extreme != 0) return;
+    for (const auto& [node, weight] : entry.nodes) by_state(node, weight, weights);
+    for (const OutputEntry::CellTerm& cell : entry.cells) {
+      const PerLane factors = times(cell.factor, weights);
+      for (const auto& [node, weight] : cell.terms) by_state(node, weight, factors);
+    }
+    for (Index k = 0; balances_[e] && k < std::ssize(tables_->balances[e]->nodes); ++k) {
+      const Id node = tables_->balances[e]->nodes[k];
+      PerLane stored{}, held{};
+      for (int lane = 0; lane < lanes_; ++lane) {
+        stored[lane] = weights[lane] * at.inverse_step * balances_[e]->storage(k, lane);
+        held[lane] = weights[lane] * balances_[e]->shift(k, lane) + stored[lane];
+      }
+      by_state(node, -1, held);
+      if (at.inverse_step > 0) by_history(node, 1, stored);
+    }
+  }
+
+  std::shared_ptr<const OutputTables> tables_;
+  const Moments& moments_;
+  int lanes_;
+  Index entries_;
+  Evaluated mean_changes_;
+  std::vector<std::unique_ptr<Balance>> balances_;
+  std::vector<Index> extremes_;  ///< By period, entry and lane.
+  const Real* input_ = nullptr;
+  double offset_ = 0;
+};
+
+}  // namespace mlsgd::detail::diffusion
