@@ -110,9 +110,7 @@ void time_steps() {
   const auto field = ml::matern(square, prior);
   const ml::DiffusionOptions<2> equation{.target = paper_target<2>};
   const ml::Timeline time{std::vector(4, 0.0125), 2};
-  fmt::print(
-      "cells   steps   a step (ns a node)   over a steady solve: the same solver's, the box "
-      "solver's\n");
+  fmt::print("cells   steps   a step (ns a node)   over a steady solve\n");
   for (const int level : {0, 2, 4}) {
     const auto cost_of = [&](const auto& space, const auto& solvers) {
       return nanoseconds_of(alone(space, field, solvers), level, ml::Quantity::loss);
@@ -121,8 +119,7 @@ void time_steps() {
     const double step = cost_of(ml::PerPeriod(controls, time),
                                 ml::varying_diffusion(controls, equation, {.time = time})) /
                         steps;
-    fmt::print("{:4}²  {:6}   {:18.1f}   {:38.2f}, {:.2f}\n", 16 << level, steps, step,
-               step / cost_of(controls, ml::varying_diffusion(controls, equation)),
+    fmt::print("{:4}²  {:6}   {:18.1f}   {:19.2f}\n", 16 << level, steps, step,
                step / cost_of(controls, ml::lognormal_diffusion(controls, equation)));
   }
 }

@@ -1,4 +1,4 @@
-#!/usr/bin/env python3
+#!/usr/bin/python3
 """Times the same samples of problems with parameters or time in two builds of the program.
 
     benchmarks/speed/equations.py PROGRAM OTHER_PROGRAM [PROBLEM ...]

@@ -20,6 +20,10 @@
 namespace speed {
 namespace {
 
+// A commit may have a name in either.
+using namespace mlsgd;
+using namespace mlsgd::detail;
+
 constexpr int rounds = 4;
 constexpr ml::Index nodes_in_a_round = 3'000'000;
 
@@ -31,18 +35,18 @@ void let_recur(B& batch) {
 
 template <ml::ControlProblem P>
 double seconds_alone(const P& problem, const ml::Iterate& x) {
-  const ml::detail::ThreadShare one_core(1);
+  const ThreadShare one_core(1);
   auto sampler = problem.samplers.make({x.level});
   auto solver = problem.solvers.make({x.level});
   ml::Lanes y;
   ml::ScaledLanes gradient;
   double loss = 0, best = HUGE_VAL;
   for (ml::Index sample = 0; sample < ml::Index{3} * rounds; ++sample) {
-    const ml::detail::Clock::time_point start = ml::detail::Clock::now();
+    const Clock::time_point start = Clock::now();
     sampler.draw_lanes({{}, sample, 1}, y);
     solver.solve_lanes(y, x.control, {&loss, 1});
     solver.gradient_lanes(gradient);
-    best = std::min(best, ml::detail::seconds_since(start));
+    best = std::min(best, seconds_since(start));
   }
   return best;
 }
@@ -53,9 +57,9 @@ std::array<double, 2> seconds_in_batches(E& estimator, const ml::Iterate& x,
                                          const Setting& setting) {
   // Whole batches of lanes for two threads.
   const ml::LevelFacts facts = estimator.facts(x.level);
-  const ml::Index grain = 2 * (setting.text("cells").empty() || setting.count("as_mesh", 0) != 0
-                                   ? ml::detail::simd::width
-                                   : facts.grain);
+  const ml::Index grain =
+      2 * (setting.text("cells").empty() || setting.count("as_mesh", 0) != 0 ? simd::width
+                                                                             : facts.grain);
   const ml::Index usual =
       (nodes_in_a_round / static_cast<ml::Index>(facts.nodes) / grain + 1) * grain;
   const ml::Index samples = setting.count("samples", static_cast<int>(usual));
@@ -70,12 +74,11 @@ std::array<double, 2> seconds_in_batches(E& estimator, const ml::Iterate& x,
     double seconds = 0;
     for (int control = 1; control <= controls; ++control) {
       const ml::Iterate moved{x.level, control * x.control};
-      const ml::detail::Clock::time_point start = ml::detail::Clock::now();
+      const Clock::time_point start = Clock::now();
       const ml::Estimate estimate = estimator.estimate(moved, batch);
       setup += estimate.setup_seconds;
-      seconds += paired
-                     ? estimate.levels.back().seconds_per_sample
-                     : ml::detail::seconds_since(start) / static_cast<double>(samples * controls);
+      seconds += paired ? estimate.levels.back().seconds_per_sample
+                        : seconds_since(start) / static_cast<double>(samples * controls);
     }
     best = std::min(best, seconds);
   }

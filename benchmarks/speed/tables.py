@@ -188,7 +188,7 @@ TABLES: Sequence[Callable[[str], None]] = (samples, controls, threads, alone, sp
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default="763605d")
+    parser.add_argument("--commit", default="abe6fac")
     parser.add_argument("tables", nargs="*", help=", ".join(table.__name__ for table in TABLES))
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - {table.__name__ for table in TABLES}:
