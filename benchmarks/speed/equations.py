@@ -46,8 +46,8 @@ def box(dimension: int, refinements: int, **keys: Any) -> Problem:
 def mesh(work: Path, shape: str, size: float, refinements: int, **keys: Any) -> Problem:
     dimension = 3 if shape == "cube" else 2
     file = work / f"{shape}-{size}.msh"
-    subprocess.run(["gmsh", f"-{dimension}", str(ROOT / f"benchmarks/meshes/{shape}.geo"), "-v", "1",
-                    "-clmax", str(size), "-o", str(file)], check=True)
+    subprocess.run(["gmsh", f"-{dimension}", str(ROOT / f"benchmarks/meshes/{shape}.geo"),
+                    "-v", "1", "-clmax", str(size), "-o", str(file)], check=True)
     return unit({"mesh": str(file), "refinements": refinements}, dimension, **keys)
 
 
