@@ -52,7 +52,7 @@ class ControlGroups {
       // Controllers that share a mount have a folder with all their names, and often links to it.
       for (; path.starts_with('/'); path.resize(path.rfind('/'))) {
         for (const std::string& name : {controller, listed})
-          found.push_back(mount_ + "/" + name + path);
+          found.push_back(std::string(mount_).append("/").append(name).append(path));
       }
       found.push_back(mount_ + "/" + listed);
     }

@@ -51,9 +51,9 @@ class FloatThenDouble {
   void begin_input();
   void note(LaneSet failed);
 
-  void go_on_in_double(LaneSet open, std::span<const double> weights, Work work, Take take);
+  void go_on_in_double(LaneSet open, const Pull* pull, Work work, Take take);
   void look_ahead(Samples<double>& sample, Ahead& found);
-  void work_on(int lane, Work work, SpareMemory::Lease& lease);
+  void work_on(int lane, const Pull* pull, Work work, SpareMemory::Lease& lease);
   void read(Driven driven, const double* z, std::span<double> values);
   /// A whole vector, for each lane. `in_double` leaves its own in `whole_`. A state has no pull.
   void fill(ScaledLanes& into, Index size, Range own, Callback<LaneSet&> in_float, const Pull* pull,
@@ -162,7 +162,7 @@ MLSGD_ENTRY void FloatThenDouble::solve(In z, std::span<double> losses) {
   Ahead ahead;
   for (int lane = 0; lane < lanes(); ++lane) ahead_[lane] = {};
   go_on_in_double(
-      left_float_, {}, [&](Samples<double>& sample, int, bool&) { look_ahead(sample, ahead); },
+      left_float_, nullptr, [&](Samples<double>& sample, int, bool&) { look_ahead(sample, ahead); },
       [&](int lane) { losses[lane] = precise_loss_, ahead_[lane] = ahead; });
   expects_gradient_ = false;
   is_solved_ = true;
@@ -193,8 +193,10 @@ MLSGD_ENTRY bool FloatThenDouble::serves_in_float() const {
   return static_cast<int>(left_float_.count()) < lanes();
 }
 
-MLSGD_ENTRY void FloatThenDouble::go_on_in_double(LaneSet open, std::span<const double> weights,
-                                                  Work work, Take take) {
+MLSGD_ENTRY void FloatThenDouble::go_on_in_double(LaneSet open, const Pull* pull, Work work,
+                                                  Take take) {
+  const std::span<const double> weights =
+      pull != nullptr ? pull->outputs : std::span<const double>();
   SpareMemory::Lease lease;
   const auto tidy_up = [&](bool failed) {
     guide_ = nullptr;
@@ -214,7 +216,7 @@ MLSGD_ENTRY void FloatThenDouble::go_on_in_double(LaneSet open, std::span<const 
   for (int lane = 0; lane < lanes(); ++lane) {
     if (!open[lane]) continue;
     try {
-      work_on(lane, work, lease);
+      work_on(lane, pull, work, lease);
     } catch (const SolveFailed& failure) {
       tidy_up(true);
       throw SolveFailed(failure.what(), lane);
@@ -233,7 +235,8 @@ MLSGD_ENTRY void FloatThenDouble::go_on_in_double(LaneSet open, std::span<const 
   tidy_up(false);
 }
 
-MLSGD_ENTRY void FloatThenDouble::work_on(int lane, Work work, SpareMemory::Lease& lease) {
+MLSGD_ENTRY void FloatThenDouble::work_on(int lane, const Pull* pull, Work work,
+                                          SpareMemory::Lease& lease) {
   const double* const z = inputs_.whole_control(z_, whole_z_);
   for (;; at_last_resort_.set(lane)) {
     if (usual_ == Resort::last) at_last_resort_.set(lane);
@@ -257,6 +260,7 @@ MLSGD_ENTRY void FloatThenDouble::work_on(int lane, Work work, SpareMemory::Leas
     }
     if (guide_ != nullptr && guide_->precise_ && lanes() == 1 && !outline_.changes_shape)
       precise_->start_from(*guide_->precise_);
+    if (pull != nullptr && solved_lane_ != lane) precise_->expect(*pull);
     bool failed = solved_lane_ != lane && precise_->solve(z, &precise_loss_).any();
     solved_lane_ = lane;
     if (!failed) work(*precise_, lane, failed);
@@ -284,7 +288,7 @@ MLSGD_ENTRY void FloatThenDouble::read(Driven driven, const double* z, std::span
     if (!ahead_[lane].outputs.empty()) open.reset(lane);
   }
   go_on_in_double(
-      open, {},
+      open, nullptr,
       [&](Samples<double>& sample, int, bool& failed) {
         failed = sample.outputs(driven, whole(), own.data()).any();
       },
@@ -340,7 +344,7 @@ MLSGD_ENTRY void FloatThenDouble::fill(ScaledLanes& into, Index size, Range own,
     open.reset(lane);
   }
   go_on_in_double(
-      open, pull != nullptr ? pull->outputs : std::span<const double>(),
+      open, pull,
       [&](Samples<double>& sample, int lane, bool& failed) {
         whole_.resize(size);
         in_double(sample, lane, failed);

@@ -52,6 +52,8 @@ class March final : public Samples<blocks::Real<V>> {
     if (time_.is_steady()) stages_->start_from(*static_cast<const March&>(coarse).stages_);
   }
 
+  void expect(const Pull& pull) override { keeps_ = keeps_ || needs_kept_states(pull); }
+
   void take_input(const blocks::Real<V>* y, double /*offset*/) override {
     stages_->take_input(reinterpret_cast<const V*>(y));
     has_initial_ = false;
@@ -150,6 +152,11 @@ class March final : public Samples<blocks::Real<V>> {
     return largest_weight_ > 0 ? std::exp2(std::logb(largest_weight_ * longest)) : 1;
   }
 
+  [[nodiscard]] bool needs_kept_states(const Pull& pull) const {
+    return !time_.is_steady() &&
+           (pull.is_loss() ? outline_.has_loss : outline_.outputs_need_states);
+  }
+
   Mask<V> go_back(const Pull& pull, V* g) {
     const std::span<const double> weights = pull.outputs;
     Index periods = pull.is_loss() && !outline_.has_loss ? 0 : time_.count();
@@ -158,8 +165,7 @@ class March final : public Samples<blocks::Real<V>> {
     if (periods == 0) return Mask<V>{};
     Mask<V> failed{};
     // A solver that is never asked for a gradient keeps nothing.
-    if (!time_.is_steady() && (weights.empty() || outline_.outputs_need_states) &&
-        !std::exchange(keeps_, true))
+    if (needs_kept_states(pull) && !std::exchange(keeps_, true))
       failed = run(Driven::by_all, z_,
                    [&](Index step, const Instant& at, const V* u) { keep(step, at, u); });
     stages_->begin();

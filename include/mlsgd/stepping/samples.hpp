@@ -43,6 +43,8 @@ class Samples {
 
   /// Whether it takes and gives only its rank's nodes, and not whole vectors.
   [[nodiscard]] virtual bool works_on_parts() const { return false; }
+  /// A hint that this gradient will follow the next solve.
+  virtual void expect(const Pull& /*pull*/) {}
   /// An offer for the next solve, from an object of the same type one level down.
   virtual void start_from(const Samples& /*coarse*/) {}
   /// Of the last linear solve.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstring>
 #include <map>
 #include <mlsgd/core/edge_graph.hpp>
 #include <mlsgd/linalg/blocks/block.hpp>
@@ -136,11 +137,12 @@ struct LaneView {
     if constexpr (std::same_as<V, double>) {
       return (values[i * stride] + added) * factors[0];
     } else {
-      using Wide = double __attribute__((vector_size(8 * simd::width), aligned(8), may_alias));
-      const Wide& scale = *reinterpret_cast<const Wide*>(factors.data());
+      using Wide = double __attribute__((vector_size(8 * simd::width)));
+      Wide scale{}, own{};
+      std::memcpy(&scale, factors.data(), sizeof(Wide));
       if (stride <= 1) return __builtin_convertvector((values[i * stride] + added) * scale, V);
-      return __builtin_convertvector(
-          (*reinterpret_cast<const Wide*>(values + i * stride) + added) * scale, V);
+      std::memcpy(&own, values + i * stride, sizeof(Wide));
+      return __builtin_convertvector((own + added) * scale, V);
     }
   }
 
