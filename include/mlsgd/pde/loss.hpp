@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/buffer.hpp>
 #include <mlsgd/parallel/slabs.hpp>
 #include <mlsgd/pde/terms/tables.hpp>
 

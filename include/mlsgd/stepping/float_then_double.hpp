@@ -355,7 +355,9 @@ MLSGD_ENTRY void FloatThenDouble::fill(ScaledLanes& into, Index size, Range own,
 MLSGD_ENTRY Pull FloatThenDouble::on_nodes(In weights) const {
   require(outline_.takes_nodal_weights,
           "{}: gradient_of serves the steady bundled equation; use an output", equation_->name);
-  require_entries(weights.size(), inputs_.own_nodes().size(), placement_.level);
+  require(weights.size() == inputs_.own_nodes().size(),
+          "gradient_of: the weights need {} entries, got {}", inputs_.own_nodes().size(),
+          weights.size());
   require(!placement_.team.any(!dense::all_finite(weights)),
           "gradient_of: the weights are not finite");
   return {.nodes = weights.data()};
