@@ -129,13 +129,18 @@ class Round {
   }
 
  private:
-  Design improve_on(const SamplePlan& plan, Design design, const Allowance& allowance) {
+  Design improve_on(SamplePlan plan, Design design, const Allowance& allowance) {
     const int level = design.level;
     const ControlTerms terms(run_.controls().whole(), goal_.options, level);
-    const Batch batch = Sampling::batch_of(plan, purpose_, 2 * run_.ledger().steps());
+    const auto batch_of_plan = [&] {
+      return Sampling::batch_of(plan, purpose_, 2 * run_.ledger().steps());
+    };
+    // A run that is resumed with another budget has its tables from the plan of that time.
     if (!method_.affine.empty())
-      journal_.affine.fill(sampling_, level, design.control, plan,
-                           Sampling::asking_for(batch, method_.affine, Quantity::slopes));
+      plan = journal_.affine.fill(
+          sampling_, level, design.control, plan,
+          Sampling::asking_for(batch_of_plan(), method_.affine, Quantity::slopes));
+    const Batch batch = batch_of_plan();
     SampleAverage average(goal_, terms, method_, sampling_, run_.controls(), level, batch,
                           journal_.affine.tables, design.control);
     const Programme programme = programme_of(terms, average);
