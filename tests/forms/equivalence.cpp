@@ -89,9 +89,9 @@ class Drawn {
       return answer_of(lognormal_diffusion(wells(domain), plain_, {.tolerance = 1e-10}),
                        field(domain), z, 1);
     };
+    add_output("spring", ml::OutputKind::flow).part = "right";
     check_alike(answer_of(as_form(box), field(box), z, width), exact_on(box), "a form");
 
-    add_output("spring", ml::OutputKind::flow).part = "right";
     add_output("leak", ml::OutputKind::flow, true).part = "top";
     add_output("peak", ml::OutputKind::max, true);
     const Answer exact = exact_on(box);
@@ -187,7 +187,8 @@ class Drawn {
                     .loss([&](auto, auto u) { return square(u - of(plain_.target)) / 2; })
                     .output("head", ml::form::at_points({std::vector<double>(Dim, 0.31)}),
                             [](auto, auto u) { return u; })
-                    .output("mean", [&](auto, auto u) { return u / box.measure(); });
+                    .output("mean", [&](auto, auto u) { return u / box.measure(); })
+                    .flow("spring", "right");
     for (const std::string& side : box.boundary_names()) {
       if (plain_.boundary.contains(side)) continue;
       form = form.term(ml::form::on(side), [&](auto, auto, auto v, auto) {

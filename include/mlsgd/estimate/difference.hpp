@@ -5,14 +5,14 @@
 
 namespace mlsgd::detail {
 
-using PerLane = std::array<double, max_lanes>;
+using LaneFactors = std::array<double, max_lanes>;
 
 /// The level differences p = a g_fine - b P g_coarse of the samples that a pair of stations has
 /// just solved, where a and b are the risk's weights. Constructing it measures them.
 class Difference {
  public:
   Difference(const AnyControls& controls, int level, Station& fine, const Station* coarse,
-             const PerLane& a, const PerLane& b, int samples)
+             const LaneFactors& a, const LaneFactors& b, int samples)
       : fine_(fine) {
     if (!fine.in_lanes) {
       measure_vector(controls, level, coarse, a[0], b[0]);
@@ -37,7 +37,7 @@ class Difference {
   }
 
   /// ‖p‖² of each sample. It is not finite if any entry of p is not.
-  [[nodiscard]] const PerLane& squared_norms() const { return squared_norms_; }
+  [[nodiscard]] const LaneFactors& squared_norms() const { return squared_norms_; }
 
   /// Adds the sum of the samples' p.
   void add_to(VectorSum& sum) const {
@@ -128,9 +128,9 @@ class Difference {
   Station& fine_;
   const float* fine_values_ = nullptr;
   const float* coarse_values_ = nullptr;
-  PerLane a_{};
-  PerLane b_{};
-  PerLane squared_norms_{};
+  LaneFactors a_{};
+  LaneFactors b_{};
+  LaneFactors squared_norms_{};
   double largest_ = 0;
   bool on_the_fly_ = false;
 };

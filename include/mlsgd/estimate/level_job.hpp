@@ -118,8 +118,8 @@ struct LevelJob {
                                              const Workplace& place) {
     solve(task, first, count, place);
     std::array<Observation, max_lanes> seen{};
-    PerLane fine_weights{};
-    PerLane coarse_weights{};
+    LaneFactors fine_weights{};
+    LaneFactors coarse_weights{};
     for (int lane = 0; lane < count; ++lane) {
       const LossPair loss{place.fine.losses[lane], paired() ? place.coarse->losses[lane] : 0};
       const Penalty fine = penalty(loss.fine, first + lane);

@@ -158,14 +158,15 @@ class TypedModel final : public Model {
   }
 
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {
-    const Footprint sampler = footprint_of(problem_.samplers, level, lanes, ranks);
+    const Footprint sampler =
+        footprint_of(problem_.samplers, level, lanes, Types::draws_alone ? 1 : ranks);
     const Footprint solver = footprint_of(problem_.solvers, level, lanes, ranks);
     return {sampler.each + solver.each, sampler.shared + solver.shared, solver.preconditioner,
             solver.in_double, solver.shared_in_double};
   }
 
   void prepare(int level, const Team& team) const override {
-    prepare_one(problem_.samplers, level, team);
+    prepare_one(problem_.samplers, level, Types::draws_alone ? Team() : team);
     prepare_one(problem_.solvers, level, team);
   }
 
@@ -183,7 +184,7 @@ class TypedModel final : public Model {
   /// A lane solver on a team expects its own part of a nodal field, which only a decomposable
   /// sampler gives. Any other solver, and a bundled one, takes the whole input on every rank too.
   static constexpr bool sampler_follows_team =
-      Decomposable<typename Types::Samplers> || !Types::in_lanes || requires {
+      Decomposable<typename Types::Samplers> || !Types::in_lanes || Types::draws_alone || requires {
     Solvers::takes_whole_inputs;
   };
 

@@ -54,6 +54,8 @@ struct Parts {
   using TheSolver = Product<Solvers>;
   using Input = typename TheSampler::Input;
 
+  /// Whether each rank of a team draws the whole input.
+  static constexpr bool draws_alone = requires { Solvers::needs_whole_inputs; };
   static constexpr bool coupled = CoupledSampler<TheSampler>;
   static constexpr bool draws_lanes =
       LaneSampler<TheSampler> &&
@@ -95,8 +97,8 @@ class TypedStation final : public Station {
 
  public:
   TypedStation(const P& problem, const Placement& placement)
-      : sampler_(make(problem.samplers,
-                      {placement.level, Types::draws_lanes ? placement.lanes : 1, placement.team})),
+      : sampler_(make(problem.samplers, {placement.level, Types::draws_lanes ? placement.lanes : 1,
+                                         Types::draws_alone ? Team() : placement.team})),
         solver_(make(problem.solvers, placement)),
         datum_(Types::datum_of(problem)) {
     in_lanes = Types::in_lanes;

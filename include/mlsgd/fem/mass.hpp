@@ -77,6 +77,12 @@ struct NodalMatrix {
   explicit NodalMatrix(const Patch<Dim>& patch)
       : diagonal(patch.near.size()), edges(patch.edges()) {}
 
+  /// The nodes', and then the edges'.
+  [[nodiscard]] std::vector<double> entries() && {
+    edges.insert(edges.begin(), diagonal.begin(), diagonal.end());
+    return std::move(edges);
+  }
+
   [[nodiscard]] bool empty() const { return diagonal.empty(); }
 
   template <int Dim>

@@ -12,6 +12,7 @@ struct ControlMap {
   /// Of its values at a node; 0 if its entries enter the form as they are.
   int components = 0;
   std::function<std::span<const double>(int level)> weights{};
+  std::function<Partition(int level, int ranks)> partition{};  ///< If it can be spread.
   /// For wells: calls `visit(well, node, load)`.
   std::function<void(int level, Callback<Index, Index, double> visit)> well_loads{};
 };

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/form/flows.hpp>
 #include <mlsgd/form/narrow_data.hpp>
 #include <mlsgd/form/stages.hpp>
 #include <mlsgd/form/time_warnings.hpp>
@@ -12,7 +13,8 @@ class DerivedForm final : public Derived {
   explicit DerivedForm(Definition stated)
       : Derived("weak form", stated.statement.time),
         definition(std::move(stated)),
-        plan(definition.geometry->resolved(definition.statement)) {
+        plan(
+            with_flows(definition.geometry->resolved(definition.statement), *definition.geometry)) {
     const Statement& statement = plan.statement;
     const auto is_given = [](const Data& data) { return static_cast<bool>(data); };
     require(!time.is_steady() ||
@@ -26,8 +28,7 @@ class DerivedForm final : public Derived {
   [[nodiscard]] std::unique_ptr<stepping::Samples<float>> in_float(
       const Placement& placement) const override {
     if (placement.lanes == 1 || definition.needs_double()) return nullptr;
-    return march(placement.level, in_lanes_, plan.statement.options.tolerance,
-                 definition.make_in_lanes);
+    return march(placement, in_lanes_, plan.statement.options.tolerance, definition.make_in_lanes);
   }
 
   [[nodiscard]] std::unique_ptr<stepping::Samples<double>> in_double(
@@ -35,8 +36,7 @@ class DerivedForm final : public Derived {
       std::span<const double> /*input*/) const override {
     constexpr double usual_in_double = 1e-7;
     if (resort == stepping::Resort::first) return nullptr;
-    return march(placement.level, in_double_,
-                 std::min(plan.statement.options.tolerance, usual_in_double),
+    return march(placement, in_double_, std::min(plan.statement.options.tolerance, usual_in_double),
                  definition.make_in_double);
   }
 
@@ -63,6 +63,12 @@ class DerivedForm final : public Derived {
     return found;
   }
 
+  [[nodiscard]] stepping::Sharing sharing(int level, int ranks) const override {
+    const bool spreads = definition.controls.partition && time.is_steady();
+    return {definition.geometry->partition(level, ranks), 0,
+            spreads ? definition.controls.partition(level, ranks) : Partition()};
+  }
+
   void check_input(int level, Index given) const override {
     const Index nodes = definition.geometry->nodes(level),
                 needed = plan.fields * nodes + plan.parameters;
@@ -81,6 +87,9 @@ class DerivedForm final : public Derived {
     const Footprint precise = bytes_in(level, 1);
     bytes.in_double = precise.each;
     bytes.shared_in_double = precise.shared;
+    if (!plan.driven.empty())
+      bytes.preconditioner =
+          precise.each + (lanes > 1 || !definition.needs_double() ? precise.shared : 0);
     return bytes;
   }
 
@@ -103,7 +112,8 @@ class DerivedForm final : public Derived {
       const double matrix = (group.symmetric ? 1 : 2) * edges + 1;
       numbers += size * size *
                      (matrix * (1 + coarser) + 1 + coarser + (group.symmetric ? 0 : matrix + 1)) +
-                 size * ((group.symmetric ? 8 : 11) + 3 * coarser + (group.linear ? 0 : 3));
+                 size * ((group.symmetric ? 8 : 11) + 3 * coarser + (group.linear ? 1 : 3) +
+                         (time.is_steady() ? 0 : 1));
       numbers += size * size * (group.symmetric ? 1 : 2) * factors / nodes;
       shared += 12 * factors + 2 * dimension * (dimension + 1) * cells +
                 (1 + coarser) * (40 * edges + 20) * nodes;
@@ -135,21 +145,61 @@ class DerivedForm final : public Derived {
   }
 
   template <Number V>
-  std::unique_ptr<stepping::March<V>> march(int level, LazyLevels<Level<V>>& levels,
-                                            double tolerance,
-                                            MakeLinearSolver<V> make_solver) const {
-    const Level<V>& tables =
-        levels.get(level, [&] { return Level<V>(plan, *definition.geometry, level); });
+  const Level<V>& tables(int level, LazyLevels<Level<V>>& levels) const {
+    return levels.get(level, [&] { return Level<V>(plan, *definition.geometry, level); });
+  }
+
+  template <Number V>
+  std::unique_ptr<stepping::March<V>> march(const Placement& placement,
+                                            LazyLevels<Level<V>>& levels, double tolerance,
+                                            blocks::MakeSolver<V> make) const {
+    const int level = placement.level;
     const std::span<const double> weights = definition.controls.weights(level);
     return std::make_unique<stepping::March<V>>(
-        std::make_unique<FormStages<V>>(plan, tables, level, weights, wells(level), tolerance,
-                                        make_solver),
+        std::make_unique<FormStages<V>>(plan, tables(level, levels), placement, weights,
+                                        wells(level), tolerance, make),
         outline(level), weights, time, level);
+  }
+
+  [[nodiscard]] const SourcePreconditioner* model(int level) const override {
+    const std::span<const double> mass = definition.controls.weights(level);
+    if (plan.driven.empty() || definition.controls.well_loads ||
+        std::count(mass.begin(), mass.end(), 0.0) > 0)
+      return nullptr;
+    return &preconditioners_.get(level, [&] {
+      const blocks::Pattern& pattern = tables(level, in_double_).systems[0].shape.pattern;
+      const Index count = plan.statement.components();
+      SourcePreconditioner::Model found{[this, level] { return typical_solver(level); },
+                                        count * pattern.nodes(),
+                                        {},
+                                        mass,
+                                        plan.statement.dimension};
+      for (const int c : plan.driven) {
+        for (Index i = 0; i < pattern.nodes(); ++i)
+          found.places.push_back(
+              {i * count + c, (i * count + c) * count + c, (pattern.held[i] >> c & 1) == 0});
+      }
+      return SourcePreconditioner(std::move(found));
+    });
+  }
+
+  /// For fields of 0 and parameters of 1.
+  [[nodiscard]] std::unique_ptr<LinearSolver<double>> typical_solver(int level) const {
+    const Level<double>& own = tables(level, in_double_);
+    Sample<double> sample(plan, own, {level}, 0, definition.make_in_double);
+    std::fill_n(sample.input.data() + plan.fields * own.nodes, plan.parameters, 1.0);
+    std::vector<double> history(plan.statement.components() * own.nodes);
+    sample.guess();
+    sample.read(history.data());
+    sample.move_to({.time = time.bounds().back() / 2, .inverse_step = stepping::usual_rate(time)},
+                   history.data());
+    return sample.release_matrix(0);
   }
 
   mutable LazyLevels<Level<simd::Floats>> in_lanes_;
   mutable LazyLevels<Level<double>> in_double_;
   mutable LazyLevels<WellShapes> wells_;
+  mutable LazyLevels<SourcePreconditioner> preconditioners_;
 };
 
 MLSGD_ENTRY std::shared_ptr<const Derived> derive(Definition definition) {

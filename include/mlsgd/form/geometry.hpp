@@ -3,6 +3,7 @@
 #include <mlsgd/fem/domain.hpp>
 #include <mlsgd/fem/parents.hpp>
 #include <mlsgd/form/statement.hpp>
+#include <mlsgd/mesh/node_parts.hpp>
 
 namespace mlsgd::detail::forms {
 
@@ -35,6 +36,10 @@ class Geometry {
   [[nodiscard]] virtual Index coarsest_nodes() const = 0;
   /// Some may come twice.
   [[nodiscard]] virtual std::vector<Index> nodes_on(int level, const std::string& part) const = 0;
+  /// Each node's share of the facets of some parts, which may overlap.
+  [[nodiscard]] virtual std::vector<double> measures_on(
+      int level, const std::vector<std::string>& parts) const = 0;
+  [[nodiscard]] virtual Partition partition(int level, int ranks) const = 0;
   [[nodiscard]] virtual Entities entities(int level, const Place& place) const = 0;
   /// With its narrow data ready to be integrated. It then refers to this.
   [[nodiscard]] virtual Statement resolved(Statement statement) const = 0;
@@ -68,6 +73,28 @@ class GeometryOf final : public Geometry {
     for (const Element<dim>& facet : facets(level, part))
       found.insert(found.end(), facet.nodes.begin(), facet.nodes.begin() + facet.corners);
     return found;
+  }
+
+  [[nodiscard]] std::vector<double> measures_on(
+      int level, const std::vector<std::string>& parts) const override {
+    std::vector<Index> pieces;
+    for (const std::string& part : parts) {
+      for (const Index piece : domain_.pieces(part, "weak form")) pieces.push_back(piece);
+    }
+    std::sort(pieces.begin(), pieces.end());
+    pieces.erase(std::unique(pieces.begin(), pieces.end()), pieces.end());
+    std::vector<double> sums(nodes(level));
+    for (const Index piece : pieces) {
+      domain_.for_each_facet(level, piece, [&](const Element<dim>& facet) {
+        for (int k = 0; k < facet.corners; ++k)
+          sums[facet.nodes[k]] += facet.measure / facet.corners;
+      });
+    }
+    return sums;
+  }
+
+  [[nodiscard]] Partition partition(int level, int ranks) const override {
+    return node_parts(mesh_, level, ranks);
   }
 
   [[nodiscard]] Entities entities(int level, const Place& place) const override {

@@ -2,7 +2,7 @@
 
 #include <mlsgd/core/callback.hpp>
 #include <mlsgd/form/tables.hpp>
-#include <mlsgd/linalg/blocks/linear_solver.hpp>
+#include <mlsgd/linalg/blocks/solver.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
 
 namespace mlsgd::detail::forms {
@@ -31,7 +31,7 @@ struct System {
   template <std::invocable<Index, double> Visit>
   void for_each_held(double time, const Visit& visit) const {
     for (const auto& [place, by, x] : held)
-      visit(place, by->in_time ? by->in_time(x, time) : start[place]);
+      visit(place, by->in_time ? by->in_time(x, time) : start.empty() ? 0 : start[place]);
   }
 };
 
@@ -51,10 +51,8 @@ class Level {
     for (const Group& group : plan.groups) {
       System& system = systems.emplace_back();
       prescribe(plan.statement, group, geometry, level, system);
-      for (const Kernels* list : {&group.residual, &group.residual_at_zero}) {
-        if (list != &residual(group, system))
-          unused.insert(unused.end(), list->begin(), list->end());
-      }
+      const Kernels& other = group.linear ? group.residual : group.load;
+      unused.insert(unused.end(), other.begin(), other.end());
     }
     for (int place = 0; place < std::ssize(plan.places); ++place) {
       Kernels here;
@@ -77,10 +75,6 @@ class Level {
   std::vector<Addresses> corners;  ///< For each place.
   std::vector<KernelTable<Real>> tables;
   std::vector<System> systems;
-
-  static const Kernels& residual(const Group& group, const System& system) {
-    return group.linear && system.start.empty() ? group.residual_at_zero : group.residual;
-  }
 
  private:
   /// Without a first guess, free nodes start at the mean of the prescribed values.
@@ -136,8 +130,6 @@ class Level {
       }
     }
     for (std::vector<double>* values : {&start, &system.jumps}) {
-      // In time a solve starts from the last state, so its residual is the whole one.
-      if (values == &start && !statement.time.is_steady()) continue;
       if (std::count(values->begin(), values->end(), 0.0) == std::ssize(*values))
         *values = std::vector<double>();
     }
@@ -188,7 +180,11 @@ class Level {
       const Addresses& at = corners[plan.kernels[number].place];
       Addresses& edges = tables[number].edges;
       edges.width = at.width * (at.width - 1) / 2;
-      edges.numbers.assign(at.bundles() * edges.width * bundle, pattern.graph.edges());
+      // Each run has a cache line of its own for what belongs nowhere.
+      for (Id spare = pattern.graph.edges(); const Range run : at.runs) {
+        edges.numbers.resize(run.end * edges.width * bundle, spare);
+        spare += blocks::Pattern::spare_edges / Addresses::most_runs;
+      }
       for_each_edge(plan, number, [&](Index slot, Id a, Id b) {
         edges.numbers[slot] = pattern.graph.edge(a, b);
       });

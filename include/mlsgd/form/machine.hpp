@@ -28,22 +28,16 @@ class Machine {
   }
 
   void run(const Kernel& kernel, const KernelTable<Real>& table, const Addresses& corners) {
-    if (registers_.size() < kernel.registers * bundle)
-      registers_ = Buffer<V>(kernel.registers * bundle);
-    std::array<Id, bundle> own{};
-    Cells cells{.numbers = {own.data(), own.data(), own.data()}};
-    for (const Instruction& instruction : kernel.once) {
-      const Step step = decoded(instruction);
-      step.run(step, cells);
+    const Partition& runs = corners.runs;
+    if (runs.size() == 1) return run(kernel, table, corners, runs[0], workers_[0], totals.data());
+    std::vector<std::vector<double>> own(runs.size(), std::vector<double>(totals.size()));
+    for (const Index parity : {0, 1}) {
+      parallel_for(std::ssize(runs) / 2, [&](Index k) {
+        run(kernel, table, corners, runs[2 * k + parity], workers_[k], own[2 * k + parity].data());
+      });
     }
-    steps_.clear();
-    for (const Instruction& instruction : table.each) steps_.push_back(decoded(instruction));
-    for (Index b = 0, bundles = corners.bundles(); b < bundles; ++b) {
-      std::iota(own.begin(), own.end(), static_cast<Id>(b * bundle));
-      cells = {&table.values[table.starts[b]],
-               {&corners.numbers[b * corners.width * bundle], own.data(),
-                table.edges.numbers.data() + b * table.edges.width * bundle}};
-      for (const Step& step : steps_) step.run(step, cells);
+    for (const std::vector<double>& sums : own) {
+      for (std::size_t k = 0; k < sums.size(); ++k) totals[k] += sums[k];
     }
   }
 
@@ -70,6 +64,33 @@ class Machine {
     double* total = nullptr;
     Op op = Op::add;
   };
+
+  struct Worker {
+    std::vector<Step> steps;
+    Buffer<V> registers;
+  };
+
+  void run(const Kernel& kernel, const KernelTable<Real>& table, const Addresses& corners,
+           Range bundles, Worker& worker, double* sums) const {
+    if (worker.registers.size() < kernel.registers * bundle)
+      worker.registers = Buffer<V>(kernel.registers * bundle);
+    std::array<Id, bundle> own{};
+    Cells cells{.numbers = {own.data(), own.data(), own.data()}};
+    for (const Instruction& instruction : kernel.once) {
+      const Step step = decoded(instruction, worker.registers.data(), sums);
+      step.run(step, cells);
+    }
+    worker.steps.clear();
+    for (const Instruction& instruction : table.each)
+      worker.steps.push_back(decoded(instruction, worker.registers.data(), sums));
+    for (Index b = bundles.begin; b < bundles.end; ++b) {
+      std::iota(own.begin(), own.end(), static_cast<Id>(b * bundle));
+      cells = {&table.values[table.starts[b]],
+               {&corners.numbers[b * corners.width * bundle], own.data(),
+                table.edges.numbers.data() + b * table.edges.width * bundle}};
+      for (const Step& step : worker.steps) step.run(step, cells);
+    }
+  }
 
   template <std::invocable<int> Body>
   MLSGD_INLINE static void for_cells(const Body& body) {
@@ -130,13 +151,13 @@ class Machine {
     return instruction.from[1] >= 0 ? &scale<To, true> : &scale<To, false>;
   }
 
-  Step decoded(const Instruction& instruction) {
+  Step decoded(const Instruction& instruction, V* registers, double* sums) const {
     constexpr int first_op = static_cast<int>(Op::add), ops = static_cast<int>(Op::sin) - first_op;
     constexpr auto by_op = []<int... K>(std::integer_sequence<int, K...>) {
       return std::array{&arithmetic<static_cast<Op>(first_op + K)>...};
     }
     (std::make_integer_sequence<int, ops>());
-    const auto seat = [&](int number) { return registers_.data() + std::max(number, 0) * bundle; };
+    const auto seat = [&](int number) { return registers + std::max(number, 0) * bundle; };
     const auto [array, part, at] = instruction.access;
     Step step{
         .out = seat(instruction.code == Code::scatter ? 0 : instruction.to),
@@ -151,7 +172,7 @@ class Machine {
         .op = instruction.op};
     const bool is_scatter = instruction.code == Code::scatter,
                is_total = is_scatter && array == Array::total;
-    if (is_total) step.total = &totals[part * lanes];
+    if (is_total) step.total = sums + part * lanes;
     if (instruction.code == Code::gather || (is_scatter && !is_total))
       step.view = views_[static_cast<int>(array)][part];
     switch (instruction.code) {
@@ -177,9 +198,8 @@ class Machine {
     return step;
   }
 
-  std::vector<Step> steps_;
   std::array<std::vector<View>, static_cast<int>(Array::count)> views_;
-  Buffer<V> registers_;
+  std::array<Worker, Addresses::most_runs / 2> workers_;
 };
 
 }  // namespace mlsgd::detail::forms

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <mlsgd/core/callback.hpp>
-#include <mlsgd/linalg/blocks/linear_solver.hpp>
+#include <mlsgd/linalg/blocks/solver.hpp>
 
 namespace mlsgd::detail::forms {
 
@@ -41,7 +41,7 @@ class Newton {
   static constexpr double least_spread = 1e-3;
 
   /// It refers to both.
-  Newton(const blocks::SystemShape& shape, blocks::LinearSolver<V>& linear)
+  Newton(const blocks::SystemShape& shape, blocks::BlockSolver<V>& linear)
       : shape_(shape),
         linear_(linear),
         size_(Index{shape.components} * shape.pattern.nodes()),
@@ -51,11 +51,12 @@ class Newton {
 
   const char* cause = "";
 
-  /// `find_residual` writes `residual` from `u`. Returns the `active` lanes that failed.
-  Mask solve(V* u, const V* residual, Callback<> find_residual, Callback<> find_jacobian,
-             double tolerance, int most_steps, Mask active) {
+  /// `find_residual` writes the solver's load from `u`. Returns the `active` lanes that failed.
+  Mask solve(V* u, Callback<> find_residual, Callback<> find_jacobian, double tolerance,
+             int most_steps, Mask active) {
     using namespace blocks;
-    const V forcing = all<V>(std::max(std::sqrt(tolerance), 1e-4)), aim = all<V>(tolerance);
+    const double forcing = std::max(std::sqrt(tolerance), 1e-4);
+    const V aim = all<V>(tolerance);
     Mask failed{};
     const auto give_up = [&](Mask lanes, const char* why) {
       if (any(lanes && active)) cause = why;
@@ -65,12 +66,12 @@ class Newton {
     find_residual();
     for (int count = 0; count < most_steps && any(active); ++count) {
       find_jacobian();
-      give_up(linear_.solve(residual, step_.data(), false, forcing, active),
+      give_up(linear_.solve(step_.data(), Start::zero, only_in<V>(active, in_all_lanes(forcing))),
               count == 0 ? "Newton's method has a singular Jacobian, or no number, at its first "
                            "guess; give another with `start`"
                          : "Newton's method met a singular Jacobian");
       const V length = choose_units(u);
-      const V error = error_of(residual);
+      const V error = error_left();
       std::copy_n(u, size_, before_.data());
 
       V share = all<V>(1), contraction{};
@@ -80,7 +81,7 @@ class Newton {
         searching = searching && !(length <= aim);
         if (!any(searching)) break;
         find_residual();
-        contraction = searching ? error_of(residual) / error : contraction;
+        contraction = searching ? error_left() / error : contraction;
         searching = searching && !(contraction < 1 - share / 4);
         share = searching ? share / 2 : share;
         if (halving == most_halvings)
@@ -90,7 +91,7 @@ class Newton {
               "solution for this sample and control, or needs a nearer first guess from `start`");
         searching = searching && active;
       }
-      const V rate = larger(contraction, forcing);
+      const V rate = larger(contraction, all<V>(forcing));
       active = active && !(length <= aim || (share == 1 && length * rate <= aim * (1 - rate)));
     }
     give_up(active, "Newton's method did not converge within max_newton_steps");
@@ -114,8 +115,8 @@ class Newton {
     return length;
   }
 
-  V error_of(const V* residual) {
-    linear_.approximate(residual, error_.data());
+  V error_left() {
+    linear_.approximate(error_.data());
     const Extremes<V> found(shape_, error_.data());
     V most{};
     for (int c = 0; c < shape_.components; ++c)
@@ -124,7 +125,7 @@ class Newton {
   }
 
   const blocks::SystemShape& shape_;
-  blocks::LinearSolver<V>& linear_;
+  blocks::BlockSolver<V>& linear_;
   Index size_;
   Buffer<V> step_, before_, error_;
   std::array<V, blocks::most_components> units_{};

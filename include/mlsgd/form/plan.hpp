@@ -19,7 +19,8 @@ struct Group {
   bool symmetric = true;
   bool follows_control = false;  ///< Whether its matrix may change with the control.
   std::uint32_t anchored = 0;    ///< The components that feel a constant added to them.
-  Kernels residual{}, residual_at_zero{}, jacobian{};
+  Kernels residual{}, jacobian{};
+  Kernels load{};  ///< The residual of a state of 0, negated. It replaces that of a linear group.
   /// Takes its adjoint's share off the earlier groups' loads, and off the control's slopes.
   Kernels pull{};
 };
@@ -44,6 +45,7 @@ class Plan {
       for (const auto& [place, integrand] : equation_) derive(group, place, integrand);
     }
     for (const Functional& functional : statement.functionals) derive(functional);
+    find_driven();
   }
 
   Statement statement;
@@ -52,6 +54,10 @@ class Plan {
   std::vector<Group> groups;
   std::vector<Readout> readouts;  ///< The loss comes first.
   int fields = 0, parameters = 0, rates = 0;
+
+  /// Where the control is nothing but an even source, and the loss is on the values that it drives:
+  /// the component that each of its own drives. Otherwise there are none.
+  std::vector<int> driven;
 
  private:
   using ByPlace = std::map<int, Ref>;
@@ -167,12 +173,11 @@ class Plan {
     kernels.push_back(std::move(kernel));
   }
 
-  static Results residual_of(Integration& from, const Group& group) {
+  static Results residual_of(Integration& from, const Group& group, Ref integral) {
     Results rows;
     for (int corner = 0; corner < from.rule.corners(); ++corner) {
       for (const int c : group.components)
-        rows.push_back(
-            {{Array::load, c, corner}, from.rule.by(Source::test, c, corner)(from.integral)});
+        rows.push_back({{Array::load, c, corner}, from.rule.by(Source::test, c, corner)(integral)});
     }
     return rows;
   }
@@ -199,10 +204,14 @@ class Plan {
   void derive(Group& group, int place, Ref integrand) {
     integrand = without(Source::test, ~group.mask, integrand);
     is_affine_ = is_affine_ && graph()[integrand].on.degree < 2;
+    // A switch has no derivative, but the residual is not linear.
+    for (const Ref ref : graph().reached_from({integrand}))
+      group.linear = group.linear && !(is_condition(graph()[ref].op) &&
+                                       (graph()[ref].on.unknowns & group.mask) != 0);
     Integration at_zero(*this, place, without(Source::unknown, group.mask, integrand));
-    write(at_zero, residual_of(at_zero, group), group.residual_at_zero);
+    write(at_zero, residual_of(at_zero, group, graph().scaled(-1, at_zero.integral)), group.load);
     Integration whole(*this, place, integrand);
-    const Results rows = residual_of(whole, group);
+    const Results rows = residual_of(whole, group, whole.integral);
     write(whole, rows, group.residual);
     write(whole, jacobian_of(whole, rows, group), group.jacobian);
     write(whole, slopes_of(whole, graph().scaled(-1, whole.integral), ~group.mask), group.pull);
@@ -241,11 +250,46 @@ class Plan {
             group.symmetric && are_equal(from.terms(columns[j][i]), from.terms(columns[i][j]));
         if (j / size == i / size) continue;
         const int part = i % size * size + j % size, edge = address::edge(i / size, j / size);
-        found.push_back({{Array::below, part, edge}, columns[j][i]});
-        found.push_back({{Array::mirrored, part, edge}, columns[i][j]});
+        found.push_back({{Array::below, part, edge}, graph().scaled(-1, columns[j][i])});
+        found.push_back({{Array::mirrored, part, edge}, graph().scaled(-1, columns[i][j])});
       }
     }
     return found;
+  }
+
+  /// The one component for which a component of the control is an even source, if there is one.
+  std::optional<int> driven_by(int control) {
+    std::uint32_t tested = 0;
+    for (const auto& [place, integrand] : equation_) {
+      Integration whole(*this, place, integrand);
+      const Ref slope = whole.rule.by(Source::control, control, 0)(whole.integral);
+      if (slope != Graph::zero && places[place] != Place()) return {};
+      for (const Ref ref : graph().reached_from({slope})) {
+        const Node node = graph()[ref];
+        const Source source = node.leaf.source;
+        const bool is_even =
+            source == Source::test || source == Source::measure || source == Source::parameter;
+        if (node.op == Op::leaf && (!is_even || node.leaf.axis >= 0)) return {};
+      }
+      tested |= graph()[slope].on.tests;
+    }
+    if (!std::has_single_bit(tested)) return {};
+    return std::countr_zero(tested);
+  }
+
+  void find_driven() {
+    Dependence loss;
+    for (const auto& [place, integrand] : statement.functionals[0].integrals) {
+      if (place.kind != Place::Kind::cells) continue;
+      loss.unknowns |= graph()[integrand].on.unknowns, loss.slopes |= graph()[integrand].on.slopes;
+    }
+    std::uint32_t open = groups.size() == 1 && loss.slopes == 0 ? loss.unknowns : 0;
+    for (int control = 0; control < statement.control_components; ++control) {
+      const std::optional<int> component = driven_by(control);
+      if (!component || (open >> *component & 1) == 0) return driven.clear();
+      open &= ~(1U << *component);
+      driven.push_back(*component);
+    }
   }
 
   void derive(const Functional& functional) {
@@ -254,7 +298,8 @@ class Plan {
     ByPlace sums;
     for (const Integral& integral : functional.integrals) include(sums, integral);
     for (const auto& [place, integrand] : sums) {
-      const bool by_point = number > 0 && places[place].kind == Place::Kind::points;
+      const bool by_point =
+          number > 0 && functional.outlets.empty() && places[place].kind == Place::Kind::points;
       require(!by_point || sums.size() == 1,
               "weak form: the output \"{}\" at points has a term elsewhere too", functional.name);
       if (by_point) readout.output.entries = std::ssize(places[place].points);

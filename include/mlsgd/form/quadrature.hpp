@@ -96,7 +96,9 @@ class Quadrature {
             "weak form: at.normal exists only in a term on the boundary");
     // A field counts by its mean over the cell, as in the bundled equation.
     if (leaf.source == Source::field && where >= site::first_point) where = site::centre;
-    if ((leaf.source <= Source::integrated || leaf.is_nodal()) && leaf.axis < 0) leaf.site = where;
+    const bool has_site =
+        leaf.source <= Source::integrated || leaf.source == Source::hat || leaf.is_nodal();
+    if (has_site && leaf.axis < 0) leaf.site = where;
     return graph_.leaf(leaf);
   }
 

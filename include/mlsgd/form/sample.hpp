@@ -8,9 +8,6 @@
 
 namespace mlsgd::detail::forms {
 
-template <Number V>
-using MakeLinearSolver = std::unique_ptr<blocks::LinearSolver<V>> (*)(const blocks::SystemShape&);
-
 /// Solves a form and its adjoint, for samples in lanes or for one in double.
 template <Number V>
 class Sample {
@@ -19,12 +16,17 @@ class Sample {
 
  public:
   /// It refers to the plan and to the level.
-  Sample(const Plan& plan, const Level<V>& level, MakeLinearSolver<V> make)
+  Sample(const Plan& plan, const Level<V>& level, const Placement& placement, double tolerance,
+         blocks::MakeSolver<V> make)
       : input(plan.fields * level.nodes + plan.parameters),
         control(plan.statement.control_components * level.nodes + plan.rates),
         slopes(plan.statement.control_components * level.nodes),
         plan_(plan),
         level_(level),
+        tolerance_(tolerance),
+        // The errors of Newton's method add up over the stages, but float's rounding sets a floor.
+        stage_tolerance_(std::max(tolerance / plan.statement.time.stages(placement.level),
+                                  std::min(tolerance, lanes > 1 ? 3e-6 : 1e-11))),
         clock_(2),
         states_(plan.statement.components()),
         of_states_(plan.statement.own_components) {
@@ -46,12 +48,16 @@ class Sample {
       const Group& group = plan.groups[g];
       const blocks::SystemShape& shape = level.systems[g].shape;
       const Index size = shape.components * nodes;
-      Work& work = works_.emplace_back(Work{group, level.systems[g], make(shape), Buffer<V>(size),
-                                            Buffer<V>(size), Buffer<V>(size)});
+      Work& work = works_.emplace_back(
+          Work{group,
+               level.systems[g],
+               make(shape, placement),
+               Buffer<V>(size),
+               {Buffer<V>(size), Buffer<V>(plan.statement.time.is_steady() ? 0 : size)}});
+      work.load = work.linear->load();
       if (!group.linear) work.newton = std::make_unique<Newton<V>>(shape, *work.linear);
       for (int c = 0; c < shape.components; ++c) {
         machine_.bind_part(Array::state, group.components[c], &work.state[c], shape.components);
-        machine_.bind_part(Array::adjoint, group.components[c], &work.adjoint[c], shape.components);
         machine_.bind_part(Array::load, group.components[c], &work.load[c], shape.components);
         states_[group.components[c]] = {&work.state[c], shape.components};
       }
@@ -101,10 +107,10 @@ class Sample {
   }
 
   /// Returns the lanes that failed. A `warm` solve starts from the state that is there.
-  Mask solve(double tolerance, bool warm) {
-    tolerance_ = tolerance;
+  Mask solve(bool warm) {
     failed_ = Mask{};
     for (Work& work : works_) {
+      work.linear->transpose(false);
       if (!warm) guess(work);
       if (warm)
         work.system.for_each_held(
@@ -119,7 +125,18 @@ class Sample {
     return failed_;
   }
 
-  void forget_magnitudes() {
+  /// A group's solver with its matrix at the present state, not yet set up. The sample is then used
+  /// up.
+  std::unique_ptr<LinearSolver<V>> release_matrix(std::size_t group) {
+    assemble(works_[group]);
+    return std::move(works_[group].linear);
+  }
+
+  /// Before each pass through time.
+  void begin() {
+    for (Work& work : works_) {
+      if (work.adjoints[1].size() > 0) clear(work.adjoints[0]), clear(work.adjoints[1]);
+    }
     std::fill(of_states_.begin(), of_states_.end(), stepping::Magnitudes<V>());
     of_adjoints_.reset();
   }
@@ -144,8 +161,7 @@ class Sample {
   }
 
   /// Adds to the slopes; see Stages::pull. Returns the lanes that failed, here or before.
-  Mask find_slopes(double tolerance, double loss_weight, std::span<const double> weights, V* load) {
-    tolerance_ = tolerance;
+  Mask find_slopes(double loss_weight, std::span<const double> weights, V* load) {
     take_load(load);
     machine_.totals.assign(plan_.rates * lanes, 0);
     by_entry_[0] = blocks::all<V>(loss_weight);
@@ -164,10 +180,7 @@ class Sample {
     for (auto work = works_.rbegin(); work != works_.rend(); ++work) {
       if (work->group.pull.empty()) continue;
       if (!work->has_jacobian) find_jacobian(*work);
-      fail(work->linear->solve(work->load.data(), work->adjoint.data(), true,
-                               blocks::all<V>(tolerance_ * work->system.leniency), !failed_),
-           "the adjoint's matrix is singular, or a derivative is not finite");
-      if (lanes > 1) check_adjoint(*work);
+      solve_adjoint(*work, load != nullptr);
       run(work->group.pull);
     }
     return std::exchange(failed_, failed_before);
@@ -177,8 +190,10 @@ class Sample {
   struct Work {
     const Group& group;
     const System& system;
-    std::unique_ptr<blocks::LinearSolver<V>> linear;
-    Buffer<V> state, adjoint, load;
+    std::unique_ptr<blocks::BlockSolver<V>> linear;
+    Buffer<V> state;
+    std::array<Buffer<V>, 2> adjoints;  ///< For each stage. A cold solve uses the first up.
+    V* load = nullptr;                  ///< The solver's.
     std::unique_ptr<Newton<V>> newton{};
     bool has_jacobian = false;
   };
@@ -206,7 +221,7 @@ class Sample {
     const Index count = std::ssize(states_);
     for (Work& work : works_) {
       const Index size = std::ssize(work.group.components);
-      if (load == nullptr) clear(work.load);
+      if (load == nullptr) std::fill_n(work.load, work.state.size(), V{});
       for (Index c = 0; load != nullptr && c < size; ++c) {
         for (Index node = 0; node < level_.nodes; ++node)
           work.load[node * size + c] =
@@ -232,18 +247,24 @@ class Sample {
     failed_ = failed_ || lanes_that_failed;
   }
 
-  void find_residual(Work& work) {
-    clear(work.load);
-    run(Level<V>::residual(work.group, work.system));
+  /// For a linear group, b of A u = b. Otherwise the residual.
+  void find_load(Work& work) {
+    std::fill_n(work.load, work.state.size(), V{});
+    run(work.group.linear ? work.group.load : work.group.residual);
+  }
+
+  void assemble(Work& work) {
+    const Index parts = work.system.shape.components * work.system.shape.components;
+    blocks::BlockSolver<V>& linear = *work.linear;
+    linear.clear();
+    machine_.bind(Array::below, parts, linear.weights(), 1, parts);
+    if (!work.group.symmetric) machine_.bind(Array::mirrored, parts, linear.mirrored(), 1, parts);
+    machine_.bind(Array::sums, parts, linear.shifts(), 1, parts);
+    run(work.group.jacobian);
   }
 
   void find_jacobian(Work& work) {
-    const Index parts = work.system.shape.components * work.system.shape.components;
-    const auto [below, mirrored, sums] = work.linear->clear();
-    machine_.bind(Array::below, parts, below, 1, parts);
-    if (mirrored != nullptr) machine_.bind(Array::mirrored, parts, mirrored, 1, parts);
-    machine_.bind(Array::sums, parts, sums, 1, parts);
-    run(work.group.jacobian);
+    assemble(work);
     work.linear->set_up();
     work.has_jacobian = true;
   }
@@ -251,20 +272,39 @@ class Sample {
   void solve_linear(Work& work, bool warm) {
     constexpr double least_share = 0.01;
     if (!work.has_jacobian) find_jacobian(work);
-    find_residual(work);
-    correct(work, !failed_);
+    correct(work, warm || !work.system.start.empty() ? Start::given : Start::zero, !failed_);
     if (warm || work.group.components[0] >= plan_.statement.own_components) return;
     // A penalty or a reaction on a large value holds nearly all the energy, and so hides the error.
-    const V share = work.linear->coupled_share(work.load.data(), work.adjoint.data());
-    refine(work, !failed_ && share < blocks::all<V>(least_share));
+    refine(work, !failed_ && work.linear->coupled_share() < blocks::all<V>(least_share));
   }
 
-  void correct(Work& work, Mask wanted) {
-    fail(work.linear->solve(
-             work.load.data(), work.adjoint.data(), false,
-             blocks::all<V>(tolerance_ * work.system.leniency / work.system.roughness), wanted),
+  /// In time the tolerance is on the change of a first guess, so that errors do not add up.
+  void correct(Work& work, Start start, Mask wanted) {
+    const double tolerance = tolerance_ * work.system.leniency / work.system.roughness;
+    find_load(work);
+    fail(work.linear->solve(work.state.data(), start, only_in<V>(wanted, in_all_lanes(tolerance))),
          "the equation's matrix is singular, or one of its terms is not finite");
-    for (Index k = 0; k < work.state.size(); ++k) work.state[k] -= wanted ? work.adjoint[k] : V{};
+  }
+
+  /// In time it starts from the same stage of the last step, unless it has no load: then that guess
+  /// would shrink until it is subnormal.
+  void solve_adjoint(Work& work, bool warm) {
+    Buffer<V>& adjoint = work.adjoints[at_.stage];
+    const int count = work.system.shape.components;
+    for (int c = 0; c < count; ++c)
+      machine_.bind_part(Array::adjoint, work.group.components[c], &adjoint[c], count);
+    if (warm) {
+      stepping::Magnitudes<V> load;
+      load.include(work.load, adjoint.size());
+      const Mask idle = load.size() == 0;
+      for (Index k = 0; blocks::any(idle) && k < adjoint.size(); ++k)
+        adjoint[k] = idle ? V{} : adjoint[k];
+    }
+    work.linear->transpose(true);
+    fail(work.linear->solve(adjoint.data(), warm ? Start::given : Start::zero,
+                            only_in<V>(!failed_, in_all_lanes(tolerance_ * work.system.leniency))),
+         "the adjoint's matrix is singular, or a derivative is not finite");
+    if (lanes > 1) check_adjoint(work, adjoint);
   }
 
   /// Solves again for the residual, until the error at the nodes is small beside the state's
@@ -273,19 +313,17 @@ class Sample {
     constexpr int most_rounds = 3;
     const blocks::SystemShape& shape = work.system.shape;
     for (int round = 0; round < most_rounds && blocks::any(wanted); ++round) {
-      find_residual(work);
-      if (work.system.start.empty()) {
-        // That is the residual of a state of 0.
-        work.linear->multiply(work.state.data(), work.adjoint.data());
-        for (Index k = 0; k < work.load.size(); ++k) work.load[k] += work.adjoint[k];
-      }
-      work.linear->approximate(work.load.data(), work.adjoint.data());
-      const Extremes<V> state(shape, work.state.data()), error(shape, work.adjoint.data());
+      V* const scratch = work.adjoints[0].data();
+      find_load(work);
+      work.linear->multiply(work.state.data(), scratch);
+      for (Index k = 0; k < work.state.size(); ++k) work.load[k] -= scratch[k];
+      work.linear->approximate(scratch);
+      const Extremes<V> state(shape, work.state.data()), error(shape, scratch);
       Mask shows{};
       for (int c = 0; c < shape.components; ++c)
         shows = shows || error.size[c] > state.spread[c] * blocks::all<V>(tolerance_);
       wanted = wanted && shows && !failed_;
-      if (blocks::any(wanted)) correct(work, wanted);
+      if (blocks::any(wanted)) correct(work, Start::given, wanted);
     }
   }
 
@@ -294,22 +332,23 @@ class Sample {
   void smooth_start(Work& work) {
     constexpr double roughly = 1e-3;
     const std::vector<double>& jumps = work.system.jumps;
+    V* const change = work.adjoints[0].data();
     for (Index k = 0; k < work.state.size(); ++k)
-      work.state[k] -= work.adjoint[k] = blocks::all<V>(jumps[k]);
+      work.state[k] -= change[k] = blocks::all<V>(jumps[k]);
     find_jacobian(work);
-    work.linear->multiply(work.adjoint.data(), work.load.data());
-    const Mask missed = work.linear->solve(work.load.data(), work.adjoint.data(), false,
-                                           blocks::all<V>(roughly), !failed_);
+    work.linear->multiply(change, work.load);
+    const Mask missed =
+        work.linear->solve(change, Start::zero, only_in<V>(!failed_, in_all_lanes(roughly)));
     for (Index k = 0; k < work.state.size(); ++k)
       work.state[k] = blocks::all<V>(work.system.start.empty() ? 0 : work.system.start[k]) -
-                      (missed ? V{} : work.adjoint[k]);
+                      (missed ? V{} : change[k]);
   }
 
   void iterate(Work& work, bool warm) {
     if (!warm && !work.system.jumps.empty()) smooth_start(work);
     const Mask missed = work.newton->solve(
-        work.state.data(), work.load.data(), [&] { find_residual(work); },
-        [&] { find_jacobian(work); }, tolerance_ * work.system.leniency,
+        work.state.data(), [&] { find_load(work); }, [&] { find_jacobian(work); },
+        (warm ? stage_tolerance_ : tolerance_) * work.system.leniency,
         plan_.statement.options.max_newton_steps, !failed_);
     fail(missed, work.newton->cause);
     work.has_jacobian = false;
@@ -322,11 +361,11 @@ class Sample {
       fail(size > blocks::all<V>(widest) || (size > 0 && size < blocks::all<V>(1 / widest)), "");
   }
 
-  void check_adjoint(const Work& work) {
+  void check_adjoint(const Work& work, const Buffer<V>& adjoint) {
     if (plan_.statement.time.is_steady())
-      return check_range(Extremes<V>(work.system.shape, work.adjoint.data()));
+      return check_range(Extremes<V>(work.system.shape, adjoint.data()));
     if (!of_adjoints_) of_adjoints_.emplace();
-    of_adjoints_->include(work.adjoint.data(), work.adjoint.size());
+    of_adjoints_->include(adjoint.data(), adjoint.size());
   }
 
   /// Nor does it hold a small variation on a large value.
@@ -348,7 +387,7 @@ class Sample {
 
   const Plan& plan_;
   const Level<V>& level_;
-  double tolerance_ = 0;
+  double tolerance_, stage_tolerance_;
   stepping::Instant at_;
   Buffer<V> clock_;
   Machine<V> machine_;

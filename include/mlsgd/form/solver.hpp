@@ -1,7 +1,7 @@
 #pragma once
 
 #include <mlsgd/form/control_map.hpp>
-#include <mlsgd/linalg/blocks/linear_solver.hpp>
+#include <mlsgd/linalg/blocks/solver.hpp>
 #include <mlsgd/stepping/solver.hpp>
 
 namespace mlsgd {
@@ -13,8 +13,8 @@ struct Definition {
   Statement statement;
   std::shared_ptr<const Geometry> geometry;
   ControlMap controls;
-  std::unique_ptr<blocks::LinearSolver<simd::Floats>> (*make_in_lanes)(const blocks::SystemShape&);
-  std::unique_ptr<blocks::LinearSolver<double>> (*make_in_double)(const blocks::SystemShape&);
+  blocks::MakeSolver<simd::Floats> make_in_lanes;
+  blocks::MakeSolver<double> make_in_double;
 
   [[nodiscard]] bool needs_double() const { return statement.options.tolerance < 1e-5; }
 };

@@ -14,18 +14,15 @@ class FormStages final : public stepping::Stages<V> {
 
  public:
   /// It refers to all. `wells` may be null.
-  FormStages(const Plan& plan, const Level<V>& level, int number, std::span<const double> weights,
-             const WellShapes* wells, double tolerance, MakeLinearSolver<V> make)
+  FormStages(const Plan& plan, const Level<V>& level, const Placement& placement,
+             std::span<const double> weights, const WellShapes* wells, double tolerance,
+             blocks::MakeSolver<V> make)
       : plan_(plan),
         statement_(plan.statement),
-        sample_(plan, level, make),
+        sample_(plan, level, placement, tolerance, make),
         nodes_(level.nodes),
         weights_(weights),
         wells_(wells),
-        tolerance_(tolerance),
-        // The stages' errors add up, but float's own rounding sets a floor.
-        stage_tolerance_(std::max(tolerance / statement_.time.stages(number),
-                                  std::min(tolerance, lanes > 1 ? 3e-6 : 1e-11))),
         control_(sample_.control.size()),
         rate_slopes_(plan.rates * lanes) {}
 
@@ -44,7 +41,7 @@ class FormStages final : public stepping::Stages<V> {
   }
 
   void begin() override {
-    sample_.forget_magnitudes();
+    sample_.begin();
     clear_slopes();
   }
 
@@ -56,7 +53,7 @@ class FormStages final : public stepping::Stages<V> {
     if (statement_.starts_steady()) {
       std::fill_n(u, nodes_ * statement_.components(), V{});
       sample_.move_to({}, u);
-      failed = noted(sample_.solve(tolerance_, false));
+      failed = noted(sample_.solve(false));
     } else {
       sample_.guess();
     }
@@ -68,7 +65,7 @@ class FormStages final : public stepping::Stages<V> {
   Mask solve(const Instant& at, const V* history, V* u) override {
     sample_.move_to(at, history);
     if (history != nullptr) sample_.write(u);
-    const Mask failed = sample_.solve(stage_tolerance_, history != nullptr);
+    const Mask failed = sample_.solve(history != nullptr);
     sample_.read(u);
     return noted(failed);
   }
@@ -92,8 +89,8 @@ class FormStages final : public stepping::Stages<V> {
       sample_.move_to(at, history);
       sample_.write(u);
     }
-    const Mask failed = sample_.find_slopes(stage_tolerance_, loss_weight, weights,
-                                            history != nullptr ? load : nullptr);
+    const Mask failed =
+        sample_.find_slopes(loss_weight, weights, history != nullptr ? load : nullptr);
     for (Index k = 0; k < std::ssize(rate_slopes_); ++k)
       rate_slopes_[k] += sample_.rate_slope(k / lanes, static_cast<int>(k % lanes));
     return noted(failed);
@@ -125,7 +122,6 @@ class FormStages final : public stepping::Stages<V> {
   Index nodes_;
   std::span<const double> weights_;
   const WellShapes* wells_;
-  double tolerance_, stage_tolerance_;
   std::vector<double> control_, rate_slopes_;
 };
 

@@ -82,10 +82,17 @@ struct Integral {
   Ref integrand;
 };
 
+/// Where a flow leaves.
+struct Outlet {
+  std::string part;
+  int component;
+};
+
 /// The loss, or an output.
 struct Functional {
   std::string name;
   std::vector<Integral> integrals{};
+  std::vector<Outlet> outlets{};  ///< `with_flows` makes integrals of them.
 };
 
 struct Prescribed {

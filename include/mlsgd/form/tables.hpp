@@ -13,10 +13,35 @@ inline constexpr int bundle = 16;
 struct Addresses {
   int width = 0;
   std::vector<Id> numbers{};
+  /// Of the corners: runs of bundles, of which only neighbours share nodes. So every other one can
+  /// be added up at once.
+  Partition runs{};
+  static constexpr int most_runs = 16;
 
   [[nodiscard]] Index bundles() const { return std::ssize(numbers) / (width * bundle); }
   [[nodiscard]] Id at(Index cell, int k) const {
     return numbers[(cell / bundle * width + k) * bundle + cell % bundle];
+  }
+
+  void find_runs() {
+    constexpr Index least_bundles = 2048;
+    constexpr int least_runs = 4;
+    for (int count = most_runs; count >= least_runs; count /= 2) {
+      runs = even_partition(bundles(), count);
+      if (runs[0].size() >= least_bundles && are_apart()) return;
+    }
+    runs = {{0, bundles()}};
+  }
+
+ private:
+  [[nodiscard]] bool are_apart() const {
+    std::array<Id, 2> highest{-1, -1};
+    for (std::size_t k = 0; k < runs.size(); ++k) {
+      const auto [low, high] = std::minmax_element(numbers.begin() + runs[k].begin * width * bundle,
+                                                   numbers.begin() + runs[k].end * width * bundle);
+      if (*low <= std::exchange(highest[k % 2], *high)) return false;
+    }
+    return true;
   }
 };
 
@@ -103,6 +128,7 @@ class Tabulator {
       }
     }
     for (const int k : kernels_) tables[k].finish(plan_.kernels[k]);
+    corners.find_runs();
     return corners;
   }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/estimate/concepts.hpp>
 #include <mlsgd/form/arguments.hpp>
 #include <mlsgd/form/solver.hpp>
 #include <tuple>
@@ -33,8 +34,8 @@ class WeakForm {
                      .options = options},
                     std::move(geometry),
                     std::move(controls),
-                    &detail::blocks::make_linear_solver<detail::simd::Floats, components>,
-                    &detail::blocks::make_linear_solver<double, components>} {
+                    &detail::blocks::make_solver<detail::simd::Floats, components>,
+                    &detail::blocks::make_solver<double, components>} {
     *this = with_options(options);
     if (region.constant()) return;
     Statement& s = definition_.statement;
@@ -83,16 +84,23 @@ class WeakForm {
   [[nodiscard]] WeakForm output(const std::string& name, const form::Place& place,
                                 const Integrand& integrand) const {
     WeakForm next = changed(place);
-    auto& all = next.definition_.statement.functionals;
-    std::size_t number = 1;
-    while (number < all.size() && all[number].name != name) ++number;
-    if (number == all.size()) all.push_back({name});
-    next.record(number, place, integrand);
+    next.record(next.output_named(name), place, integrand);
     return next;
   }
   template <std::copy_constructible Integrand>
   [[nodiscard]] WeakForm output(const std::string& name, const Integrand& integrand) const {
     return output(name, {}, integrand);
+  }
+
+  /// Adds to an output what flows out through a part on which a component is fixed: the residual
+  /// of that part's nodes, negated.
+  [[nodiscard]] WeakForm flow(const std::string& name, const std::string& part,
+                              int component = 0) const {
+    [[maybe_unused]] const std::uint32_t checked = mask_of(component);
+    WeakForm next = changed(form::on(part));
+    const std::size_t number = next.output_named(name);
+    next.definition_.statement.functionals[number].outlets.push_back({part, component});
+    return next;
   }
 
   /// Prescribes a value on a named part; on the whole boundary for the empty name. A later call
@@ -157,7 +165,10 @@ class WeakForm {
     return next;
   }
 
-  // See Factory.
+  // See Factory and OffersPreconditioner.
+
+  /// A sampler may give more than the form reads, so its parts could not be told from a whole.
+  static constexpr bool needs_whole_inputs = true;
   [[nodiscard]] SteppedSolver make(const Placement& placement) const {
     return {derived(), placement};
   }
@@ -167,6 +178,14 @@ class WeakForm {
   }
   [[nodiscard]] int lanes(int /*level*/, Index samples = detail::simd::width) const {
     return samples > 1 && !definition_.needs_double() ? detail::simd::width : 1;
+  }
+  [[nodiscard]] int max_ranks(int level) const {
+    using Subdomains = detail::blocks::Subdomains;
+    return static_cast<int>(
+        std::clamp<Index>(nodes(level) / Subdomains::least_nodes, 1, Subdomains::most));
+  }
+  void precondition(int level, const Team& team, double damping, In g, Out out) const {
+    derived()->precondition(level, team, damping, g, out);
   }
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
     return derived()->footprint(level, lanes, ranks);
@@ -195,6 +214,15 @@ class WeakForm {
     WeakForm next = *this;
     next.derived_ = std::make_shared<Cache>();
     return next;
+  }
+
+  /// Its place among the functionals. A new name gets one.
+  std::size_t output_named(const std::string& name) {
+    auto& all = definition_.statement.functionals;
+    std::size_t number = 1;
+    while (number < all.size() && all[number].name != name) ++number;
+    if (number == all.size()) all.push_back({name});
+    return number;
   }
 
   [[nodiscard]] WeakForm fixed(detail::forms::Prescribed prescribed) const {
@@ -308,6 +336,8 @@ auto empty_form(const M& mesh, const Z& controls, const FormOptions& options) {
   ControlMap map{Controls, [kept = std::make_shared<const Z>(controls)](int level) {
                    return kept->weights(level);
                  }};
+  if constexpr (SpreadableControlSpace<Z>)
+    map.partition = [controls](int level, int ranks) { return controls.partition(level, ranks); };
   Function<M::dimension> region = 1.0;
   if constexpr (Controls > 0 && std::derived_from<Z, Wells<M>>) {
     map.well_loads = [controls](int level, Callback<Index, Index, double> visit) {

@@ -14,7 +14,8 @@ class GraphLanes final : public LaplacianSolver<simd::Floats> {
 
  public:
   GraphLanes(std::shared_ptr<const GraphStage> stage, bool shifted, int max_iterations)
-      : stage_(std::move(stage)),
+      : LaplacianSolver(*stage->graph, shifted),
+        stage_(std::move(stage)),
         solver_(std::make_unique<SweptPasses<Floats>>(*stage_, shifted), max_iterations) {}
 
   [[nodiscard]] Floats* weights() override { return solver_.weights(); }
@@ -27,11 +28,15 @@ class GraphLanes final : public LaplacianSolver<simd::Floats> {
   }
 
   /// Data far from 1 are scaled by a power of 2, so that their squares are floats.
-  simd::Ints solve(Floats* x, Start start, const Tolerances& tolerances) override {
+  simd::Ints solve(Floats* x, Start start, const detail::PerLane& tolerances) override {
     constexpr float usual = 0x1p24F, widest = 1e28F;
     const Index nodes = stage_->graph->nodes();
-    const Floats size = blocks::larger(largest_size(load(), nodes),
-                                       start == Start::given ? largest_size(x, nodes) : Floats{});
+    const auto largest_of = [&](const Floats* values) {
+      const Extremes ends(reinterpret_cast<const float*>(values), nodes, simd::width);
+      return from_lanes<Floats>([&](int lane) { return ends.magnitude(lane); });
+    };
+    const Floats size =
+        blocks::larger(largest_of(load()), start == Start::given ? largest_of(x) : Floats{});
     const auto beyond = [&](float bound) { return size > bound || (size > 0 && size < 1 / bound); };
     const simd::Ints wanted = from_lanes<Floats>([&](int lane) { return tolerances[lane]; }) < 1;
     const simd::Ints hopeless = wanted && beyond(widest),
@@ -61,7 +66,8 @@ class GraphAlone final : public LaplacianSolver<double> {
   /// It refers to the pieces, which may be null.
   GraphAlone(std::shared_ptr<const GraphStage> stage, bool shifted, int max_iterations,
              const PieceStage* pieces, const Team& team)
-      : stage_(std::move(stage)),
+      : LaplacianSolver(*stage->graph, shifted),
+        stage_(std::move(stage)),
         nodes_(stage_->graph->nodes()),
         solver_(pieces != nullptr ? std::unique_ptr<GraphPasses<float>>(
                                         std::make_unique<PiecePasses>(*pieces, shifted, team))
@@ -86,7 +92,7 @@ class GraphAlone final : public LaplacianSolver<double> {
     solver_.set_up();
   }
 
-  bool solve(double* x, Start start, const Tolerances& tolerances) override {
+  bool solve(double* x, Start start, const detail::PerLane& tolerances) override {
     constexpr double floats_reach = 1e-7, in_a_round = 1e-4;
     iterations_ = 0;
     double left = tolerances[0];
@@ -110,11 +116,8 @@ class GraphAlone final : public LaplacianSolver<double> {
 
   void find_rest(const double* x) {
     rest_.resize(nodes_);
-    conduct(*stage_->graph, weights(), x, rest_.data());
-    for (Index i = 0; i < nodes_; ++i) {
-      const double own = shifts_.size() > 0 ? shifts_[i] * x[i] : 0;
-      rest_[i] = stage_->free[i] != 0 ? load_[i] - own - rest_[i] : 0;
-    }
+    multiply(x, rest_.data());
+    for (Index i = 0; i < nodes_; ++i) rest_[i] = stage_->free[i] != 0 ? load_[i] - rest_[i] : 0;
   }
 
   /// Solves A x = b in float, or `adds` that solution to x. Returns whether it could.

@@ -5,6 +5,7 @@
 #include <mlsgd/linalg/elimination.hpp>
 #include <mlsgd/linalg/laplacian_solver.hpp>
 #include <mlsgd/linalg/solver_options.hpp>
+#include <mlsgd/parallel/spare_memory.hpp>
 #include <optional>
 
 namespace mlsgd::detail::unstructured {
@@ -17,8 +18,9 @@ namespace mlsgd::detail::unstructured {
 class PreciseSolver final : public LaplacianSolver<double> {
  public:
   /// It refers to the shape.
-  PreciseSolver(const LaplacianShape& shape, const SolverOptions& options)
-      : graph_(*shape.graph),
+  PreciseSolver(const LaplacianShape& shape, const SolverOptions& options, SpareMemory* spare)
+      : LaplacianSolver(*shape.graph, true),
+        spare_(spare),
         free_(shape.free),
         options_(options),
         weights_(graph_.edges()),
@@ -37,10 +39,11 @@ class PreciseSolver final : public LaplacianSolver<double> {
     stage_ = first_stage_;
     approximate_.reset();
     exact_.reset();
+    kept_.reset();
   }
 
   /// It keeps to its own tolerance, and throws SolveFailed.
-  bool solve(double* x, Start start, const Tolerances& /*tolerances*/) override {
+  bool solve(double* x, Start start, const detail::PerLane& /*tolerances*/) override {
     const Index nodes = graph_.nodes();
     const Vector given =
         start == Start::given ? dense::copy_of({x, nodes}) : dense::filled(nodes, 0);
@@ -66,12 +69,16 @@ class PreciseSolver final : public LaplacianSolver<double> {
  private:
   enum class Stage : std::uint8_t { approximate, direct };
   using Matrix = Eigen::SparseMatrix<double>;
+
+  struct ExactFactor : Eigen::SimplicialLDLT<Matrix, Eigen::Upper> {
+    /// Once the pattern is analysed, which leaves its memory untouched.
+    [[nodiscard]] double bytes() const { return 12 * static_cast<double>(m_matrix.nonZeros()); }
+  };
   static constexpr double most_obtuseness = 10;
 
-  [[nodiscard]] Vector times(const Vector& x) const {
+  [[nodiscard]] Vector times(const Vector& x) {
     Vector product(x.size());
-    conduct(graph_, weights_.data(), x.data(), product.data());
-    for (Id i = 0; i < graph_.nodes(); ++i) product[i] += shifts_[i] * x[i];
+    multiply(x.data(), product.data());
     return product;
   }
 
@@ -102,7 +109,10 @@ class PreciseSolver final : public LaplacianSolver<double> {
       upper.insertBack(i, i) = grounded[i];
     }
     upper.finalize();
-    return exact_.emplace(upper).info() == Eigen::Success;
+    exact_.emplace().analyzePattern(upper);
+    kept_ = keep_in(spare_, exact_->bytes());
+    exact_->factorize(upper);
+    return exact_->info() == Eigen::Success;
   }
 
   [[nodiscard]] Vector on_free_nodes(Vector v) const {
@@ -173,14 +183,15 @@ class PreciseSolver final : public LaplacianSolver<double> {
     return {};
   }
 
-  const EdgeGraph& graph_;
+  SpareMemory* spare_;
+  SpareMemory::Lease kept_;
   const FreeNodes& free_;
   SolverOptions options_;
   std::vector<double> weights_, shifts_;
   Vector load_;
   Stage first_stage_, stage_ = first_stage_;
   std::optional<ApproximateFactor> approximate_;
-  std::optional<Eigen::SimplicialLDLT<Matrix, Eigen::Upper>> exact_;
+  std::optional<ExactFactor> exact_;
   int iterations_ = 0;
 };
 

@@ -92,9 +92,6 @@ inline void sweep(const Lattice& lattice, Stages first, Stages then = {}) {
   }
 }
 
-/// A number for each sample; only the first `lanes` count.
-using PerLane = std::array<double, width>;
-
 /// As a vector that applies to a whole row.
 inline Floats to_vector(const PerLane& values, int lanes) {
   Floats vector = simd::broadcast(static_cast<float>(values[0]));

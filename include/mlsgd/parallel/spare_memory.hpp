@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <condition_variable>
 #include <memory>
 #include <mlsgd/core/errors.hpp>
@@ -32,13 +33,33 @@ class SpareMemory {
     lasting_[level] = std::max(lasting_[level], lasting);
     leased_ += bytes;
     ++holders_;
+    is_holder() = true;
     return {this, [this, bytes](void*) {
               // Or the allocator keeps it for this thread.
               if (bytes > notable_share * provided_) give_back_freed_memory();
               const std::lock_guard returning(mutex_);
+              is_holder() = false;
               leased_ = --holders_ > 0 ? leased_ - bytes : 0;
               freed_.notify_all();
             }};
+  }
+
+  /// For a factorisation, whose size is only known when a sample needs it. That may outlast the
+  /// batch, so nobody waits for it. Throws MemoryExceeded if it cannot be had.
+  [[nodiscard]] Lease keep(double bytes) {
+    std::unique_lock lock(mutex_);
+    waiting_holders_ += is_holder() ? 1 : 0;
+    freed_.notify_all();
+    freed_.wait(lock, [&] { return holders_ == waiting_holders_ || bytes <= left(); });
+    waiting_holders_ -= is_holder() ? 1 : 0;
+    require<MemoryExceeded>(
+        bytes <= left(),
+        "a sample needs a direct solve, which takes {:.0f} MB more memory, but {:.0f} MB are left. "
+        "Raise the memory budget, or take fewer threads",
+        bytes / 1e6, std::max(left(), 0.0) / 1e6);
+    const auto whole = static_cast<Index>(bytes);
+    *kept_ += whole;
+    return {this, [kept = kept_, whole](void*) { *kept -= whole; }};
   }
 
   /// All that stays in use.
@@ -51,13 +72,26 @@ class SpareMemory {
  private:
   static constexpr double notable_share = 0.01;
 
-  [[nodiscard]] double left() const { return provided_ - lasting() - leased_; }
+  [[nodiscard]] double left() const {
+    return provided_ - lasting() - leased_ - static_cast<double>(*kept_);
+  }
+
+  static bool& is_holder() {
+    thread_local bool holds = false;
+    return holds;
+  }
 
   std::mutex mutex_;
   std::condition_variable freed_;
   double provided_ = HUGE_VAL, leased_ = 0;
-  int holders_ = 0;
+  int holders_ = 0, waiting_holders_ = 0;
+  std::shared_ptr<std::atomic<Index>> kept_ = std::make_shared<std::atomic<Index>>();
   std::array<double, max_level + 1> lasting_{};
 };
+
+/// Without a budget there is nothing to count.
+inline SpareMemory::Lease keep_in(SpareMemory* spare, double bytes) {
+  return spare != nullptr ? spare->keep(bytes) : nullptr;
+}
 
 }  // namespace mlsgd::detail

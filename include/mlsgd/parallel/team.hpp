@@ -142,6 +142,23 @@ void redistribute(const Team& team, const Partition& have, const Partition& want
   team.exchange(sends, receives);
 }
 
+/// Puts all ranks' parts together. A row is `row_size` values.
+template <Bitwise T>
+T* gather_parts(const Team& team, Partition parts, const T* own, T* whole, Index row_size = 1) {
+  for (Range& part : parts) part = {part.begin * row_size, part.end * row_size};
+  std::copy_n(own, parts[team.rank()].size(), whole + parts[team.rank()].begin);
+  team.all_gather(whole, parts);
+  return whole;
+}
+
+/// `store` holds it, unless the part is the whole.
+template <Bitwise T>
+const T* whole_of(const Team& team, const Partition& parts, const T* own, std::vector<T>& store) {
+  if (parts.size() <= 1) return own;
+  store.resize(parts.back().end);
+  return gather_parts(team, parts, own, store.data());
+}
+
 /// `count` items in consecutive ranges whose sizes differ by at most one.
 inline Partition even_partition(Index count, int ranks) {
   Partition parts;

@@ -34,7 +34,7 @@ class BoxMethod final : public Method {
   /// What one rank finds wrong with the data, all ranks throw.
   [[gnu::cold]] void prepare(int level, const Team& team) const override;
 
-  bool precondition(int level, const Team& team, double damping, In g, Out out) const override;
+  bool apply_model(int level, const Team& team, double damping, In g, Out out) const override;
 
  private:
   using Tables = boxes::BoxTables<Dim>;
@@ -187,8 +187,7 @@ void BoxMethod<Dim>::prepare(int level, const Team& team) const {
 }
 
 template <int Dim>
-bool BoxMethod<Dim>::precondition(int level, const Team& team, double damping, In g,
-                                  Out out) const {
+bool BoxMethod<Dim>::apply_model(int level, const Team& team, double damping, In g, Out out) const {
   if (!has_model()) return false;
   const Grid part = grid(level, team.rank(), team.size());
   require_entries(g.size(), part.own_nodes(), level);

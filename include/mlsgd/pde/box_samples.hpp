@@ -65,17 +65,13 @@ class BoxSamples final : public stepping::Samples<float> {
     if (static_cast<int>(failed.count()) >= lanes_) return failed;
     buffer_.values.resize(own_.size(), lanes_);
     kernel_.state(buffer_);
-    std::vector<double> whole_z(z != nullptr && !has_wells_ && team_.size() > 1 ? parts_.back().end
-                                                                                : 0);
-    if (!whole_z.empty()) {
-      std::copy_n(z, own_.size(), whole_z.data() + own_.begin);
-      team_.all_gather(whole_z.data(), parts_);
-    }
+    std::vector<double> whole_z;
+    if (z != nullptr && !has_wells_) z = whole_of(team_, parts_, z, whole_z);
     PerLane units{};
     std::copy_n(buffer_.unit.begin(), lanes_, units.begin());
     const float* const u = buffer_.values.data();
     outputs_.read({.driven = driven}, nullptr, team_.size() > 1 ? gathered(u, 1, whole_u_) : u,
-                  units, whole_z.empty() ? z : whole_z.data(), values);
+                  units, z, values);
     return failed;
   }
 
@@ -117,13 +113,8 @@ class BoxSamples final : public stepping::Samples<float> {
   const float* gathered(const float* part, Index count, Lanes& whole) const {
     const Index nodes = parts_.back().end;
     whole.resize(count * nodes, lanes_);
-    Partition floats = parts_;
-    for (Range& range : floats) range = {range.begin * lanes_, range.end * lanes_};
-    for (Index k = 0; k < count; ++k) {
-      std::copy_n(part + k * own_.size() * lanes_, own_.size() * lanes_,
-                  &whole(k * nodes + own_.begin, 0));
-      team_.all_gather(&whole(k * nodes, 0), floats);
-    }
+    for (Index k = 0; k < count; ++k)
+      gather_parts(team_, parts_, part + k * own_.size() * lanes_, &whole(k * nodes, 0), lanes_);
     return whole.data();
   }
 

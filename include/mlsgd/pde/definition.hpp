@@ -33,6 +33,7 @@ class Definition {
   bool field_on_cells = false, changes_shape = false;
 
   [[nodiscard]] virtual stepping::Outline outline(int level) const = 0;
+  [[nodiscard]] virtual Index inputs(int level) const = 0;
   [[nodiscard]] virtual Sizes sizes(int level) const = 0;
   [[nodiscard]] virtual Partition partition(int level, int ranks) const = 0;
   [[nodiscard]] virtual std::vector<std::string> warnings(int level) const = 0;
@@ -112,6 +113,12 @@ class Definer : public Definition {
   bool keeps_pattern = true;
 
   [[nodiscard]] stepping::Outline outline(int level) const override;
+  [[nodiscard]] Index inputs(int level) const override {
+    const Domain<Dim>& domain = *setting_.domain;
+    const Index field =
+        field_on_cells ? domain.cells(level) / setting_.simplices_in_a_cell : domain.nodes(level);
+    return fields * std::min(field, too_many >> 2) + parameters;
+  }
   [[nodiscard]] Sizes sizes(int level) const override;
   [[nodiscard]] Partition partition(int level, int ranks) const override {
     return setting_.partition(level, ranks);
@@ -158,12 +165,10 @@ Definer<Dim>::Definer(Setting<Dim> setting, std::shared_ptr<const Equation<Dim>>
 template <int Dim>
 stepping::Outline Definer<Dim>::outline(int level) const {
   using stepping::Change;
-  const Domain<Dim>& domain = *setting_.domain;
-  const Index nodes = domain.nodes(level);
-  const Index field = field_on_cells ? domain.cells(level) / setting_.simplices_in_a_cell : nodes;
+  const Index nodes = setting_.domain->nodes(level);
   stepping::Outline found{
       .nodes = nodes,
-      .inputs = fields * std::min(field, too_many >> 2) + parameters,
+      .inputs = inputs(level),
       .controls = has_wells ? std::ssize(std::get<AtWells<Dim>>(setting_.action).centres) : nodes,
       .outputs = declared_,
       .has_loss = has_loss,

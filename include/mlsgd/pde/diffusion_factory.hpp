@@ -56,14 +56,8 @@ class Diffusion {
     return method_->definition->warnings(level);
   }
 
-  /// It has a model for a control that acts everywhere; otherwise H is taken as the identity.
   void precondition(int level, const Team& team, double damping, In g, Out out) const {
-    require(std::isfinite(damping) && damping > 0,
-            "precondition: the damping must be finite and positive, got {}", damping);
-    require_entries(out.size(), g.size(), level);
-    if (!method_->definition->acts_everywhere ||
-        !method_->precondition(level, team, damping, g, out))
-      dense::scale(out, 1 / (1 + damping), g);
+    method_->precondition(level, team, damping, g, out);
   }
 
  private:

@@ -7,7 +7,6 @@
 
 #if MLSGD_DEFINES_ENTRIES
 #include <mlsgd/linalg/graph_back_ends.hpp>
-#include <mlsgd/pde/graph_preconditioner.hpp>
 #endif
 
 namespace mlsgd::detail::diffusion {
@@ -108,24 +107,6 @@ class GraphMethod final : public Method {
                          tolerance_on(tables), placement.team);
   }
 
-  bool precondition(int level, const Team& team, double damping, In g, Out out) const override {
-    const LevelTables& tables = *definition->tables(level);
-    if (!cycle(level).stage) return false;
-    const GraphPreconditioner& model = preconditioners_.get(level, [&] {
-      return GraphPreconditioner(tables, *cycle(level).stage, definition->dimension);
-    });
-    const stepping::Sharing shares = sharing(level, team.size());
-    const Range own =
-        shares.spreads_controls ? shares.nodes[team.rank()] : Range{0, time.count() * tables.nodes};
-    require_entries(g.size(), own.size(), level);
-    Vector whole(time.count() * tables.nodes);
-    std::copy_n(g.data(), own.size(), whole.data() + own.begin);
-    if (shares.spreads_controls) team.all_gather(whole.data(), shares.nodes);
-    if (!model.apply(damping, whole)) return false;
-    std::copy_n(whole.data() + own.begin, own.size(), out.data());
-    return true;
-  }
-
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {
     const Sizes sizes = definition->sizes(level);
     const double nodes = sizes.nodes, edges = sizes.edges;
@@ -158,9 +139,10 @@ class GraphMethod final : public Method {
                     (ranks > 1 ? 4.0 * lanes * definition->fields * nodes : 0),
             .shared = controls + rows +
                       (is_built ? 0 : sizes.table_bytes + sizes.output_bytes + galerkin),
-            .preconditioner = definition->acts_everywhere
-                                  ? 4 * (swept + 2 * all_edges) + (48 + 8 * time.count()) * nodes
-                                  : 0,
+            .preconditioner =
+                definition->acts_everywhere
+                    ? 4 * (swept + 2 * all_edges) + 12 * edges + (88 + 8 * time.count()) * nodes
+                    : 0,
             .in_double = std::max(alone, precise_bytes(level))};
   }
 
@@ -211,6 +193,36 @@ class GraphMethod final : public Method {
     });
   }
 
+  [[nodiscard]] const SourcePreconditioner* model(int level) const override {
+    if (!definition->acts_everywhere || !cycle(level).stage) return nullptr;
+    return &preconditioners_.get(level, [&] {
+      const LevelTables& tables = *definition->tables(level);
+      SourcePreconditioner::Model found{[this, level] { return typical_solver(level); },
+                                        tables.nodes,
+                                        {},
+                                        tables.metric,
+                                        definition->dimension};
+      for (Index i = 0; i < tables.nodes; ++i)
+        found.places.push_back({i, i, tables.shape.free[i] != 0});
+      return SourcePreconditioner(std::move(found));
+    });
+  }
+
+  /// For y = 0, and with what holds the state over the whole time.
+  [[nodiscard]] std::unique_ptr<LinearSolver<double>> typical_solver(int level) const {
+    const LevelTables& tables = *definition->tables(level);
+    const double conduction = tables.geometry_unit * std::exp(tables.log_unit);
+    double unit = conduction;
+    for (const double hold : tables.usual_hold) unit = std::max(unit, hold);
+    auto solver = std::make_unique<unstructured::GraphAlone>(
+        cycle(level).stage, true, SolverOptions().max_iterations, nullptr, Team());
+    double *weight = solver->weights(), *shift = solver->shifts();
+    for (const float plain : tables.stiffness.plain(*tables.shape.graph))
+      *weight++ = plain * conduction / unit;
+    for (const double hold : tables.usual_hold) *shift++ = hold / unit;
+    return solver;
+  }
+
   /// Null where the level is too small or too narrow to gain from them.
   const PieceStage* pieces(const Placement& placement) const {
     const GraphStage& stage = *cycle(placement.level).stage;
@@ -245,7 +257,7 @@ class GraphMethod final : public Method {
   const SolverOptions& options_;
   bool has_coarsest_ = false;
   mutable LazyLevels<Cycle> cycles_;
-  mutable LazyLevels<GraphPreconditioner> preconditioners_;
+  mutable LazyLevels<SourcePreconditioner> preconditioners_;
   mutable std::mutex mutex_;
   mutable Catalog<LazyLevels<PieceStage>> pieces_;  ///< By rank and team size.
 };

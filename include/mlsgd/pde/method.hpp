@@ -12,7 +12,7 @@ namespace mlsgd::detail::diffusion {
 
 /// The last resort of all methods.
 MLSGD_ENTRY std::unique_ptr<stepping::Samples<double>> solve_precisely(
-    const Definition& definition, int level, std::span<const double> input);
+    const Definition& definition, const Placement& placement, std::span<const double> input);
 
 /// A way to solve a Definition's samples in float. See Factory for what the methods mean.
 class Method : public stepping::SteppedEquation {
@@ -26,15 +26,13 @@ class Method : public stepping::SteppedEquation {
 
   [[nodiscard]] virtual int lanes(int level, Index samples) const = 0;
   [[nodiscard]] virtual int max_ranks(int level) const = 0;
-  /// False where it has no model of the Hessian.
-  virtual bool precondition(int level, const Team& team, double damping, In g, Out out) const = 0;
 
   [[nodiscard]] stepping::Outline outline(int level) const override {
     return definition->outline(level);
   }
 
   void check_input(int level, Index given) const override {
-    const Index needed = outline(level).inputs;
+    const Index needed = definition->inputs(level);
     require(
         given == needed,
         "{}: {} field(s) and {} parameter(s) are {} entries on level {}, but the sampler gives {}",
@@ -42,15 +40,16 @@ class Method : public stepping::SteppedEquation {
   }
 
   [[nodiscard]] stepping::Sharing sharing(int level, int ranks) const override {
-    return {definition->partition(level, ranks),
-            definition->field_on_cells ? 0 : definition->fields,
-            definition->on_box && !definition->has_wells && time.is_steady()};
+    const Partition nodes = definition->partition(level, ranks);
+    const bool spreads = definition->on_box && !definition->has_wells && time.is_steady();
+    return {nodes, definition->field_on_cells ? 0 : definition->fields,
+            spreads ? nodes : Partition()};
   }
 
   [[nodiscard]] std::unique_ptr<stepping::Samples<double>> in_double(
       const Placement& placement, stepping::Resort resort,
       std::span<const double> input) const override {
-    return resort == stepping::Resort::last ? solve_precisely(*definition, placement.level, input)
+    return resort == stepping::Resort::last ? solve_precisely(*definition, placement, input)
                                             : nullptr;
   }
 
@@ -81,8 +80,8 @@ class Method : public stepping::SteppedEquation {
 #if MLSGD_DEFINES_ENTRIES
 template <Number V>
 std::unique_ptr<stepping::March<V>> march(const Definition& definition, int number, Level level,
-                                          std::unique_ptr<unstructured::LaplacianSolver<V>> linear,
-                                          double tolerance, const Team& team) {
+                                          std::unique_ptr<LinearSolver<V>> linear, double tolerance,
+                                          const Team& team) {
   const std::span<const double> metric = level.tables->metric;
   return std::make_unique<stepping::March<V>>(
       std::make_unique<DiffusionStages<V>>(std::move(level), std::move(linear), definition.time,
@@ -91,15 +90,16 @@ std::unique_ptr<stepping::March<V>> march(const Definition& definition, int numb
 }
 
 MLSGD_ENTRY std::unique_ptr<stepping::Samples<double>> solve_precisely(
-    const Definition& definition, int level, std::span<const double> input) {
+    const Definition& definition, const Placement& placement, std::span<const double> input) {
   constexpr double usual_in_double = 1e-7;  // It costs little beside the factorisation.
   SolverOptions options = definition.solver;
   if (options.criterion == Criterion::energy)
     options.tolerance = std::min(options.tolerance, usual_in_double);
-  const Level own = definition.level_for(level, input);
-  return march<double>(definition, level, own,
-                       std::make_unique<unstructured::PreciseSolver>(own.tables->shape, options),
-                       options.tolerance, {});
+  const Level own = definition.level_for(placement.level, input);
+  return march<double>(
+      definition, placement.level, own,
+      std::make_unique<unstructured::PreciseSolver>(own.tables->shape, options, placement.spare),
+      options.tolerance, {});
 }
 #endif
 

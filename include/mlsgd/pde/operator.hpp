@@ -17,8 +17,8 @@ class SampleOperator {
 
  public:
   /// It refers to all.
-  SampleOperator(const LevelTables& tables, const Moments& moments,
-                 unstructured::LaplacianSolver<V>& linear, const Slabs& slabs)
+  SampleOperator(const LevelTables& tables, const Moments& moments, LinearSolver<V>& linear,
+                 const Slabs& slabs)
       : shift(tables.shift, lanes),
         storage(tables.storage, lanes),
         tables_(tables),
@@ -39,7 +39,7 @@ class SampleOperator {
 
   /// It refers to the input.
   void take_input(const V* input) {
-    constexpr double widest_in_double = 400, widest_log_unit = 100;
+    constexpr double widest_in_double = 400, widest_log_unit = 50;
     input_ = input;
     has_weights_ = false;
     mean_changes_.update(moments_);
@@ -57,9 +57,9 @@ class SampleOperator {
       inverse_unit[lane] = std::exp(-log_unit);
       const bool is_number =
           std::isnormal(inverse_unit[lane]) && std::isnormal(1 / inverse_unit[lane]);
-      if (!is_number || (lanes > 1 && std::abs(log_unit) > widest_log_unit / 2))
+      if (!is_number || (lanes > 1 && std::abs(log_unit) > widest_log_unit))
         blocks::set_lane(doubts, lane, 1);
-      if (linear_.accuracy() != unstructured::Accuracy::precise) continue;
+      if (linear_.accuracy() != Accuracy::precise) continue;
       require<SolveFailed>(std::isfinite(range_[lane]), "the field y is not finite");
       require<SolveFailed>(range_[lane] <= widest_in_double && is_number,
                            "the field y ranges from {:g} to {:g}, and the solver cannot represent "
@@ -83,6 +83,13 @@ class SampleOperator {
     if (tables_.shape.shifted) add_shifts();
     linear_.set_up();
     has_weights_ = true;
+  }
+
+  /// What the storage is multiplied by.
+  [[nodiscard]] PerLane stepped_units() const {
+    PerLane factors = inverse_unit;
+    for (double& factor : factors) factor *= inverse_step_;
+    return factors;
   }
 
   /// What can hide an error from the energy norm. So much of the mean's range does not.
@@ -114,7 +121,7 @@ class SampleOperator {
     Index i = part.begin;
     if constexpr (lanes == 1) {
       // The iterations are in float too.
-      const bool is_precise = linear_.accuracy() == unstructured::Accuracy::precise;
+      const bool is_precise = linear_.accuracy() == Accuracy::precise;
       for (std::array<float, simd::width> row{}; !is_precise && i < part.end; i += simd::width) {
         const Index count = std::min<Index>(simd::width, part.end - i);
         for (Index k = 0; k < count; ++k) row[k] = static_cast<float>((y[i + k] - offset) * share);
@@ -169,7 +176,7 @@ class SampleOperator {
 
   void note_range() {
     constexpr double widest_range = 80;
-    if (linear_.accuracy() == unstructured::Accuracy::precise) return;
+    if (linear_.accuracy() == Accuracy::precise) return;
     V doubts{};
     for (int lane = 0; lane < lanes; ++lane)
       blocks::set_lane(
@@ -179,8 +186,7 @@ class SampleOperator {
   }
 
   void add_shifts() {
-    PerLane stepped = inverse_unit;
-    for (double& factor : stepped) factor *= inverse_step_;
+    const PerLane stepped = stepped_units();
     V* const out = linear_.shifts();
     const LaneView own = shift.view(), stored = storage.view();
     blocks::LongSum<V> total;
@@ -192,7 +198,7 @@ class SampleOperator {
 
   const LevelTables& tables_;
   const Moments& moments_;
-  unstructured::LaplacianSolver<V>& linear_;
+  LinearSolver<V>& linear_;
   const Slabs& slabs_;
   Evaluated mean_changes_;
   Buffer<V> at_nodes_, on_cells_;

@@ -20,13 +20,11 @@ template <Number V>
 class DiffusionStages final : public stepping::Stages<V> {
   using Mask = blocks::Mask<V>;
   using Real = blocks::Real<V>;
-  using Start = unstructured::Start;
-  using Tolerances = unstructured::Tolerances;
   static constexpr int lanes = blocks::lanes_of<V>;
 
  public:
-  DiffusionStages(Level level, std::unique_ptr<unstructured::LaplacianSolver<V>> linear,
-                  const Timeline& time, double tolerance, const Team& team)
+  DiffusionStages(Level level, std::unique_ptr<LinearSolver<V>> linear, const Timeline& time,
+                  double tolerance, const Team& team)
       : level_(std::move(level)),
         tables_(*level_.tables),
         nodes_(tables_.nodes),
@@ -51,8 +49,7 @@ class DiffusionStages final : public stepping::Stages<V> {
   /// The next state and its adjoint start from those of the level below, if it has both.
   void start_from(const stepping::Stages<V>& coarse) override {
     const auto& other = static_cast<const DiffusionStages&>(coarse);
-    const bool helps =
-        level_.parents != nullptr && linear_->accuracy() == unstructured::Accuracy::iterated;
+    const bool helps = level_.parents != nullptr && linear_->accuracy() == Accuracy::iterated;
     offered_ = helps && other.has_adjoint_ ? &other : nullptr;
   }
 
@@ -227,18 +224,16 @@ class DiffusionStages final : public stepping::Stages<V> {
     has_slope_ = true;
   }
 
-  void run(V* x, Start start, Tolerances tolerances) {
+  void run(V* x, Start start, const PerLane& tolerances) {
     for (const FixedNode& fixed : tables_.fixed) linear_->load()[fixed.node] = V{};
-    for (int lane = 0; lane < lanes; ++lane) {
-      if (blocks::lane_of(failed_, lane)) tolerances[lane] = HUGE_VAL;
-    }
-    if (blocks::any(!failed_)) failed_ = failed_ || linear_->solve(x, start, tolerances);
+    if (blocks::any(!failed_))
+      failed_ = failed_ || linear_->solve(x, start, only_in<V>(!failed_, tolerances));
   }
 
-  [[nodiscard]] Tolerances tolerances(double usual) const {
+  [[nodiscard]] PerLane tolerances(double usual) const {
     // In time, a step's error is small beside the change, and the next step mends it.
     const double harmless_mean_range = at_.inverse_step > 0 ? std::log(100.0) : 0;
-    Tolerances found{};
+    PerLane found{};
     for (int lane = 0; lane < lanes; ++lane)
       found[lane] = usual * operator_.imbalance(lane, harmless_mean_range).factor();
     return found;
@@ -259,7 +254,7 @@ class DiffusionStages final : public stepping::Stages<V> {
     });
   }
 
-  void solve_steady(V* u, Start start, const Tolerances& aims) {
+  void solve_steady(V* u, Start start, const PerLane& aims) {
     Slabs::on_threads({0, nodes_}, [b = linear_->load(), own = control_load_.data(),
                                     factors = operator_.inverse_unit,
                                     data = has_data() ? load_.view() : LaneView()](Range part) {
@@ -274,11 +269,9 @@ class DiffusionStages final : public stepping::Stages<V> {
     if (guide_ != nullptr) guess(guide_->state_, false, u);
     if (guide_ == nullptr && is_given) std::fill_n(u, nodes_, V{});
     prescribe(u);
-    Tolerances aims = tolerances(tolerance_);
+    PerLane aims = tolerances(tolerance_);
     solve_steady(u, is_given ? Start::given : Start::zero, aims);
-    if (!loss_ || at_.driven != Driven::by_all ||
-        linear_->accuracy() != unstructured::Accuracy::iterated)
-      return;
+    if (!loss_ || at_.driven != Driven::by_all || linear_->accuracy() != Accuracy::iterated) return;
     // Where the state is close to the target, its error must be small beside their difference.
     find_loss(u);
     for (int lane = 0; lane < lanes; ++lane) {
@@ -309,17 +302,11 @@ class DiffusionStages final : public stepping::Stages<V> {
     return tolerance_ * std::min(static_cast<double>(at_.step), most_easing);
   }
 
-  [[nodiscard]] PerLane stepped_units() const {
-    PerLane factors = operator_.inverse_unit;
-    for (double& factor : factors) factor *= at_.inverse_step;
-    return factors;
-  }
-
   void step(const V* history, V* u) {
     prescribe(u);
     V *const b = linear_->load(), *const change = change_.data();
     conduct(u, b);
-    const PerLane factors = operator_.inverse_unit, stepped = stepped_units();
+    const PerLane factors = operator_.inverse_unit, stepped = operator_.stepped_units();
     const LaneView data = has_data() ? load_.view() : LaneView();
     const LaneView shift = operator_.shift.view(), storage = operator_.storage.view();
     const double* const own = control_load_.data();
@@ -339,7 +326,7 @@ class DiffusionStages final : public stepping::Stages<V> {
     conduct(adjoint, change);
     for (Index i = 0; i < nodes_; ++i) b[i] -= change[i] + shifts[i] * adjoint[i];
     run(change, Start::correction, tolerances(tolerance_));
-    const PerLane stepped = stepped_units();
+    const PerLane stepped = operator_.stepped_units();
     const LaneView storage = operator_.storage.view();
     for (Index i = 0; i < nodes_; ++i) {
       sum[i] += adjoint[i] += change[i];
@@ -377,7 +364,7 @@ class DiffusionStages final : public stepping::Stages<V> {
   bool is_steady_;
   Slabs slabs_;
   Moments moments_;
-  std::unique_ptr<unstructured::LaplacianSolver<V>> linear_;
+  std::unique_ptr<LinearSolver<V>> linear_;
   SampleOperator<V> operator_;
   SampleOutputs<Real> outputs_;
   std::unique_ptr<SampleLoss<V>> loss_;

@@ -42,7 +42,9 @@ struct Extremes {
     highest.fill(double{*std::max_element(highest.begin(), highest.begin() + step)});
   }
 
-  [[nodiscard]] double magnitude() const { return std::max({0.0, -lowest[0], highest[0]}); }
+  [[nodiscard]] double magnitude(int lane = 0) const {
+    return std::max({0.0, -lowest[lane], highest[lane]});
+  }
 };
 
 }  // namespace mlsgd::detail

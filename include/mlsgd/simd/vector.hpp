@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <cstdint>
 #include <mlsgd/core/requirements.hpp>
@@ -145,3 +146,16 @@ MLSGD_INLINE LongWords multiply_low_halves(LongWords a, LongWords b) {
 }
 
 }  // namespace mlsgd::detail::simd
+
+namespace mlsgd::detail {
+
+/// A number for each sample; only the first `lanes` count.
+using PerLane = std::array<double, simd::width>;
+
+constexpr PerLane in_all_lanes(double value) {
+  PerLane all{};
+  for (double& own : all) own = value;
+  return all;
+}
+
+}  // namespace mlsgd::detail

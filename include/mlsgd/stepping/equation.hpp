@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/core/compiled.hpp>
+#include <mlsgd/linalg/source_preconditioner.hpp>
 #include <mlsgd/parallel/placement.hpp>
 #include <mlsgd/stepping/keeping.hpp>
 
@@ -13,7 +14,7 @@ enum class Resort : std::uint8_t { first, last };
 struct Sharing {
   Partition nodes;
   Index fields = 0;  ///< The input starts with so many nodal fields, of which it may get its part.
-  bool spreads_controls = false;
+  Partition controls{};  ///< Empty if each rank has all.
 };
 
 /// An equation on all levels. What it makes refers to it.
@@ -30,10 +31,7 @@ class SteppedEquation {
   [[nodiscard]] virtual Outline outline(int level) const = 0;
   /// Throws unless a sampler may give so many numbers for a whole level.
   virtual void check_input(int level, Index given) const = 0;
-  [[nodiscard]] virtual Sharing sharing(int level, int ranks) const {
-    return {even_partition(outline(level).nodes, ranks)};
-  }
-
+  [[nodiscard]] virtual Sharing sharing(int level, int ranks) const = 0;
   /// Null where float is of no use.
   [[nodiscard]] virtual std::unique_ptr<Samples<float>> in_float(
       const Placement& placement) const = 0;
@@ -44,11 +42,37 @@ class SteppedEquation {
   [[nodiscard]] virtual Footprint footprint(int level, int lanes, int ranks) const = 0;
   virtual void prepare(int level, const Team& team) const = 0;
 
+  /// See OffersPreconditioner. Without a model of the Hessian, that is taken as the identity.
+  void precondition(int level, const Team& team, double damping, In g, Out out) const {
+    require(std::isfinite(damping) && damping > 0,
+            "precondition: the damping must be finite and positive, got {}", damping);
+    require_entries(out.size(), g.size(), level);
+    if (!apply_model(level, team, damping, g, out)) dense::scale(out, 1 / (1 + damping), g);
+  }
+
   /// With an entry for each period.
   [[nodiscard]] std::vector<Output> outputs() const {
     std::vector<Output> all = outline(0).outputs;
     for (Output& output : all) output.entries *= time.count();
     return all;
+  }
+
+ protected:
+  /// Null unless the control is a source everywhere.
+  [[nodiscard]] virtual const SourcePreconditioner* model(int /*level*/) const { return nullptr; }
+
+  virtual bool apply_model(int level, const Team& team, double damping, In g, Out out) const {
+    const SourcePreconditioner* const known = model(level);
+    if (known == nullptr) return false;
+    const Partition parts = sharing(level, team.size()).controls;
+    Vector whole(time.count() * outline(level).controls);
+    const Range own = parts.empty() ? Range{0, whole.size()} : parts[team.rank()];
+    require_entries(g.size(), own.size(), level);
+    std::copy_n(g.data(), own.size(), whole.data() + own.begin);
+    if (!parts.empty()) team.all_gather(whole.data(), parts);
+    if (!known->apply(damping, whole)) return false;
+    std::copy_n(whole.data() + own.begin, own.size(), out.data());
+    return true;
   }
 };
 

@@ -41,10 +41,12 @@ class FloatThenDouble {
   struct Ahead {
     std::vector<double> outputs;
     Vector gradient;
+    SpareMemory::Lease kept;
   };
 
   [[nodiscard]] int lanes() const { return placement_.lanes; }
   [[nodiscard]] bool on_parts() const { return fast_ && fast_->works_on_parts(); }
+  void check_solved() const;
   [[nodiscard]] bool serves_in_float() const;
   [[nodiscard]] Range own_states() const;
   void check_outputs(std::size_t given) const;
@@ -176,11 +178,14 @@ MLSGD_ENTRY void FloatThenDouble::look_ahead(Samples<double>& sample, Ahead& fou
   // Only the last resort has no failure that would change the loss.
   if (!expects_gradient_ || resort_ != Resort::last || !equation_->time.is_steady()) return;
   try {
+    found.kept = keep_in(placement_.spare, 8.0 * static_cast<double>(controls_));
     Vector gradient(controls_);
     if (sample.gradient({}, gradient).none()) found.gradient = std::move(gradient);
-  } catch (
-      const SolveFailed&) {  // NOLINT(bugprone-empty-catch): it fails again if it is asked for.
+    // NOLINTBEGIN(bugprone-empty-catch): it is tried again if it is asked for.
+  } catch (const SolveFailed&) {
+  } catch (const MemoryExceeded&) {
   }
+  // NOLINTEND(bugprone-empty-catch)
 }
 
 MLSGD_ENTRY void FloatThenDouble::note(LaneSet failed) {
@@ -188,8 +193,12 @@ MLSGD_ENTRY void FloatThenDouble::note(LaneSet failed) {
   fast_is_spoilt_ = fast_ && left_float_.any();
 }
 
-MLSGD_ENTRY bool FloatThenDouble::serves_in_float() const {
+MLSGD_ENTRY void FloatThenDouble::check_solved() const {
   require(is_solved_, "{}: nothing has been solved yet, or the last solve failed", equation_->name);
+}
+
+MLSGD_ENTRY bool FloatThenDouble::serves_in_float() const {
+  check_solved();
   return static_cast<int>(left_float_.count()) < lanes();
 }
 
@@ -202,7 +211,7 @@ MLSGD_ENTRY void FloatThenDouble::go_on_in_double(LaneSet open, const Pull* pull
     guide_ = nullptr;
     if (!failed && usual_ == resort_) return;
     precise_.reset();
-    whole_y_ = {};
+    whole_y_ = std::vector<double>();
     whole_ = Vector();
     loaded_lane_ = solved_lane_ = -1;
   };
@@ -420,7 +429,7 @@ MLSGD_ENTRY void FloatThenDouble::state(Vector& u) {
 }
 
 MLSGD_ENTRY bool FloatThenDouble::in_double(int lane) const {
-  static_cast<void>(serves_in_float());
+  check_solved();
   require(lane >= 0 && lane < lanes(), "there is no lane {} among {}", lane, lanes());
   return at_last_resort_[lane] || (fast_ && left_float_[lane]);
 }

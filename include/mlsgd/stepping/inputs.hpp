@@ -24,7 +24,7 @@ class Inputs {
   [[nodiscard]] Index nodes() const { return sharing_.nodes.back().end; }
   [[nodiscard]] Range own_nodes() const { return sharing_.nodes[team_.rank()]; }
   [[nodiscard]] Range own_controls() const {
-    return sharing_.spreads_controls ? own_nodes() : Range{0, all_controls_};
+    return sharing_.controls.empty() ? Range{0, all_controls_} : sharing_.controls[team_.rank()];
   }
 
   void take(const Lanes& y) {
@@ -53,19 +53,15 @@ class Inputs {
   [[nodiscard]] const float* in_float(bool in_parts) {
     if (team_.size() == 1 || in_parts != is_whole_) return given_;
     float* const other = sized(other_, needed_);
-    const auto copy = [&](Index from, Index count, Index to) {
-      std::copy_n(given_ + from * lanes_, count * lanes_, other + to * lanes_);
-    };
     const Range own = own_nodes();
-    Partition floats = sharing_.nodes;
-    for (Range& part : floats) part = {part.begin * lanes_, part.end * lanes_};
-    for (Index k = 0; k <= sharing_.fields; ++k) {
-      const bool is_field = k < sharing_.fields;
-      const Index whole = k * nodes() + (is_field ? own.begin : 0);
-      const Index count = is_field ? own.size() : needed_ - whole;
-      in_parts ? copy(whole, count, k * own.size()) : copy(k * own.size(), count, whole);
-      if (is_field && !in_parts) team_.all_gather(other + k * nodes() * lanes_, floats);
+    const Index fields = sharing_.fields, whole = nodes() * lanes_, part = own.size() * lanes_;
+    for (Index k = 0; k < fields; ++k) {
+      if (in_parts) std::copy_n(given_ + k * whole + own.begin * lanes_, part, other + k * part);
+      if (!in_parts)
+        gather_parts(team_, sharing_.nodes, given_ + k * part, other + k * whole, lanes_);
     }
+    std::copy_n(given_ + fields * (in_parts ? whole : part), needed_ * lanes_ - fields * whole,
+                other + fields * (in_parts ? part : whole));
     return other;
   }
 
@@ -110,15 +106,11 @@ class Inputs {
 
   /// `store` holds it, unless the part is the whole.
   const double* whole_control(const double* part, std::vector<double>& store) const {
-    return sharing_.spreads_controls ? whole_nodal(part, store) : part;
+    return whole_of(team_, sharing_.controls, part, store);
   }
 
   const double* whole_nodal(const double* part, std::vector<double>& store) const {
-    if (team_.size() == 1) return part;
-    store.resize(nodes());
-    std::copy_n(part, own_nodes().size(), store.data() + own_nodes().begin);
-    team_.all_gather(store.data(), sharing_.nodes);
-    return store.data();
+    return whole_of(team_, sharing_.nodes, part, store);
   }
 
  private:

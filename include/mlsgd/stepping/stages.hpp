@@ -5,6 +5,7 @@
 #include <mlsgd/core/timeline.hpp>
 #include <mlsgd/linalg/blocks/block.hpp>
 #include <mlsgd/stepping/samples.hpp>
+#include <numbers>
 #include <span>
 #include <string>
 
@@ -25,6 +26,11 @@ struct Instant {
   int stage = 0;
   Driven driven = Driven::by_all;
 };
+
+/// A store fills over the whole time as a reaction of this rate would hold it.
+inline double usual_rate(const Timeline& time) {
+  return time.is_steady() ? 0 : std::numbers::pi / 2 / time.bounds().back();
+}
 
 /// Whether an output is taken less its value without control.
 enum class Change : std::uint8_t { none, linear, extreme };

@@ -6,7 +6,8 @@
 namespace mlsgd::detail::blocks {
 
 /// A V-cycle with Galerkin matrices, and a block Gauss-Seidel sweep forwards before each correction
-/// and backwards after it. Its result is 0 in the held components.
+/// and backwards after it. Between subdomains a sweep is Jacobi's, as in the hybrid smoother of
+/// Baker et al. (2011). Its result is 0 in the held components.
 template <Number V, int C>
 class Cycle {
   using Square = Block<V, C, C>;
@@ -14,7 +15,7 @@ class Cycle {
 
  public:
   /// It refers to both.
-  Cycle(const Hierarchy& hierarchy, const Matrix<V, C>& a, const Kinds& kinds)
+  Cycle(const Hierarchy& hierarchy, const Matrix<V, C>& a, const Kinds& kinds, const Team& team)
       : kinds_(kinds),
         steps_(hierarchy.steps),
         second_(hierarchy.second),
@@ -24,7 +25,7 @@ class Cycle {
       const Pattern& pattern = depth == 0 ? *a.pattern : steps_[depth - 1].coarse;
       Level& level = levels_.emplace_back();
       if (depth > 0 || (!a.symmetric && !steps_.empty()))
-        level.own = std::make_unique<Matrix<V, C>>(pattern, a.symmetric);
+        level.own = std::make_unique<Matrix<V, C>>(pattern, a.symmetric, team);
       if (depth > 0)
         level.b = Buffer<Node>(pattern.nodes()), level.x = Buffer<Node>(pattern.nodes());
       level.inverses = Buffer<Square>(pattern.nodes());
@@ -67,36 +68,40 @@ class Cycle {
     bottom_.transpose();
   }
 
-  /// x ≈ A⁻¹ b. Returns b · x.
-  V apply(const Node* b, Node* x, std::size_t depth = 0) {
+  /// x ≈ A⁻¹ b, on this rank's nodes. Returns b · x.
+  V apply(Node* b, Node* x, std::size_t depth = 0) {
+    const Decomposition& parts = matrix(depth).parts;
     if (depth == steps_.size()) {
+      parts.complete(b);
       bottom_.solve(b, x);
       LongSum<V> energy;
       for (Id i = 0; depth == 0 && i < finest_.pattern->nodes(); ++i) energy.add(i, b[i].dot(x[i]));
       return energy.total();
     }
-    Level &level = levels_[depth], &next = levels_[depth + 1];
-    const std::array<Id, 2>* const parents = steps_[depth].parents.data();
-    const Id nodes = matrix(depth).pattern->nodes();
-    Node *const rest = level.rest.data(), *const coarse_b = next.b.data();
-    const Node* const coarse_x = next.x.data();
+    const Coarsening& step = steps_[depth];
+    const Decomposition& coarse_parts = matrix(depth + 1).parts;
+    Node* const rest = levels_[depth].rest.data();
+    Node *const coarse_b = levels_[depth + 1].b.data(), *const coarse_x =
+                                                            levels_[depth + 1].x.data();
     const V half = all<V>(0.5);
-
-    sweep_forwards(depth, b, x);
-    const Id *const start = steps_[depth].child_start.data(), *const children =
-                                                                  steps_[depth].children.data();
-    for (Id j = 0, coarse = static_cast<Id>(next.b.size()); j < coarse; ++j) {
-      Node even{}, odd{};
-      for (Id k = start[j], end = start[j + 1]; k < end; k += 2)
-        even += rest[children[k]], odd += rest[children[k + 1]];
-      coarse_b[j] = (even + odd) * half;
-    }
-    apply(coarse_b, next.x.data(), depth + 1);
-    for (Id i = 0; i < nodes; ++i) {
+    parts.for_each([&](Index, Range rows) { sweep_forwards(depth, rows, b, x); });
+    pull_across_cuts(depth, x);
+    parts.complete(rest);
+    coarse_parts.for_each_node(
+        [=, start = step.child_start.data(), children = step.children.data()](Index j) {
+          Node even{}, odd{};
+          for (Id k = start[j], end = start[j + 1]; k < end; k += 2)
+            even += rest[children[k]], odd += rest[children[k + 1]];
+          coarse_b[j] = (even + odd) * half;
+        });
+    apply(coarse_b, coarse_x, depth + 1);
+    coarse_parts.complete(coarse_x);
+    parts.for_each_node([=, parents = step.parents.data()](Index i) {
       x[i] += (coarse_x[parents[i][0]] + coarse_x[parents[i][1]]) * half;
       rest[i] = b[i];
-    }
-    return sweep_backwards(depth, b, x);
+    });
+    pull_across_cuts(depth, x);
+    return parts.reduce([&](Index, Range rows) { return sweep_backwards(depth, rows, b, x); });
   }
 
  private:
@@ -112,30 +117,43 @@ class Cycle {
     return levels_[depth].own ? *levels_[depth].own : finest_;
   }
 
+  void pull_across_cuts(std::size_t depth, Node* x) {
+    const Matrix<V, C>& a = matrix(depth);
+    if (!a.parts.is_cut()) return;
+    Node* const rest = levels_[depth].rest.data();
+    a.parts.exchange_halos(x);
+    a.parts.for_each([&](Index subdomain, Range) {
+      a.for_each_cut(subdomain,
+                     [&](Id i, Id j, const Square& weight) { rest[i] += weight * x[j]; });
+    });
+  }
+
   /// From x = 0. It leaves the residual in `rest`.
-  [[gnu::flatten, gnu::noinline]] void sweep_forwards(std::size_t depth, const Node* b, Node* x) {
+  [[gnu::flatten, gnu::noinline]] void sweep_forwards(std::size_t depth, Range rows, const Node* b,
+                                                      Node* x) {
     const Matrix<V, C>& a = matrix(depth);
     const Id* const lower = a.pattern->graph.lower.data();
     const Square *const down = a.below.data(), *const up = a.above();
     const Square* const inverses = levels_[depth].inverses.data();
     Node* const rest = levels_[depth].rest.data();
     Node previous{};
-    a.for_each_row([&](Id i, Id first, Id count) {
+    a.for_each_inner_row(rows, [&](Id i, Id first, Id count) {
       Node sum = b[i];
       const Id last = first + count - 1;
 #pragma GCC unroll 3
-      for (Id k = 0; k < count - 1; ++k) sum -= down[first + k] * x[lower[first + k]];
+      for (Id k = 0; k < count - 1; ++k) sum += down[first + k] * x[lower[first + k]];
       // The last node's value is still in a register, and memory would hand it on too late.
-      if (count > 0) sum -= down[last] * (lower[last] == i - 1 ? previous : x[lower[last]]);
+      if (count > 0) sum += down[last] * (lower[last] == i - 1 ? previous : x[lower[last]]);
       const Node own = x[i] = previous = inverses[i] * sum;
       rest[i] = Node{};
 #pragma GCC unroll 3
-      for (Id k = 0; k < count; ++k) rest[lower[first + k]] -= up[first + k].transposed() * own;
+      for (Id k = 0; k < count; ++k) rest[lower[first + k]] += up[first + k].transposed() * own;
     });
   }
 
   /// `rest` starts as b.
-  [[gnu::flatten, gnu::noinline]] V sweep_backwards(std::size_t depth, const Node* b, Node* x) {
+  [[gnu::flatten, gnu::noinline]] V sweep_backwards(std::size_t depth, Range rows, const Node* b,
+                                                    Node* x) {
     const Matrix<V, C>& a = matrix(depth);
     const Id *const start = a.pattern->graph.start.data(), *const lower =
                                                                a.pattern->graph.lower.data();
@@ -144,21 +162,22 @@ class Cycle {
     Node* const rest = levels_[depth].rest.data();
     LongSum<V> energy;
     Node handed_on{};
-    for (Id i = a.pattern->nodes() - 1; i >= 0; --i) {
-      const Id first = start[i];
+    const Id* const inner = a.first_inner();
+    for (auto i = static_cast<Id>(rows.end - 1); i >= rows.begin; --i) {
+      const Id first = inner[i];
       with_count<C>(start[i + 1] - first, [&](Id count) {
         const Id last = first + count - 1;
         Node sum = rest[i];
 #pragma GCC unroll 3
-        for (Id k = 0; k < count; ++k) sum -= down[first + k] * x[lower[first + k]];
-        const Node own = x[i] = inverses[i] * (sum - handed_on);
+        for (Id k = 0; k < count; ++k) sum += down[first + k] * x[lower[first + k]];
+        const Node own = x[i] = inverses[i] * (sum + handed_on);
         energy.add(i, own.dot(b[i]));
 #pragma GCC unroll 3
         for (Id k = 0; k < count - 1; ++k)
-          rest[lower[first + k]] -= up[first + k].transposed() * own;
+          rest[lower[first + k]] += up[first + k].transposed() * own;
         handed_on = count > 0 ? up[last].transposed() * own : Node{};
         if (count > 0 && lower[last] != i - 1)
-          rest[lower[last]] -= std::exchange(handed_on, Node{});
+          rest[lower[last]] += std::exchange(handed_on, Node{});
       });
     }
     return energy.total();

@@ -30,8 +30,8 @@ class Factors {
       std::memset(part->data(), 0, part->size() * sizeof(Square));
     for (Id e = 0; e < a.pattern->graph.edges(); ++e) {
       const auto [entry, flipped] = fill_->seats[e];
-      upper[entry] = flipped ? a.below[e].transposed() : a.above()[e];
-      lower[entry] = flipped ? a.above()[e].transposed() : a.below[e];
+      upper[entry] = Square{} - (flipped ? a.below[e].transposed() : a.above()[e]);
+      lower[entry] = Square{} - (flipped ? a.above()[e].transposed() : a.below[e]);
     }
     a.find_diagonal(row_.data());
     for (Id i = 0; i < nodes_; ++i) inverses_[i] = row_[fill_->order[i]];

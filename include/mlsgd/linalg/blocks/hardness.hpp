@@ -55,22 +55,24 @@ V anisotropy_of(const Matrix<V, C>& a, const unstructured::Neighbours& neighbour
 /// By how much the terms of the energy x · b exceed it, as where a slender beam turns. Rounding the
 /// matrix changes x by so many times its own share.
 template <Number V, int C>
-[[gnu::flatten]] V cancellation_of(const Matrix<V, C>& a, const Block<V, C>* b,
-                                   const Block<V, C>* x) {
+V cancellation_of(const Matrix<V, C>& a, const Block<V, C>* b, const Block<V, C>* x) {
   const Id* const lower = a.pattern->graph.lower.data();
   const Block<V, C, C>*const down = a.below.data(), *const up = a.above();
-  LongSum<V> terms, energy;
-  a.for_each_row([&](Id i, Id first, Id count) {
-    V sum{};
-    for (Id e = first; e < first + count; ++e) {
-      const Block<V, C> rise = x[lower[e]] - x[i];
-      for (int c = 0; c < C; ++c)
-        sum += magnitude((down[e](c, c) + up[e](c, c)) * rise.at[c] * rise.at[c]);
-    }
-    terms.add(i, sum / 2);
-    energy.add(i, x[i].dot(b[i]));
+  const auto sums = a.parts.reduce([=, &a](Index, Range rows) {
+    LongSum<V> terms, energy;
+    a.for_each_inner_row(rows, [&](Id i, Id first, Id count) {
+      V sum{};
+      for (Id e = first; e < first + count; ++e) {
+        const Block<V, C> rise = x[lower[e]] - x[i];
+        for (int c = 0; c < C; ++c)
+          sum += magnitude((down[e](c, c) + up[e](c, c)) * rise.at[c] * rise.at[c]);
+      }
+      terms.add(i, sum / 2);
+      energy.add(i, x[i].dot(b[i]));
+    });
+    return Block<V, 2>{{terms.total(), energy.total()}};
   });
-  return terms.total() / magnitude(energy.total());
+  return sums.at[0] / magnitude(sums.at[1]);
 }
 
 }  // namespace mlsgd::detail::blocks

@@ -8,11 +8,14 @@ namespace mlsgd::detail::blocks {
 template <Number V, int C>
 class Krylov {
   using Node = Block<V, C>;
+  using Squares = Block<V, C, 2>;  ///< Of the error and of x, for each component.
 
  public:
   /// It refers to the matrix.
   Krylov(const Matrix<V, C>& a, const Kinds& kinds)
-      : a_(a), kinds_(kinds), nodes_(a.pattern->nodes()) {}
+      : a_(a), parts_(a.parts), kinds_(kinds), nodes_(a.pattern->nodes()) {}
+
+  int iterations = 0;  ///< The cycles of the last solve.
 
   /// Writes the `wanted` lanes of x, and returns those of them that missed the tolerance.
   Mask<V> solve(Cycle<V, C>& cycle, const Node* b, Node* x, V tolerance, Mask<V> wanted,
@@ -21,15 +24,25 @@ class Krylov {
     while (std::ssize(vectors_) < (conjugate ? 4 : 7)) vectors_.emplace_back(nodes_);
     Node *const found = vectors_[0].data(), *const r = vectors_[1].data();
     const Held* const held = a_.pattern->held.data();
-    V size{}, check{};
-    for (Id i = 0; i < nodes_; ++i) {
-      r[i] = Node::of([&](int c) { return (held[i] >> c & 1) != 0 ? V{} : b[i].at[c]; });
-      for (const V entry : r[i].at) size = larger(size, magnitude(entry)), check += 0 * entry;
-    }
+    // Infinite where an entry is no number.
+    V size = parts_.reduce(
+        [=](Index, Range nodes) {
+          V most{}, check{};
+          for (Index i = nodes.begin; i < nodes.end; ++i) {
+            r[i] = Node::of([&](int c) { return (held[i] >> c & 1) != 0 ? V{} : b[i].at[c]; });
+            for (const V entry : r[i].at) most = larger(most, magnitude(entry)), check += 0 * entry;
+          }
+          return check == 0 ? most : all<V>(HUGE_VAL);
+        },
+        [](V a, V other) { return larger(a, other); });
+    const Mask<V> is_number = is_finite(size);
     // Squares of a user's units may lie outside float's range.
-    size = size >= std::numeric_limits<Real<V>>::min() ? size : V{};  // Or 1 / size overflows.
+    size = is_number && size >= std::numeric_limits<Real<V>>::min()
+               ? size
+               : V{};  // Or 1 / size overflows.
     const V scale = size > 0 ? 1 / size : V{};
-    for (Id i = 0; i < nodes_; ++i) r[i] = r[i] * scale, found[i] = Node{};
+    parts_.for_each_node([=](Index i) { r[i] = r[i] * scale, found[i] = Node{}; });
+    iterations = 0;
 
     const V caution = larger(cycle.blindness, all<V>(1));
     const V aim = tolerance * tolerance / (conjugate ? caution : caution * caution);
@@ -37,11 +50,12 @@ class Krylov {
     const Mask<V> missed = !any(active) ? active
                            : conjugate  ? conjugate_gradients(cycle, aim, active, most_iterations)
                                         : bicgstab(cycle, aim, active, most_iterations / 2);
-    for (Id i = 0; i < nodes_; ++i) {
+    parts_.for_each_node([=](Index i) {
       x[i] = Node::of(
           [&](int c) { return wanted ? (active ? found[i].at[c] * size : V{}) : x[i].at[c]; });
-    }
-    return missed || (wanted && !is_finite(check));
+    });
+    parts_.complete(x);
+    return missed || (wanted && !is_number);
   }
 
  private:
@@ -53,12 +67,13 @@ class Krylov {
     V rz = cycle.apply(r, p), energy{}, last_step{}, last_rate{}, keep{};
     const V first_rz = magnitude(rz);
     for (int iteration = 1; iteration <= most_iterations; ++iteration) {
+      iterations = iteration;
       V length =
           rz / a_.apply(p, q, [=](Id i) { p[i] = iteration > 1 ? q[i] + p[i] * keep : p[i]; });
       failed = failed || (active && !(length > 0 && is_finite(length)));
       active = active && !failed;
       length = active ? length : V{};
-      for (Id i = 0; i < nodes_; ++i) x[i] += p[i] * length, r[i] -= q[i] * length;
+      parts_.for_each_node([=](Index i) { x[i] += p[i] * length, r[i] -= q[i] * length; });
 
       const V step = magnitude(length * rz);
       energy += step;
@@ -85,7 +100,8 @@ class Krylov {
     Node *const r = vectors_[2].data(), *const shadow = vectors_[3].data();
     Node *const p = vectors_[4].data(), *const v = vectors_[5].data(),
                 *const t = vectors_[6].data();
-    const auto times = [&](const Node* from, Node* to) {
+    const auto times = [&](Node* from, Node* to) {
+      ++iterations;
       a_.apply(from, product);
       cycle.apply(product, to);
     };
@@ -95,21 +111,23 @@ class Krylov {
       failed = failed || (active && !is_finite(length));
       active = active && !failed;
       length = active ? length : V{};
-      Node errors{}, sizes{};
-      for (Id i = 0; i < nodes_; ++i) {
-        const Node moved = x[i] = Node::of(
-            [&](int c) { return active ? x[i].at[c] + length * along[i].at[c] : x[i].at[c]; });
-        const Node left = r[i] = r[i] - change[i] * length;
-        errors += Node::of([&](int c) { return left.at[c] * left.at[c]; });
-        sizes += Node::of([&](int c) { return moved.at[c] * moved.at[c]; });
-      }
-      active = active && !is_small(errors * all<V>(1 + steps * steps / 4.0), sizes * aim);
+      const Squares sums = parts_.reduce([=](Index, Range nodes) {
+        Squares own{};
+        for (Index i = nodes.begin; i < nodes.end; ++i) {
+          const Node moved = x[i] = Node::of(
+              [&](int c) { return active ? x[i].at[c] + length * along[i].at[c] : x[i].at[c]; });
+          const Node left = r[i] = r[i] - change[i] * length;
+          for (int c = 0; c < C; ++c)
+            own(c, 0) += left.at[c] * left.at[c], own(c, 1) += moved.at[c] * moved.at[c];
+        }
+        return own;
+      });
+      active = active && !is_small(sums, all<V>(1 + steps * steps / 4.0), aim);
       return any(active);
     };
 
     cycle.apply(product, r);
-    std::copy_n(r, nodes_, shadow);
-    std::copy_n(r, nodes_, p);
+    parts_.for_each_node([=](Index i) { shadow[i] = p[i] = r[i]; });
     V rho = dot(r, r);
     for (int iteration = 0; iteration < most_iterations; ++iteration) {
       times(p, v);
@@ -120,17 +138,17 @@ class Krylov {
       if (!advance(omega, r, t, 2 * iteration + 2)) break;
       const V next_rho = dot(shadow, r);
       const V keep = active ? next_rho / rho * (alpha / omega) : V{};
-      for (Id i = 0; i < nodes_; ++i) p[i] = r[i] + (p[i] - v[i] * omega) * keep;
+      parts_.for_each_node([=](Index i) { p[i] = r[i] + (p[i] - v[i] * omega) * keep; });
       rho = next_rho;
     }
     return failed || active;
   }
 
-  [[nodiscard]] Mask<V> is_small(const Node& errors, const Node& allowed) const {
+  [[nodiscard]] Mask<V> is_small(const Squares& sums, V caution, V aim) const {
     Mask<V> holds = everywhere<V>();
     V excess{};
     for (int c = 0; c < C; ++c) {
-      excess += errors.at[c] - allowed.at[c];
+      excess += caution * sums(c, 0) - aim * sums(c, 1);
       if (c + 1 < C && kinds_[c + 1] == kinds_[c]) continue;
       holds = holds && excess <= 0 && is_finite(excess);
       excess = V{};
@@ -139,15 +157,18 @@ class Krylov {
   }
 
   [[nodiscard]] V dot(const Node* a, const Node* b) const {
-    LongSum<V> sum;
-    for (Id i = 0; i < nodes_; ++i) sum.add(i, a[i].dot(b[i]));
-    return sum.total();
+    return parts_.reduce([=](Index, Range nodes) {
+      LongSum<V> sum;
+      for (Index i = nodes.begin; i < nodes.end; ++i) sum.add(i, a[i].dot(b[i]));
+      return sum.total();
+    });
   }
 
   /// As a share of the aim: a residual that even a poor cycle does not understate so far.
   static constexpr double negligible = 0.01;
 
   const Matrix<V, C>& a_;
+  const Decomposition& parts_;
   Kinds kinds_;
   Id nodes_;
   std::vector<Buffer<Node>> vectors_;

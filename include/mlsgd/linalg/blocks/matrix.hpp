@@ -16,25 +16,27 @@ MLSGD_INLINE void with_count(Id count, const Body& body) {
   body(count);
 }
 
-/// A matrix of C × C blocks on a graph. It keeps each row's sum in place of its diagonal, so that
-/// float loses nothing to cancellation where a vector is smooth.
+/// A matrix of C × C blocks, as in LinearSolver. It keeps each row's sum in place of its diagonal,
+/// so that float loses nothing to cancellation where a vector is smooth.
 template <Number V, int C>
 struct Matrix {
   using Square = Block<V, C, C>;
   using Node = Block<V, C>;
 
-  /// It refers to the pattern. An edge more takes what belongs nowhere.
-  Matrix(const Pattern& shape, bool is_symmetric)
+  /// It refers to the pattern.
+  Matrix(const Pattern& shape, bool is_symmetric, const Team& team)
       : pattern(&shape),
+        parts(shape.subdomains, team),
         symmetric(is_symmetric),
-        below(shape.graph.edges() + 1),
+        below(shape.graph.edges() + Pattern::spare_edges),
         mirrored(is_symmetric ? 0 : below.size()),
         sums(shape.nodes()) {}
 
   const Pattern* pattern;
+  Decomposition parts;
   bool symmetric;
-  Buffer<Square> below;     ///< A(i, j) for the edge with i > j.
-  Buffer<Square> mirrored;  ///< A(j, i)ᵀ, unless that is the same.
+  Buffer<Square> below;     ///< -A(i, j) for the edge with i > j.
+  Buffer<Square> mirrored;  ///< -A(j, i)ᵀ, unless that is the same.
   Buffer<Square> sums;
 
   [[nodiscard]] const Square* above() const { return symmetric ? below.data() : mirrored.data(); }
@@ -57,30 +59,67 @@ struct Matrix {
       with_count<C>(start[i + 1] - start[i], [&](Id count) { visit(i, start[i], count); });
   }
 
-  /// y = A x. Returns x · y.
-  V apply(const Node* x, Node* y) const {
+  /// Each row's first edge within its subdomain.
+  [[nodiscard]] const Id* first_inner() const {
+    return parts.is_cut() ? pattern->subdomains.first_inner.data() : pattern->graph.start.data();
+  }
+
+  /// The same for the rows of one subdomain, without the edges that leave it.
+  template <std::invocable<Id, Id, Id> Visit>
+  MLSGD_INLINE void for_each_inner_row(Range rows, const Visit& visit) const {
+    const Id *const first = first_inner(), *const start = pattern->graph.start.data();
+    for (auto i = static_cast<Id>(rows.begin); i < rows.end; ++i)
+      with_count<C>(start[i + 1] - first[i], [&](Id count) { visit(i, first[i], count); });
+  }
+
+  /// Calls `visit(i, j, weight)` for each edge from a node i of a subdomain to a node j beyond it.
+  template <std::invocable<Id, Id, const Square&> Visit>
+  void for_each_cut(Index subdomain, const Visit& visit) const {
+    const auto& cuts = pattern->subdomains.cuts;
+    for (const auto [e, high, low] : cuts[subdomain]) visit(high, low, below[e]);
+    for (const auto [e, high, low] : cuts[subdomain + 1]) visit(low, high, above()[e].transposed());
+  }
+
+  /// y = A x, on this rank's nodes. Returns x · y. It fetches the halos of x.
+  V apply(Node* x, Node* y) const {
     return apply(x, y, [](Id) {});
   }
 
   /// `prepare(i)` writes x[i], and may read y[i]: that saves a pass over memory.
   template <std::invocable<Id> Prepare>
-  [[gnu::flatten]] V apply(const Node* x, Node* y, const Prepare prepare) const {
+  V apply(Node* x, Node* y, const Prepare prepare) const {
+    const V inner =
+        parts.reduce([&](Index, Range rows) { return apply_within(rows, x, y, prepare); });
+    if (!parts.is_cut()) return inner;
+    parts.exchange_halos(x);
+    return inner + parts.reduce([&](Index subdomain, Range) {
+      V energy{};
+      for_each_cut(subdomain, [&](Id i, Id j, const Square& weight) {
+        const Node flux = weight * (x[i] - x[j]);
+        y[i] += flux;
+        energy += flux.dot(x[i]);
+      });
+      return energy;
+    });
+  }
+
+  template <std::invocable<Id> Prepare>
+  [[gnu::flatten]] V apply_within(Range rows, const Node* x, Node* y, const Prepare prepare) const {
     const Id* const lower = pattern->graph.lower.data();
     const Square *const down = below.data(), *const up = above(), *const row_sums = sums.data();
     LongSum<V> energy;
-    for_each_row([&](Id i, Id first, Id count) {
+    for_each_inner_row(rows, [&](Id i, Id first, Id count) {
       prepare(i);
       const Node own = x[i];
       Node sum = row_sums[i] * own;
       V part{};
-#pragma GCC unroll 3
       for (Id k = 0; k < count; ++k) {
         const Id e = first + k;
         const Node other = x[lower[e]], rise = other - own;
         const Node back = up[e].transposed() * rise;
-        sum += down[e] * rise;
-        y[lower[e]] -= back;
-        part -= back.dot(other);
+        sum -= down[e] * rise;
+        y[lower[e]] += back;
+        part += back.dot(other);
       }
       y[i] = sum;
       energy.add(i, part + sum.dot(own));
@@ -96,8 +135,8 @@ struct Matrix {
 #pragma GCC unroll 3
       for (Id k = 0; k < count; ++k) {
         const Id e = first + k;
-        sum -= down[e];
-        diagonal[lower[e]] -= up[e].transposed();
+        sum += down[e];
+        diagonal[lower[e]] += up[e].transposed();
       }
       diagonal[i] = sum;
     });
@@ -112,8 +151,8 @@ struct Matrix {
 #pragma GCC unroll 3
       for (Id k = 0; k < count; ++k) {
         const Id e = first + k;
-        sum += up[e] - down[e].transposed();
-        columns[lower[e]] += down[e].transposed() - up[e];
+        sum -= up[e] - down[e].transposed();
+        columns[lower[e]] -= down[e].transposed() - up[e];
       }
       columns[i] = sum;
     });
@@ -125,12 +164,12 @@ struct Matrix {
     for (int c = 0; c < C; ++c) {
       LongSum<V> couplings;
       for (Id e = 0; e < edges; ++e) couplings.add(e, below[e](c, c) + mirrored[e](c, c));
-      const V sign = couplings.total() > 0 ? all<V>(-1) : all<V>(1);
+      const V sign = couplings.total() < 0 ? all<V>(-1) : all<V>(1);
       for (Id e = 0; e < edges; ++e) {
         V &a = below[e](c, c), &b = mirrored[e](c, c);
-        const V added = sign * larger(magnitude(a - b) + smaller(sign * (a + b), V{}), V{}) / 2;
-        a -= added;
-        b -= added;
+        const V added = sign * larger(magnitude(a - b) + smaller(-sign * (a + b), V{}), V{}) / 2;
+        a += added;
+        b += added;
       }
     }
   }
@@ -152,10 +191,10 @@ struct Matrix {
         for (int other = 0; kinds[other] < kinds[c]; ++other)
           needed += magnitude(2 * skew(c, other) * skew(other, c) /
                               (scratch[i](other, other) + scratch[j](other, other)));
-        const V present = -sign * (below[e](c, c) + above()[e](c, c)) / 2;
+        const V present = (below[e](c, c) + above()[e](c, c)) / 2;
         const V added = sign * larger(all<V>(weight) * needed - magnitude(present), V{});
-        below[e](c, c) -= added;
-        if (!symmetric) mirrored[e](c, c) -= added;
+        below[e](c, c) += added;
+        if (!symmetric) mirrored[e](c, c) += added;
       });
     }
   }
@@ -175,7 +214,7 @@ struct Matrix {
       add(share.coarse, fine_up[share.fine].transposed(), fine_down[share.fine].transposed(),
           share.weight);
     for (Id i = 0, nodes = fine.pattern->nodes(); i < nodes; ++i) {
-      if (step.halved[i] >= 0) add(step.halved[i], diagonal[i], diagonal[i].transposed(), 0.25F);
+      if (step.halved[i] >= 0) add(step.halved[i], diagonal[i], diagonal[i].transposed(), -0.25F);
       for (const Id parent : step.parents[i]) row_sums[parent] += fine.sums[i] * all<V>(0.5);
     }
   }

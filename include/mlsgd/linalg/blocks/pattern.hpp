@@ -3,7 +3,7 @@
 #include <Eigen/OrderingMethods>
 #include <memory>
 #include <mlsgd/core/compiled.hpp>
-#include <mlsgd/core/edge_graph.hpp>
+#include <mlsgd/linalg/blocks/subdomains.hpp>
 #include <mlsgd/linalg/blocks/thinning.hpp>
 #include <optional>
 
@@ -11,14 +11,16 @@
 
 namespace mlsgd::detail::blocks {
 
-using unstructured::EdgeGraph;
-using unstructured::Id;
 using unstructured::Parents;
 
 struct Pattern {
+  /// After the last, for what belongs nowhere.
+  static constexpr Id spare_edges = 128;
+
   EdgeGraph graph;
   std::vector<Held> held;
   int dimension = 0;
+  Subdomains subdomains{};
 
   [[nodiscard]] Id nodes() const { return graph.nodes(); }
 };
@@ -125,6 +127,7 @@ struct Coarsening {
         if (a != b) join(a, b);
       }
     });
+    coarse.subdomains = Subdomains(coarse.graph);
     for_each_pair([&](Id edge, Id a, Id b, float weight) {
       (a > b ? straight : flipped).push_back({edge, coarse.graph.edge(a, b), weight});
     });

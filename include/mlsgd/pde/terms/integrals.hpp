@@ -32,14 +32,12 @@ class Integrals {
     return {std::accumulate(sums.begin(), sums.end(), 0.0)};
   }
 
-  /// The nodes' entries, and then the edges'.
   [[nodiscard]] Values mass(const Slots& slots) const {
     NodalMatrix matrix(patch_);
     for_each_cell(slots, [&](const Element<Dim>& cell, const ElementMass& own) {
       matrix.add(patch_, cell, own);
     });
-    matrix.diagonal.insert(matrix.diagonal.end(), matrix.edges.begin(), matrix.edges.end());
-    return matrix.diagonal;
+    return std::move(matrix).entries();
   }
 
   [[nodiscard]] Values cell_means(const Slots& slots) const {

@@ -12,14 +12,7 @@ namespace mlsgd::detail::diffusion {
 using blocks::Number;
 using unstructured::Id;
 
-/// A number for each sample; only the first `lanes` count.
-using PerLane = std::array<double, simd::width>;
-
-constexpr PerLane ones() {
-  PerLane all{};
-  for (double& one : all) one = 1;
-  return all;
-}
+constexpr PerLane ones() { return in_all_lanes(1); }
 
 /// The entries of a vector that are not 0.
 struct SparseValues {

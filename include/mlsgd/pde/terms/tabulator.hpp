@@ -58,11 +58,6 @@ class Tabulator {
     return {.domain = &domain_, .level = level_, .graph = out_.pattern.graph.get()};
   }
 
-  static std::vector<double> entries_of(NodalMatrix matrix) {
-    matrix.edges.insert(matrix.edges.begin(), matrix.diagonal.begin(), matrix.diagonal.end());
-    return std::move(matrix.edges);
-  }
-
   void add_stiffness() {
     out_.shape.graph = domain_.graph(level_, true);
     out_.log_unit = equation_.log_unit;
@@ -121,7 +116,7 @@ class Tabulator {
       out_.control_unit = out_.wells.normalise();
       return;
     }
-    std::vector<double> mass = entries_of(equation_.control_mass(patch()));
+    std::vector<double> mass = equation_.control_mass(patch()).entries();
     out_.metric.resize(nodes_);
     out_.pattern.multiply([&](Index k) { return mass[k]; }, std::vector<double>(nodes_, 1).data(),
                           out_.metric.data(), {0, nodes_});
@@ -135,7 +130,7 @@ class Tabulator {
   void add_misfit() {
     Misfit misfit = equation_.misfit(patch());
     out_.mass = {nodes_ + out_.pattern.graph->edges(), "the weight"};
-    out_.mass.add(entries_of(std::move(misfit.mass)));
+    out_.mass.add(std::move(misfit.mass).entries());
     out_.near = std::move(misfit.near);
     out_.correction = std::move(misfit.correction);
     out_.misfit_offset = misfit.offset;

@@ -3,6 +3,7 @@
 #include <mlsgd/pde/terms/integrals.hpp>
 #include <mlsgd/pde/terms/tables.hpp>
 #include <mlsgd/pde/varying_options.hpp>
+#include <mlsgd/stepping/stages.hpp>
 
 namespace mlsgd::detail::diffusion {
 
@@ -247,8 +248,7 @@ class Variations {
     tables.storage = {nodes_, "the storage", true};
     add_storage(tables.storage, [](std::vector<double> all) { return all; });
     if (typical_->acts_everywhere()) {
-      // A store fills over the whole time as a reaction of this rate would hold it.
-      const double rate = std::numbers::pi / 2 / options_.time.bounds().back();
+      const double rate = stepping::usual_rate(options_.time);
       Moments moments(std::ssize(usual_.parameters), 1);
       moments.take(usual_.parameters.data());
       moments.move_to(usual_.time);
