@@ -115,7 +115,7 @@ void time_steps() {
     const auto cost_of = [&](const auto& space, const auto& solvers) {
       return nanoseconds_of(alone(space, field, solvers), level, ml::Quantity::loss);
     };
-    const double steps = time.stages(level) / 2;
+    const auto steps = static_cast<double>(time.count() * time.steps << level);
     const double step = cost_of(ml::PerPeriod(controls, time),
                                 ml::varying_diffusion(controls, equation, {.time = time})) /
                         steps;
@@ -136,8 +136,8 @@ void memory() {
   const ml::detail::Clock::time_point start = ml::detail::Clock::now();
   std::ignore = estimator.estimate(x, {.counts = {ml::detail::simd::width}, .coarsest = level});
   fmt::print("{} samples of {} steps on 256², with gradients: {:.0f} s, and a peak of {:.0f} MB\n",
-             ml::detail::simd::width, time.stages(level) / 2, ml::detail::seconds_since(start),
-             ml::detail::peak_memory() / 1e6);
+             ml::detail::simd::width, time.count() * time.steps << level,
+             ml::detail::seconds_since(start), ml::detail::peak_memory() / 1e6);
 }
 
 }  // namespace

@@ -3,6 +3,7 @@
 #define MLSGD_COMPILING
 #include <mlsgd/estimate/evaluate.hpp>
 #include <mlsgd/estimate/multilevel.hpp>
+#include <mlsgd/linalg/step_response.hpp>
 #include <mlsgd/optimize/minimize.hpp>
 #include <mlsgd/pde/graph_method.hpp>
 #include <mlsgd/stepping/float_then_double.hpp>

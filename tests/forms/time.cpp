@@ -218,18 +218,64 @@ TEST_CASE("one long step damps a sudden start, and flows balance what is stored"
     return values;
   };
   // The trapezoidal rule would swing between 0 and twice the steady 1/4.
-  CHECK(outputs_after({{100}})[0] == Approx(0.25).epsilon(0.005));
+  CHECK(outputs_after({{100}, 1})[0] == Approx(0.25).epsilon(0.005));
   const ml::Vector seen = outputs_after({{0.099, 0.001, 0.001}, 40});
   CHECK((seen[5] - seen[3]) / 0.002 + 2 * seen[7] == Approx(1).epsilon(1e-4));
 }
 
+TEST_CASE("chosen steps end near each mode's value, and hardly overshoot") {
+  const ml::Distributed controls(ml::Box<1>({.cells = 2}));
+  for (const double rate : {0.1, 1.0, 3.0, 10.0, 30.0, 55.0, 100.0, 1e3, 1e5}) {
+    CAPTURE(rate);
+    auto form = ml::weak_form(controls, [=](auto, auto u, auto v,
+                                            auto z) { return (dt(u) + rate * (u - z)) * v; })
+                    .in_time({{1, 1}})
+                    .initial(0.0)
+                    .output("u", [](auto, auto u) { return u; });
+    form.adapt_to({{"u"}});
+    ml::Vector z(6), values(2 + form.outputs()[0].at_moments());
+    z << 0, 0, 0, 1, 1, 1;
+    auto solver = form.make({0});
+    solver.solve(ml::Vector(), z);
+    solver.outputs(values);
+    CHECK(values[1] == Approx(1 - std::exp(-rate)).margin(0.005));
+    CHECK(values.maxCoeff() < 1.02);
+
+    // The outputs are linear, so their gradient gives them back.
+    const ml::Vector weights = ml::Vector::LinSpaced(values.size(), 1, 2);
+    ml::Vector gradient(6);
+    solver.output_gradient(weights, gradient);
+    CHECK(controls.dot(0, gradient.tail(3), z.tail(3)) ==
+          Approx(weights.dot(values)).epsilon(1e-5));
+  }
+}
+
+TEST_CASE("an equation that oscillates gets the steps that it needs") {
+  constexpr double frequency = 20;
+  const auto form =
+      ml::weak_form<1, 1>(ml::Distributed(ml::Box<1>({.cells = 2})),
+                          [=](auto, auto u, auto v, auto) {
+                            const auto [x, p] = u;
+                            const auto [a, b] = v;
+                            return (dt(x) - frequency * p) * a + (dt(p) + frequency * x) * b;
+                          })
+          .in_time({{1}})
+          .initial(1.0, 0)
+          .initial(0.0, 1)
+          .output("x", [](auto, auto u) { return std::get<0>(u); });
+  auto solver = form.make({0});
+  ml::Vector value(1);
+  solver.solve(ml::Vector(), ml::Vector::Zero(3));
+  solver.outputs(value);
+  CHECK(value[0] == Approx(std::cos(frequency)).margin(0.015));
+}
+
 TEST_CASE("the share that steps miss is that of their rule") {
-  using ml::detail::stepping::missed_share;
   const auto share_of = [](double (*data)(double), int level) {
-    return missed_share({{1}}, level, 1,
-                        [=](double t, std::span<double> values) { values[0] = data(t); });
+    const std::array bounds{0.0, 1.0};
+    return ml::detail::stepping::TimeSurvey({data}, bounds).missed_share(bounds, 1 << level);
   };
-  CHECK(share_of([](double t) { return 30 + t; }, 0) == 0);
+  CHECK(share_of([](double t) { return 30 + t; }, 0) < 1e-8);
   // One step takes (1 − γ) γ² + γ = √2/4 for ∫t², and ∫|t² − 1/3| is 4/(9√3).
   const double one_step = (std::numbers::sqrt2 / 4 - 1.0 / 3) * 9 * std::numbers::sqrt3 / 4;
   for (const int level : {0, 2}) {
@@ -264,9 +310,10 @@ TEST_CASE("a pulse between the stages gets a warning, until steps or periods fol
   };
   const std::vector<std::string> each = {"a function", "f", "The weak form", "The loss",
                                          "The value on right"};
-  CHECK(warnings({{1}}, 2) == each);
+  CHECK(warnings({{1}, 1}, 2) == each);
   CHECK(warnings({{1}, 25}, 2).empty());
-  CHECK(warnings({{0.45, 0.01, 0.54}}, 0).empty());
+  CHECK(warnings({{0.45, 0.01, 0.54}, 1}, 0).empty());
+  CHECK(warnings({{1}}, 0).empty());
 }
 
 }  // namespace time_tests

@@ -70,17 +70,53 @@ def test_a_schedule_fills_a_tank_while_that_is_cheap(mlsgd):
     assert again.result["constraints"][0]["value"] == pytest.approx(12, rel=1e-3)
 
 
-def test_a_storm_between_the_steps_is_not_missed_in_silence(mlsgd):
-    def level_after(periods):
-        np.save(mlsgd.folder / "z.npy", np.zeros((len(periods), 1)))
-        run = mlsgd("evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 2, problem={
-            **TANK, "source": "t > 10 && t < 11 ? 6 : 0",
-            "time": {"periods": periods, "initial": 100}})
-        return np.load(run.out / "outputs/level.npy")[0, -1, 0], run.result["warnings"]
+@pytest.mark.parametrize("source, volume", [
+    ("t > 10 && t < 11 ? 6 : 0", 6), ("abs(t - 47.123) < 5e-5 ? 6e4 : 0", 6),
+    ("exp(-((t - 33.3) / 0.002)^2) / 0.002", np.sqrt(np.pi)),
+    ("abs(t - 20 - x / 1e3) < 0.01 ? 100 : 0", 2), ("t - floor(t) < 0.25 ? 1 : 0", 91 / 4),
+    ("sqrt(t)", 2 / 3 * 91**1.5)])
+def test_the_steps_find_what_a_formula_does_in_time(mlsgd, source, volume):
+    np.save(mlsgd.folder / "z.npy", np.zeros((1, 1)))
+    run = mlsgd("evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 2, problem={
+        **TANK, "source": source, "time": {"periods": [91], "initial": 0}})
+    assert np.load(run.out / "outputs/level.npy")[0, 0, 0] == pytest.approx(volume / 2, rel=5e-3)
+    assert run.result["warnings"] == []
 
-    level, (warning,) = level_after([91])
-    assert level == pytest.approx(100) and warning.startswith("source") and "faster" in warning
-    assert level_after([10, 1, 80]) == (pytest.approx(103, abs=1e-3), [])
+
+def test_given_steps_do_not_miss_a_storm_in_silence(mlsgd):
+    np.save(mlsgd.folder / "z.npy", np.zeros((1, 1)))
+    run = mlsgd("evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 2, problem={
+        **TANK, "source": "abs(t - 10) < 1e-4 ? 6 : 0", "time": {"periods": [91], "steps": 1}
+        | {"initial": 0}})
+    (warning,) = run.result["warnings"]
+    assert warning.startswith("source") and "faster" in warning
+
+
+def test_prices_and_bounds_are_means_over_their_periods(mlsgd):
+    control = TANK["control"] | {"price": "-1 - 0.9 * cos(2 * pi * t / 4)", "lower": 0,
+                                 "upper": "t < 1 ? 8 : t < 4 ? 4 : t * t"}
+    run = mlsgd("solve", problem={**TANK, "control": control, "budget": {"work": 1e6},
+                                  "time": {"periods": [4, 2], "initial": 0}})
+    assert run.control.ravel() == pytest.approx([5, 76 / 3], rel=1e-5)
+    assert run.result["objective"]["value"] == pytest.approx(-20 - 152 / 3, rel=1e-5)
+
+
+@pytest.mark.parametrize("steps", [{}, {"steps": 24}])
+def test_a_limit_holds_within_the_periods(mlsgd, steps):
+    # The tank swings by ±1 and is back at the end, so only a limit in between asks for pumping.
+    def plan(**how):
+        return mlsgd("solve", problem={
+            **TANK, "source": "t < 1 ? 0 : 2 * cos(t - 1)", "budget": {"work": 1e7},
+            "control": TANK["control"] | {"price": 1, "lower": 0, "upper": "t < 1 ? 0 : 1e3"},
+            "time": {"periods": [1, 2 * np.pi], "initial": 0} | steps,
+            "constraints": [{"output": "level", "upper": 0.5} | how]}).control[1, 0]
+
+    times = np.linspace(1e-3, 2 * np.pi, 10000)
+    needed = 2 * np.max((np.sin(times) - 0.5) / times)
+    assert plan() == pytest.approx(needed, rel=0.03)
+    assert plan(when="ends") == pytest.approx(0, abs=1e-6)
+    # Within the second period the looser limit holds.
+    assert plan(upper=[[2], [0.5]]) == pytest.approx(0, abs=1e-6)
 
 
 def test_without_storage_the_state_follows_a_pump_that_stops(mlsgd):

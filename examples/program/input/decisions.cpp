@@ -120,6 +120,13 @@ Settings::Limit read_constraint(const Entry& entry, const DataReader& reader,
   limit.over_time = flag(entry["over_time"]);
   if (limit.over_time && (on_output || settings.time.is_steady()))
     entry["over_time"].refuse("needs a sum, and time.periods");
+  if (!entry["when"].given()) return limit;
+  stated.when = static_cast<When>(entry["when"].choice({"always", "ends"}));
+  if (!on_output || settings.time.is_steady())
+    entry["when"].refuse("needs an output, and time.periods");
+  if (equals && stated.when == When::always)
+    entry["when"].refuse(
+        "an equation can only hold at the ends of periods; give a lower and an upper limit");
   return limit;
 }
 

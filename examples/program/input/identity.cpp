@@ -68,8 +68,10 @@ std::string first_difference(const std::string& stored, const std::string& curre
     while (!lines.empty()) {
       const std::string_view line = words::take_while(lines, [](char c) { return c != '\n'; });
       const bool shared = ("\n" + other).find(fmt::format("\n{}\n", line)) != std::string::npos;
-      // The solver's settings change how a problem is solved, not which.
-      if (!shared && !line.starts_with("solver.")) return line;
+      // The solver's settings change how a problem is solved, not which. Checkpoints of format 2
+      // name one step where none were given.
+      const bool is_free = line.starts_with("solver.") || line == "time.steps = 1";
+      if (!shared && !is_free) return line;
       words::take(lines, "\n");
     }
     return std::string_view();

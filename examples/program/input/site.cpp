@@ -22,7 +22,7 @@ Parameter read_parameter(const std::string& name, const Entry& entry) {
 void read_time(const Entry& entry, const DataReader& reader, Settings& settings) {
   for (const Entry& duration : entry["periods"].list(Timeline::most_periods))
     settings.time.periods.push_back(duration.number(positive));
-  settings.time.steps = entry["steps"].otherwise(1).count(1, Timeline::most_steps);
+  if (entry["steps"].given()) settings.time.steps = entry["steps"].count(1, Timeline::most_steps);
   const Entry initial = entry["initial"].otherwise("steady");
   if (initial.value().is_string() &&
       words::lower_case(words::trimmed(initial.value().get<std::string>())) == "steady")

@@ -6,6 +6,7 @@
 #include <mlsgd/io/formula.hpp>
 #include <mlsgd/io/raster_function.hpp>
 #include <mlsgd/io/site_tables.hpp>
+#include <mlsgd/pde/terms/signals.hpp>
 #include <mlsgd/pde/varying_options.hpp>
 
 #include "input/about.hpp"
@@ -24,7 +25,8 @@ class Statement {
         memory_(memory),
         names_{{}, !settings.time.is_steady()},
         medians_(medians_of(settings.parameters)),
-        times_(settings.time.bounds()) {
+        times_(settings.time.bounds()),
+        places_(diffusion::probed_points(DomainOf<M>(mesh))) {
     for (const Parameter& parameter : settings.parameters)
       names_.parameters.push_back(parameter.name);
     // It checks the names.
@@ -91,7 +93,7 @@ class Statement {
     return 1;
   }
 
-  /// Data of the control, or a group's name, as they are in the middle of a period.
+  /// Data of the control, or a group's name, as their mean over a period.
   Function<dim> in_period(const Data& data, Index period) {
     return in_period(data.file_kind().empty() ? region(data) : function(data), data, period);
   }
@@ -270,9 +272,8 @@ class Statement {
     require(!overlap(varies(given), Varies::with_parameters),
             "{}: cannot depend on a parameter, since the control is chosen before that is known",
             data.key);
-    const std::vector<double> unused(names_.parameters.size());
-    return names_.time ? frozen(given, {unused, std::midpoint(times_[period], times_[period + 1])})
-                       : given;
+    if (!names_.time) return given;
+    return diffusion::mean_in_time(given, times_[period], times_[period + 1], places_);
   }
 
   [[nodiscard]] Function<dim> named(const Function<dim>& function, const std::string& name) const {
@@ -310,6 +311,7 @@ class Statement {
   FormulaNames names_;
   std::vector<double> medians_;  ///< Of the parameters.
   std::vector<double> times_;
+  std::vector<Point<dim>> places_;
 };
 
 }  // namespace mlsgd::program

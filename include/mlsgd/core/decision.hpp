@@ -16,6 +16,13 @@ struct Output {
   /// A promise that each entry is a constant plus a linear function of the control. A sample is
   /// then solved once for all controls.
   bool affine = false;
+  /// In time, its entries are those at the ends of so many periods, one after the other.
+  Index periods = 1;
+  /// The period of each further moment at which it is read, for Constraint::when. These values
+  /// follow the entries of all outputs, by output and then by moment.
+  std::vector<Index> moments{};
+
+  [[nodiscard]] Index at_moments() const { return std::ssize(moments) * entries / periods; }
 };
 
 /// The c of a linear function dot(c, z): one number for all entries, one for each, or for a field
@@ -34,6 +41,14 @@ struct Coefficients {
   std::function<Vector(int level)> of_level;
 };
 
+/// When a limit on an output holds, in time. An equation only ever holds at the ends.
+enum class When : std::uint8_t {
+  /// From the end of the first period on. Within a period, the looser of its own limit and the last
+  /// one's holds.
+  always,
+  ends
+};
+
 /// Limits on an output, or on the sum dot(`sum`, z). Equal limits make an equation. An output keeps
 /// them on average and entry by entry, unless `probability` or `cvar` is given.
 struct Constraint {
@@ -46,7 +61,19 @@ struct Constraint {
   bool each = false;             ///< For each entry alone, and not for each sample's worst.
   /// The control is cut into so many equal parts, such as periods, and each one's sum is an entry.
   Index parts = 1;
+  When when = When::always;
 };
+
+namespace detail {
+
+/// What a problem tells a solver factory that adapts its time steps.
+struct Demands {
+  std::vector<std::string> watched{};  ///< The outputs whose limits hold within the periods.
+  /// Draws the input of level 0 in which all is at its median. It may be empty.
+  std::function<Vector()> typical_input{};
+};
+
+}  // namespace detail
 
 /// An estimate from samples.
 struct Figure {

@@ -15,7 +15,9 @@ struct Timeline {
   static constexpr Index most_steps = 1'000'000;
 
   std::vector<double> periods{};  ///< Their durations. Without any, the problem is steady.
-  Index steps = 1;                ///< In each period on level 0. Each refinement doubles them.
+  /// Equal steps in each period on level 0. With 0 they follow from the equation and its data. Each
+  /// refinement halves them.
+  Index steps = 0;
   /// For the states that one solver keeps for its adjoint. The others are computed again, which
   /// changes no result.
   double kept_bytes = 128e6;
@@ -23,12 +25,6 @@ struct Timeline {
   [[nodiscard]] bool is_steady() const { return periods.empty(); }
   /// A steady problem counts as one period.
   [[nodiscard]] Index count() const { return std::max<Index>(std::ssize(periods), 1); }
-  [[nodiscard]] Index steps_in_period(int level) const { return is_steady() ? 1 : steps << level; }
-
-  /// The equations that one sample solves on a level.
-  [[nodiscard]] double stages(int level) const {
-    return is_steady() ? 1 : std::ldexp(static_cast<double>(count() * steps), level + 1);
-  }
 
   /// 0, and then the end of each period.
   [[nodiscard]] std::vector<double> bounds() const {
@@ -54,9 +50,9 @@ namespace detail {
 inline const Timeline& validated(const Timeline& time) {
   require(std::ssize(time.periods) <= Timeline::most_periods,
           "time: {} periods exceed the limit of {}", time.periods.size(), Timeline::most_periods);
-  require(time.steps >= 1 && time.steps <= Timeline::most_steps,
-          "time: the steps in a period must number between 1 and {}, got {}", Timeline::most_steps,
-          time.steps);
+  require(time.steps >= 0 && time.steps <= Timeline::most_steps,
+          "time: the steps in a period must number at most {}, and not be negative, got {}",
+          Timeline::most_steps, time.steps);
   for (const double duration : time.periods)
     require(std::isnormal(duration) && duration > 0,
             "time: each period must be finite and positive, got {}", duration);

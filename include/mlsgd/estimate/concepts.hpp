@@ -2,6 +2,7 @@
 
 #include <concepts>
 #include <mlsgd/core/control_space.hpp>
+#include <mlsgd/core/decision.hpp>
 #include <mlsgd/core/lanes.hpp>
 #include <mlsgd/parallel/placement.hpp>
 #include <mlsgd/random/noise.hpp>
@@ -116,6 +117,13 @@ template <class Solvers, class Samplers>
 concept TakesFieldMean = requires(Solvers solvers, Samplers samplers) {
   solvers = solvers.with_field_mean(samplers.mean());
   samplers = samplers.centred();
+};
+
+/// A solver factory whose time steps depend on the problem's limits, or on its typical input. The
+/// estimator tells its own copy before it asks anything else.
+template <class F>
+concept AdaptsTimeSteps = requires(F factory, const detail::Demands& demands) {
+  factory.adapt_to(demands);
 };
 
 /// A solver factory may offer an approximate inverse of the objective's Hessian: `out` becomes

@@ -46,7 +46,7 @@ class Model {
 
   [[nodiscard]] Index output_entries() const {
     Index sum = 0;
-    for (const Output& output : options.outputs) sum += output.entries;
+    for (const Output& output : options.outputs) sum += output.entries + output.at_moments();
     return sum;
   }
 
@@ -92,6 +92,7 @@ class TypedModel final : public Model {
                .solves_again = Types::solves_again,
                .output_slopes = Types::has_slopes}),
         problem_(std::move(problem)) {
+    if constexpr (AdaptsTimeSteps<Solvers>) problem_.solvers.adapt_to(demands());
     if constexpr (requires { options.outputs = problem_.solvers.outputs(); })
       options.outputs = problem_.solvers.outputs();
     if constexpr (requires { problem_.solvers.has_loss(); })
@@ -187,6 +188,27 @@ class TypedModel final : public Model {
       Decomposable<typename Types::Samplers> || !Types::in_lanes || Types::draws_alone || requires {
     Solvers::takes_whole_inputs;
   };
+
+  [[nodiscard]] Demands demands() const {
+    Demands found;
+    for (const Constraint& limit : options.constraints) {
+      if (limit.when == When::always && !limit.output.empty())
+        found.watched.push_back(limit.output);
+    }
+    using Input = typename Types::Input;
+    if constexpr (std::same_as<Input, Vector> || std::same_as<Input, double>) {
+      found.typical_input = [this] {
+        Input y{};
+        make(problem_.samplers, {}).draw(Noise({.purpose = Purpose::centre}, 0), y);
+        if constexpr (std::same_as<Input, double>) {
+          return dense::filled(1, y);
+        } else {
+          return y;
+        }
+      };
+    }
+    return found;
+  }
 
   template <Factory F>
   static Footprint footprint_of(const F& factory, int level, int lanes, int ranks) {

@@ -45,6 +45,7 @@ class Bounds {
                                   const Value& c) {
     constexpr int features = 64;
     const Op op = step.op;
+    if (op < Op::add) return a;
     if (is_choice(op) && (is_true(a) || is_zero(a))) return is_true(a) ? b : c;
     if (op == Op::both && is_zero(a)) return Value(0.0);
     if (op == Op::either && is_true(a)) return Value(1.0);

@@ -33,6 +33,13 @@ class Domain {
   [[nodiscard]] virtual std::vector<Index> group(const std::string& name,
                                                  std::string_view asker) const = 0;
 
+  /// Points that are nearer to each other count as one.
+  [[nodiscard]] double rounding() const {
+    constexpr double share = 1e-9;
+    const Point<Dim> diagonal = difference(extent.upper, extent.lower);
+    return share * std::sqrt(scalar_product(diagonal, diagonal));
+  }
+
   [[nodiscard]] std::string describe(const Point<Dim>& x) const { return describe_point(x, axes); }
 
   /// With an edge between any two nodes of a cell. `conducting` leaves out a box's diagonals, which

@@ -63,6 +63,7 @@ class CellData {
     const Element<Dim> cell = element_of(entity);
     const detail::Quadrature<Dim> adaptive = rule(entity);
     Extent<1> range;
+    Contrast<Dim> contrast;
     const auto means_over = [&](const Element<Dim>& part) {
       LineMeans means{};
       adaptive.over(
@@ -70,6 +71,7 @@ class CellData {
           [&](const QuadraturePoint<Dim>& point) {
             const double value = function_(point.x);
             range.include({value});
+            contrast.include(point.x, std::log(std::abs(value)));
             means = {means.value + point.measure * value, means.inverse + point.measure / value};
           },
           laminate_halvings<Dim>);
@@ -88,7 +90,13 @@ class CellData {
       const LineMeans means = means_over(line);
       return LineMeans{sign * means.value, sign * means.inverse};
     };
-    laminate(cell, sign * mean, along, weights);
+    const auto classify = [&] {
+      return FeatureFinder<Dim>(
+                 cell, domain_.extent, contrast,
+                 [&](const Point<Dim>& x) { return std::log(std::abs(function_(x))); })
+          .find();
+    };
+    laminate(cell, sign * mean, along, classify, weights);
     if (!(range.lower[0] > 0 || range.upper[0] < 0)) return plain;
     for (int a = 1, edge = 0; a <= Dim; ++a) {
       for (int b = 0; b < a; ++b, ++edge) {

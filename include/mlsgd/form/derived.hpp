@@ -2,13 +2,16 @@
 
 #include <mlsgd/form/flows.hpp>
 #include <mlsgd/form/narrow_data.hpp>
+#include <mlsgd/form/signals.hpp>
 #include <mlsgd/form/stages.hpp>
-#include <mlsgd/form/time_warnings.hpp>
 #include <mlsgd/stepping/march.hpp>
+#include <mlsgd/stepping/pilot.hpp>
 
 namespace mlsgd::detail::forms {
 
 class DerivedForm final : public Derived {
+  using TimeGrid = stepping::TimeGrid;
+
  public:
   explicit DerivedForm(Definition stated)
       : Derived("weak form", stated.statement.time),
@@ -26,17 +29,19 @@ class DerivedForm final : public Derived {
   Plan plan;
 
   [[nodiscard]] std::unique_ptr<stepping::Samples<float>> in_float(
-      const Placement& placement) const override {
+      const Placement& placement, const TimeGrid& grid) const override {
     if (placement.lanes == 1 || definition.needs_double()) return nullptr;
-    return march(placement, in_lanes_, plan.statement.options.tolerance, definition.make_in_lanes);
+    return march(placement, grid, in_lanes_, plan.statement.options.tolerance,
+                 definition.make_in_lanes);
   }
 
   [[nodiscard]] std::unique_ptr<stepping::Samples<double>> in_double(
-      const Placement& placement, stepping::Resort resort,
+      const Placement& placement, const TimeGrid& grid, stepping::Resort resort,
       std::span<const double> /*input*/) const override {
     constexpr double usual_in_double = 1e-7;
     if (resort == stepping::Resort::first) return nullptr;
-    return march(placement, in_double_, std::min(plan.statement.options.tolerance, usual_in_double),
+    return march(placement, grid, in_double_,
+                 std::min(plan.statement.options.tolerance, usual_in_double),
                  definition.make_in_double);
   }
 
@@ -82,9 +87,10 @@ class DerivedForm final : public Derived {
             plan.fields, nodes, plan.parameters, given);
   }
 
-  [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const override {
-    Footprint bytes = bytes_in(level, lanes);
-    const Footprint precise = bytes_in(level, 1);
+  [[nodiscard]] Footprint footprint(const TimeGrid& grid, int level, int lanes,
+                                    int /*ranks*/) const override {
+    Footprint bytes = bytes_in(grid, level, lanes);
+    const Footprint precise = bytes_in(grid, level, 1);
     bytes.in_double = precise.each;
     bytes.shared_in_double = precise.shared;
     if (!plan.driven.empty())
@@ -93,7 +99,7 @@ class DerivedForm final : public Derived {
     return bytes;
   }
 
-  [[nodiscard]] Footprint bytes_in(int level, int lanes) const {
+  [[nodiscard]] Footprint bytes_in(const TimeGrid& grid, int level, int lanes) const {
     const int dimension = plan.statement.dimension;
     const auto nodes = static_cast<double>(definition.geometry->nodes(level));
     const auto cells = static_cast<double>(definition.geometry->cells(level));
@@ -122,8 +128,18 @@ class DerivedForm final : public Derived {
       if (plan.places[kernel.place].kind == Place::Kind::cells)
         shared += real * static_cast<double>(kernel.columns.size()) * cells;
     }
-    const double marching = stepping::marching_values(time, level, sizes(level), real * lanes);
+    const double marching = stepping::marching_values(grid, level, sizes(level), real * lanes);
     return {.each = real * lanes * (numbers * nodes + marching), .shared = shared};
+  }
+
+  [[nodiscard]] TimeGrid grid_for(const Demands& demands) const override {
+    TimeGrid grid = Derived::grid_for(demands);
+    const Group& first = plan.groups[0];
+    const bool only_decays = plan.groups.size() == 1 && first.linear && first.symmetric &&
+                             first.unknown_of[0] == first.unknown_of[first.components.size() - 1];
+    if (!time.is_steady() && time.steps == 0 && !only_decays)
+      grid.parts = stepping::Pilot(*this, typical_input(demands)).parts_for(grid);
+    return grid;
   }
 
   void prepare(int level, const Team& /*team*/) const override {
@@ -131,6 +147,25 @@ class DerivedForm final : public Derived {
   }
 
  private:
+  /// Unless the problem tells it, fields are 0 and parameters 1.
+  [[nodiscard]] Vector typical_input(const Demands& demands) const {
+    const Index needed = sizes(0).inputs;
+    if (demands.typical_input && needed > 0) {
+      Vector drawn = demands.typical_input();
+      check_input(0, drawn.size());
+      return drawn;
+    }
+    Vector plain = dense::filled(needed, 0);
+    std::fill_n(plain.data() + needed - plan.parameters, plan.parameters, 1.0);
+    return plain;
+  }
+
+  [[nodiscard]] std::vector<Signal> signals(const Demands& demands) const override {
+    const Vector input = typical_input(plan.parameters > 0 ? demands : Demands());
+    const double* const end = input.data() + sizes(0).inputs;
+    return signals_of(definition.statement, *definition.geometry, {end - plan.parameters, end});
+  }
+
   /// As far as it builds nothing.
   [[nodiscard]] stepping::Outline sizes(int level) const {
     const Index nodes = definition.geometry->nodes(level);
@@ -150,15 +185,15 @@ class DerivedForm final : public Derived {
   }
 
   template <Number V>
-  std::unique_ptr<stepping::March<V>> march(const Placement& placement,
+  std::unique_ptr<stepping::March<V>> march(const Placement& placement, const TimeGrid& grid,
                                             LazyLevels<Level<V>>& levels, double tolerance,
                                             blocks::MakeSolver<V> make) const {
     const int level = placement.level;
     const std::span<const double> weights = definition.controls.weights(level);
     return std::make_unique<stepping::March<V>>(
         std::make_unique<FormStages<V>>(plan, tables(level, levels), placement, weights,
-                                        wells(level), tolerance, make),
-        outline(level), weights, time, level);
+                                        wells(level), tolerance, grid.stages(level), make),
+        outline(level), weights, grid, level);
   }
 
   [[nodiscard]] const SourcePreconditioner* model(int level) const override {
@@ -186,7 +221,7 @@ class DerivedForm final : public Derived {
   /// For fields of 0 and parameters of 1.
   [[nodiscard]] std::unique_ptr<LinearSolver<double>> typical_solver(int level) const {
     const Level<double>& own = tables(level, in_double_);
-    Sample<double> sample(plan, own, {level}, 0, definition.make_in_double);
+    Sample<double> sample(plan, own, {level}, 0, 1, definition.make_in_double);
     std::fill_n(sample.input.data() + plan.fields * own.nodes, plan.parameters, 1.0);
     std::vector<double> history(plan.statement.components() * own.nodes);
     sample.guess();

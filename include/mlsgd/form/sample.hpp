@@ -17,7 +17,7 @@ class Sample {
  public:
   /// It refers to the plan and to the level.
   Sample(const Plan& plan, const Level<V>& level, const Placement& placement, double tolerance,
-         blocks::MakeSolver<V> make)
+         double stages, blocks::MakeSolver<V> make)
       : input(plan.fields * level.nodes + plan.parameters),
         control(plan.statement.control_components * level.nodes + plan.rates),
         slopes(plan.statement.control_components * level.nodes),
@@ -25,8 +25,8 @@ class Sample {
         level_(level),
         tolerance_(tolerance),
         // The errors of Newton's method add up over the stages, but float's rounding sets a floor.
-        stage_tolerance_(std::max(tolerance / plan.statement.time.stages(placement.level),
-                                  std::min(tolerance, lanes > 1 ? 3e-6 : 1e-11))),
+        stage_tolerance_(
+            std::max(tolerance / stages, std::min(tolerance, lanes > 1 ? 3e-6 : 1e-11))),
         clock_(2),
         states_(plan.statement.components()),
         of_states_(plan.statement.own_components) {

@@ -24,9 +24,6 @@ using Derived = stepping::SteppedEquation;
 /// With its derivatives and its levels' tables.
 MLSGD_ENTRY std::shared_ptr<const Derived> derive(Definition definition);
 
-/// Of what changes faster than the level's time steps can follow.
-MLSGD_ENTRY std::vector<std::string> time_warnings(const Definition& definition, int level);
-
 }  // namespace detail::forms
 
 }  // namespace mlsgd

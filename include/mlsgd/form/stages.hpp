@@ -16,10 +16,10 @@ class FormStages final : public stepping::Stages<V> {
   /// It refers to all. `wells` may be null.
   FormStages(const Plan& plan, const Level<V>& level, const Placement& placement,
              std::span<const double> weights, const WellShapes* wells, double tolerance,
-             blocks::MakeSolver<V> make)
+             double stages, blocks::MakeSolver<V> make)
       : plan_(plan),
         statement_(plan.statement),
-        sample_(plan, level, placement, tolerance, make),
+        sample_(plan, level, placement, tolerance, stages, make),
         nodes_(level.nodes),
         weights_(weights),
         wells_(wells),
@@ -76,7 +76,7 @@ class FormStages final : public stepping::Stages<V> {
     for (int lane = 0; lane < lanes; ++lane) losses[lane] += weight * own[lane];
   }
 
-  void read_outputs(double* values) override {
+  void read_outputs(const Instant& /*at*/, double* values) override {
     for (int k = 1; k < std::ssize(plan_.readouts); ++k) {
       sample_.measure(k, values);
       values += plan_.readouts[k].output.entries * lanes;

@@ -165,16 +165,21 @@ class WeakForm {
     return next;
   }
 
-  // See Factory and OffersPreconditioner.
+  // See Factory, OffersPreconditioner and AdaptsTimeSteps.
+
+  void adapt_to(detail::Demands demands) {
+    demands_ = std::move(demands);
+    grid_ = std::make_shared<GridCache>();
+  }
 
   /// A sampler may give more than the form reads, so its parts could not be told from a whole.
   static constexpr bool needs_whole_inputs = true;
   [[nodiscard]] SteppedSolver make(const Placement& placement) const {
-    return {derived(), placement};
+    return {derived(), grid(), placement};
   }
   [[nodiscard]] Index nodes(int level) const { return definition_.geometry->nodes(level); }
   [[nodiscard]] double work(int level) const {
-    return static_cast<double>(nodes(level)) * definition_.statement.time.stages(level);
+    return static_cast<double>(nodes(level)) * grid()->stages(level);
   }
   [[nodiscard]] int lanes(int /*level*/, Index samples = detail::simd::width) const {
     return samples > 1 && !definition_.needs_double() ? detail::simd::width : 1;
@@ -188,15 +193,17 @@ class WeakForm {
     derived()->precondition(level, team, damping, g, out);
   }
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
-    return derived()->footprint(level, lanes, ranks);
+    return derived()->footprint(*grid(), level, lanes, ranks);
   }
   void prepare(int level, const Team& team) const { derived()->prepare(level, team); }
   [[nodiscard]] std::vector<std::string> warnings(int level) const {
     if (has_loss() || definition_.statement.functionals.size() > 1)
-      return detail::forms::time_warnings(definition_, level);
+      return derived()->time_warnings(demands_, level);
     return {"The weak form has neither a loss nor an output, so its equation does not matter."};
   }
-  [[nodiscard]] std::vector<Output> outputs() const { return derived()->outputs(); }
+  [[nodiscard]] std::vector<Output> outputs() const {
+    return grid()->outputs(derived()->outline(0).outputs);
+  }
   [[nodiscard]] bool has_loss() const {
     return !definition_.statement.functionals[0].integrals.empty();
   }
@@ -208,11 +215,20 @@ class WeakForm {
     return derived_->get(0, [&] { return detail::forms::derive(definition_); });
   }
 
+  using TimeGrid = detail::stepping::TimeGrid;
+  using GridCache = detail::LazyLevels<std::shared_ptr<const TimeGrid>>;
+
+  [[nodiscard]] const std::shared_ptr<const TimeGrid>& grid() const {
+    return grid_->get(
+        0, [&] { return std::make_shared<const TimeGrid>(derived()->grid_for(demands_)); });
+  }
+
   /// A copy, after a place has been looked for.
   [[nodiscard]] WeakForm changed(const form::Place& place = {}) const {
     [[maybe_unused]] const auto checked = definition_.geometry->entities(0, place);
     WeakForm next = *this;
     next.derived_ = std::make_shared<Cache>();
+    next.grid_ = std::make_shared<GridCache>();
     return next;
   }
 
@@ -316,7 +332,9 @@ class WeakForm {
 
   detail::forms::Definition definition_;
   detail::forms::Ref inside_ = detail::forms::Graph::one;
+  detail::Demands demands_;
   std::shared_ptr<Cache> derived_ = std::make_shared<Cache>();
+  std::shared_ptr<GridCache> grid_ = std::make_shared<GridCache>();
 };
 
 namespace detail {

@@ -16,7 +16,7 @@
 
 namespace mlsgd {
 
-inline constexpr std::uint64_t checkpoint_format = 2;
+inline constexpr std::uint64_t checkpoint_format = 3;
 
 namespace detail {
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <mlsgd/expression/separation.hpp>
-#include <mlsgd/expression/shape.hpp>
+#include <mlsgd/expression/signals.hpp>
 #include <mlsgd/io/formula_text.hpp>
 
 namespace mlsgd {
@@ -15,6 +15,12 @@ std::vector<VaryingTerm<Dim>> terms_of(Graph& graph, Ref expression) {
   if (parts.empty() || parts.size() > most_products) parts = {{expression, Graph::one}};
   std::vector<VaryingTerm<Dim>> terms;
   std::vector<Ref> others;
+  const auto kept = std::make_shared<Graph>();
+  const auto signals = [&](Ref part) {
+    return [kept, part](std::span<const double> parameters, std::span<const Point<3>> places) {
+      return signals_of(*kept, part, parameters, places);
+    };
+  };
   for (const auto& [own, shared] : parts) {
     if (graph[own].on.place) {
       if (others.size() < most_others) others.push_back(Graph::zero);
@@ -25,14 +31,17 @@ std::vector<VaryingTerm<Dim>> terms_of(Graph& graph, Ref expression) {
     const auto factor = [tape](const Moment& moment) {
       return tape->value([&](const Leaf& leaf) { return value_at(moment, leaf); });
     };
-    terms.push_back({factor, shape_of<Dim>(compiled(graph, shared)), varies(*tape)});
+    terms.push_back(
+        {factor, shape_of<Dim>(compiled(graph, shared)), varies(*tape), nullptr, signals(own)});
   }
   for (const Ref other : others) {
     const auto whole = compiled(graph, other);
-    terms.push_back({.varies = varies(whole->tape), .whole = [whole](const Moment& moment) {
-                       return shape_of<Dim>(whole, moment);
-                     }});
+    terms.push_back(
+        {.varies = varies(whole->tape),
+         .whole = [whole](const Moment& moment) { return shape_of<Dim>(whole, moment); },
+         .signals = signals(other)});
   }
+  *kept = graph;
   return terms;
 }
 

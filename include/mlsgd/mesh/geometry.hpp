@@ -3,7 +3,9 @@
 #include <algorithm>
 #include <cmath>
 #include <mlsgd/mesh/function.hpp>
+#include <numbers>
 #include <numeric>
+#include <vector>
 
 namespace mlsgd::detail {
 
@@ -28,6 +30,20 @@ Point<3> widened(const std::array<double, Dim>& x) {
 
 inline Point<3> cross(const Point<3>& a, const Point<3>& b) {
   return {a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]};
+}
+
+/// Unit vectors that are spread evenly; on a sphere, along Fibonacci's spiral.
+template <int Dim>
+std::vector<Point<Dim>> directions(int count) {
+  std::vector<Point<Dim>> all(count);
+  for (int k = 0; k < count; ++k) {
+    const double height = Dim == 3 ? 1 - (2 * k + 1.0) / count : 0,
+                 across = std::sqrt(1 - height * height);
+    const double angle = 2 * std::numbers::pi * k * (Dim == 3 ? std::numbers::phi : 1.0 / count);
+    const Point<3> way{across * std::cos(angle), across * std::sin(angle), height};
+    std::copy_n(way.begin(), Dim, all[k].begin());
+  }
+  return all;
 }
 
 /// A number for each corner of an element, such as the values of the hat functions at a point.
@@ -89,6 +105,24 @@ struct Element {
     const auto slopes = gradients();
     PerCorner hats{1};
     for (int k = 0; k <= Dim; ++k) hats[k] += scalar_product(slopes[k], difference(x, points[0]));
+    return hats;
+  }
+
+  /// The hats of its nearest point to x. Sliding along the edges in turn leads there from any.
+  [[nodiscard]] PerCorner nearest_to(const Point<Dim>& x, PerCorner hats) const {
+    constexpr int sweeps = 4;
+    for (int step = 0; step < (Dim == 3 ? sweeps : 1); ++step) {
+      for (int a = 1; a < corners; ++a) {
+        for (int b = 0; b < a; ++b) {
+          const Point<Dim> edge = difference(points[a], points[b]);
+          const double slide =
+              std::clamp(scalar_product(edge, difference(x, at(hats))) / scalar_product(edge, edge),
+                         -hats[a], hats[b]);
+          hats[a] += slide;
+          hats[b] -= slide;
+        }
+      }
+    }
     return hats;
   }
 

@@ -108,26 +108,13 @@ class Locator {
   static void try_cell(const Element<dim>& cell, const Search& search, Location<dim>& best) {
     const Point<dim>& x = search.x;
     constexpr double rounding = 1e-12;
-    constexpr int sweeps = 4;
     PerCorner hats = cell.hats_at(x);
     const bool inside = cell.least(hats) > -rounding;
     if (search.inside_only && !inside) return;
     for (double& hat : hats) hat = std::max(hat, 0.0);
     const double sum = std::accumulate(hats.begin(), hats.end(), 0.0);
     for (double& hat : hats) hat /= sum;
-    // From outside, sliding along the edges in turn leads to the nearest point.
-    for (int step = 0; !inside && step < (dim == 3 ? sweeps : 1); ++step) {
-      for (int a = 1; a <= dim; ++a) {
-        for (int b = 0; b < a; ++b) {
-          const Point<dim> edge = difference(cell.points[a], cell.points[b]);
-          const double slide = std::clamp(
-              scalar_product(edge, difference(x, cell.at(hats))) / scalar_product(edge, edge),
-              -hats[a], hats[b]);
-          hats[a] += slide;
-          hats[b] -= slide;
-        }
-      }
-    }
+    if (!inside) hats = cell.nearest_to(x, hats);
     const Point<dim> away = difference(x, cell.at(hats));
     const double distance = inside ? 0 : std::sqrt(scalar_product(away, away));
     if (!(distance < best.distance)) return;

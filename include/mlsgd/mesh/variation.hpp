@@ -26,6 +26,14 @@ constexpr bool overlap(Varies a, Varies b) {
   return (static_cast<int>(a) & static_cast<int>(b)) != 0;
 }
 
+/// A datum at one place, as time goes by.
+struct Signal {
+  std::function<double(double time)> value;
+  /// Optional: whether it has no jump, no kink and no feature much shorter than that span.
+  std::function<bool(double from, double to)> is_smooth{};
+  std::string name{};
+};
+
 }  // namespace detail
 
 using MomentFactor = std::function<double(const Moment&)>;
@@ -38,6 +46,10 @@ struct VaryingTerm {
   Varies varies = factor ? Varies::with_both : Varies::never;
   /// In place of both, for a term that is no such product. It is integrated for each moment.
   std::function<Function<Dim>(const Moment&)> whole{};
+  /// For the library's own use: what a formula does in time, at these places and beyond.
+  std::function<std::vector<detail::Signal>(std::span<const double> parameters,
+                                            std::span<const Point<3>> places)>
+      signals{};
 
   [[nodiscard]] Function<Dim> shape_at(const Moment& moment) const {
     return whole ? whole(moment) : shape;

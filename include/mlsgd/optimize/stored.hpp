@@ -118,17 +118,23 @@ class Signature {
   }
 
   void visit(Archive& archive) const {
-    compare(archive, "signature", at_zero_);
-    if (!archive.lacks("signature_elsewhere")) compare(archive, "signature_elsewhere", elsewhere_);
+    // Before format 3, time steps and thin features were discretised otherwise.
+    const bool is_older = archive.lacks("signature_is_current");
+    if (bool is_current = true; !is_older) archive("signature_is_current", is_current);
+    compare(archive, "signature", at_zero_, is_older ? Range{2, 4} : Range{});
+    if (!archive.lacks("signature_elsewhere"))
+      compare(archive, "signature_elsewhere", elsewhere_, is_older ? Range{2, 9} : Range{});
   }
 
  private:
   /// Another processor rounds otherwise, so the figures need only be close.
-  static void compare(Archive& archive, const char* name, const std::vector<double>& own) {
+  static void compare(Archive& archive, const char* name, const std::vector<double>& own,
+                      Range exempt) {
     constexpr std::size_t least_figures = 5;
     std::vector<double> stored = own;
     archive(name, stored);
     const std::size_t common = std::min(stored.size(), own.size());
+    for (Index k = exempt.begin; k < std::min<Index>(exempt.end, common); ++k) stored[k] = own[k];
     const auto alike = [](double a, double b) { return !(std::abs(a - b) > 1e-2 * std::abs(a)); };
     require(common >= least_figures &&
                 std::equal(own.data(), own.data() + common, stored.data(), alike),

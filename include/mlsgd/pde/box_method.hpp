@@ -17,7 +17,7 @@ class BoxMethod final : public Method {
   }
 
   [[nodiscard]] std::unique_ptr<stepping::Samples<float>> in_float(
-      const Placement& placement) const override;
+      const Placement& placement, const stepping::TimeGrid& time_grid) const override;
 
   /// Lanes are faster while a batch stays in the cache. In 1D nothing else fills a vector.
   [[nodiscard]] int lanes(int level, Index /*samples*/) const override {
@@ -29,7 +29,8 @@ class BoxMethod final : public Method {
     return Dim == 1 ? 1 : static_cast<int>(std::clamp<Index>(ranks, 1, 1 << 20));
   }
 
-  [[nodiscard, gnu::cold]] Footprint footprint(int level, int lanes, int ranks) const override;
+  [[nodiscard, gnu::cold]] Footprint footprint(const stepping::TimeGrid& time_grid, int level,
+                                               int lanes, int ranks) const override;
 
   /// What one rank finds wrong with the data, all ranks throw.
   [[gnu::cold]] void prepare(int level, const Team& team) const override;
@@ -130,7 +131,7 @@ auto BoxMethod<Dim>::tables(int level, const Team& team) const -> const Tables& 
 
 template <int Dim>
 std::unique_ptr<stepping::Samples<float>> BoxMethod<Dim>::in_float(
-    const Placement& placement) const {
+    const Placement& placement, const stepping::TimeGrid& /*time_grid*/) const {
   if (!suits_float()) return nullptr;
   return std::make_unique<boxes::BoxSamples<Dim>>(
       equation(), tables(placement.level, placement.team), changes(placement.level),
@@ -138,7 +139,8 @@ std::unique_ptr<stepping::Samples<float>> BoxMethod<Dim>::in_float(
 }
 
 template <int Dim>
-Footprint BoxMethod<Dim>::footprint(int level, int lanes, int ranks) const {
+Footprint BoxMethod<Dim>::footprint(const stepping::TimeGrid& time_grid, int level, int lanes,
+                                    int ranks) const {
   if (box_.nodes(level) > Index{1} << 44) {
     const double part = static_cast<double>(box_.nodes(level)) / ranks;
     return {.each = 64 * part * lanes, .shared = 64 * part};
@@ -155,7 +157,7 @@ Footprint BoxMethod<Dim>::footprint(int level, int lanes, int ranks) const {
                           reading + 8 * lanes * sizes.evaluated,
                   .shared = Tables::bytes(equation(), part) + sizes.output_bytes + sizes.term_bytes,
                   .preconditioner = has_model() ? workspace_bytes(part, 1, true, {}) : 0,
-                  .in_double = precise_bytes(level),
+                  .in_double = precise_bytes(time_grid, level),
                   .shared_in_double = sizes.table_bytes};
   if (suits_float()) return bytes;
   return {bytes.in_double, bytes.shared + bytes.shared_in_double, bytes.preconditioner};

@@ -29,7 +29,7 @@ class BoxSamples final : public stepping::Samples<float> {
         moments_(parameters, lanes_),
         load_(changes.load, lanes_),
         mean_(changes.mean, lanes_),
-        outputs_(std::move(outputs), moments_, 1) {}
+        outputs_(std::move(outputs), moments_) {}
 
   [[nodiscard]] bool works_on_parts() const override { return true; }
   [[nodiscard]] int iterations(int lane) const override { return kernel_.iterations(lane); }

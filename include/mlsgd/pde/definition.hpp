@@ -38,6 +38,8 @@ class Definition {
   [[nodiscard]] virtual Partition partition(int level, int ranks) const = 0;
   [[nodiscard]] virtual std::vector<std::string> warnings(int level) const = 0;
 
+  [[nodiscard]] virtual std::vector<Signal> signals() const { return {}; }
+
   /// Those that all samples share.
   [[nodiscard]] const std::shared_ptr<const LevelTables>& tables(int level) const {
     return tables_.get(level,

@@ -27,33 +27,45 @@ class Diffusion {
   static constexpr bool takes_whole_inputs = true;
 
   explicit Diffusion(std::shared_ptr<const diffusion::Method> method)
-      : method_(std::move(method)) {}
+      : method_(std::move(method)),
+        grid_(std::make_shared<const stepping::TimeGrid>(method_->grid_for({}))) {}
+
+  /// See AdaptsTimeSteps.
+  void adapt_to(const Demands& demands) {
+    if (!demands.watched.empty())
+      grid_ = std::make_shared<const stepping::TimeGrid>(method_->grid_for(demands));
+  }
 
   [[nodiscard]] DiffusionSolver make(const Placement& placement) const {
-    return {method_, placement};
+    return {method_, grid_, placement};
   }
   void prepare(int level, const Team& team) const { method_->prepare(level, team); }
 
   [[nodiscard]] Index nodes(int level) const { return method_->outline(level).nodes; }
   [[nodiscard]] double work(int level) const {
-    return static_cast<double>(nodes(level)) * method_->time.stages(level);
+    return static_cast<double>(nodes(level)) * grid_->stages(level);
   }
   [[nodiscard]] int lanes(int level, Index samples = simd::width) const {
     return method_->lanes(level, samples);
   }
   [[nodiscard]] int max_ranks(int level) const { return method_->max_ranks(level); }
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const {
-    return method_->footprint(level, lanes, ranks);
+    return method_->footprint(*grid_, level, lanes, ranks);
   }
 
   [[nodiscard]] static double least_loss() { return 0; }
   [[nodiscard]] double datum() const { return method_->datum; }
-  [[nodiscard]] std::vector<Output> outputs() const { return method_->outputs(); }
+  [[nodiscard]] std::vector<Output> outputs() const {
+    return grid_->outputs(method_->outline(0).outputs);
+  }
   [[nodiscard]] bool has_loss() const { return method_->definition->has_loss; }
   /// How many independent fields a sample has.
   [[nodiscard]] int fields() const { return method_->definition->fields; }
   [[nodiscard]] std::vector<std::string> warnings(int level) const {
-    return method_->definition->warnings(level);
+    std::vector<std::string> all = method_->definition->warnings(level);
+    for (std::string& warning : method_->time_warnings({}, level))
+      all.push_back(std::move(warning));
+    return all;
   }
 
   void precondition(int level, const Team& team, double damping, In g, Out out) const {
@@ -62,6 +74,7 @@ class Diffusion {
 
  private:
   std::shared_ptr<const diffusion::Method> method_;
+  std::shared_ptr<const stepping::TimeGrid> grid_;
 };
 
 /// One in which only the fields vary. See TakesFieldMean.

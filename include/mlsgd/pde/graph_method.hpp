@@ -74,24 +74,24 @@ class GraphMethod final : public Method {
   }
 
   [[nodiscard]] std::unique_ptr<stepping::Samples<float>> in_float(
-      const Placement& placement) const override {
+      const Placement& placement, const stepping::TimeGrid& grid) const override {
     if (placement.lanes == 1 || !suits_lanes()) return nullptr;
     Level level = definition->level_for(placement.level, {});
     const Cycle& own = cycle(placement.level);
     if (!own.stage) return nullptr;
     level.parents = own.parents.empty() ? nullptr : &own.parents;
     const LevelTables& tables = *level.tables;
-    return march<simd::Floats>(*definition, placement.level, std::move(level),
+    return march<simd::Floats>(*definition, grid, placement.level, std::move(level),
                                std::make_unique<unstructured::GraphLanes>(
                                    own.stage, tables.shape.shifted, options_.max_iterations),
                                tolerance_on(tables), placement.team);
   }
 
   [[nodiscard]] std::unique_ptr<stepping::Samples<double>> in_double(
-      const Placement& placement, stepping::Resort resort,
+      const Placement& placement, const stepping::TimeGrid& grid, stepping::Resort resort,
       std::span<const double> input) const override {
     if (resort == stepping::Resort::last || !iterates_in_float())
-      return Method::in_double(placement, resort, input);
+      return Method::in_double(placement, grid, resort, input);
     Level level = definition->level_for(placement.level, input);
     const LevelTables& tables = *level.tables;
     const Cycle* const shared = definition->changes_shape ? nullptr : &cycle(placement.level);
@@ -100,14 +100,15 @@ class GraphMethod final : public Method {
     if (!stage) return nullptr;
     const bool is_alone = shared != nullptr && placement.lanes == 1;
     if (is_alone && !shared->parents.empty()) level.parents = &shared->parents;
-    return march<double>(*definition, placement.level, std::move(level),
+    return march<double>(*definition, grid, placement.level, std::move(level),
                          std::make_unique<unstructured::GraphAlone>(
                              stage, tables.shape.shifted, options_.max_iterations,
                              is_alone ? pieces(placement) : nullptr, placement.team),
                          tolerance_on(tables), placement.team);
   }
 
-  [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {
+  [[nodiscard]] Footprint footprint(const stepping::TimeGrid& grid, int level, int lanes,
+                                    int ranks) const override {
     const Sizes sizes = definition->sizes(level);
     const double nodes = sizes.nodes, edges = sizes.edges;
     // Of all stages of the cycle. Aggregates have many neighbours.
@@ -122,11 +123,11 @@ class GraphMethod final : public Method {
     const double entries = 2.2 * all_edges / ranks;
     const double in_pieces =
         (5 * nodes + 4 * all_nodes + 2 * shifts) * 1.2 + nodes + all_edges + entries;
-    const double alone =
-        stage_bytes(level, 1) + 8 * (edges + shifts + 2 * nodes) + 4 * std::max(swept, in_pieces);
-    const double solving = !iterates_in_float() ? precise_bytes(level)
-                           : lanes > 1          ? stage_bytes(level, lanes) + 4 * lanes * swept
-                                                : alone;
+    const double alone = stage_bytes(grid, level, 1) + 8 * (edges + shifts + 2 * nodes) +
+                         4 * std::max(swept, in_pieces);
+    const double solving = !iterates_in_float() ? precise_bytes(grid, level)
+                           : lanes > 1 ? stage_bytes(grid, level, lanes) + 4 * lanes * swept
+                                       : alone;
     const double galerkin =
         aggregates ? 32 * nodes + 96 * edges
                    : (1 + below) * (16 * nodes + 4 * (definition->dimension + 1) * edges);
@@ -143,7 +144,7 @@ class GraphMethod final : public Method {
                 definition->acts_everywhere
                     ? 4 * (swept + 2 * all_edges) + 12 * edges + (88 + 8 * time.count()) * nodes
                     : 0,
-            .in_double = std::max(alone, precise_bytes(level))};
+            .in_double = std::max(alone, precise_bytes(grid, level))};
   }
 
  private:
@@ -206,6 +207,21 @@ class GraphMethod final : public Method {
         found.places.push_back({i, i, tables.shape.free[i] != 0});
       return SourcePreconditioner(std::move(found));
     });
+  }
+
+  /// That of diffusion across the smaller cells.
+  [[nodiscard]] double fastest_time(const Demands& demands) const override {
+    if (!has_coarsest_) return 0;
+    const LevelTables& tables = *definition->tables(0);
+    const Vector y = demands.typical_input ? demands.typical_input() : Vector();
+    const Index values = std::min(y.size(), tables.inputs - tables.parameters);
+    const double mean =
+        values > 0 ? std::accumulate(y.data(), y.data() + values, 0.0) / static_cast<double>(values)
+                   : 0;
+    const std::vector<double>& weights = tables.stiffness.weights;
+    return definition->dimension * tables.usual_total_storage /
+           (std::accumulate(weights.begin(), weights.end(), 0.0) * tables.geometry_unit *
+            std::exp(tables.log_unit + mean));
   }
 
   /// For y = 0, and with what holds the state over the whole time.

@@ -12,7 +12,8 @@ namespace mlsgd::detail::diffusion {
 
 /// The last resort of all methods.
 MLSGD_ENTRY std::unique_ptr<stepping::Samples<double>> solve_precisely(
-    const Definition& definition, const Placement& placement, std::span<const double> input);
+    const Definition& definition, const Placement& placement, const stepping::TimeGrid& grid,
+    std::span<const double> input);
 
 /// A way to solve a Definition's samples in float. See Factory for what the methods mean.
 class Method : public stepping::SteppedEquation {
@@ -47,15 +48,19 @@ class Method : public stepping::SteppedEquation {
   }
 
   [[nodiscard]] std::unique_ptr<stepping::Samples<double>> in_double(
-      const Placement& placement, stepping::Resort resort,
+      const Placement& placement, const stepping::TimeGrid& grid, stepping::Resort resort,
       std::span<const double> input) const override {
-    return resort == stepping::Resort::last ? solve_precisely(*definition, placement, input)
+    return resort == stepping::Resort::last ? solve_precisely(*definition, placement, grid, input)
                                             : nullptr;
   }
 
  protected:
+  [[nodiscard]] std::vector<Signal> signals(const Demands& /*demands*/) const override {
+    return definition->signals();
+  }
+
   /// Of DiffusionStages, their March and its input, without the linear solver.
-  [[nodiscard]] double stage_bytes(int level, int lanes) const {
+  [[nodiscard]] double stage_bytes(const stepping::TimeGrid& grid, int level, int lanes) const {
     const Sizes sizes = definition->sizes(level);
     const stepping::Outline shape = outline(level);
     const double value = lanes > 1 ? 4.0 * lanes : 8, inputs = static_cast<double>(shape.inputs);
@@ -64,40 +69,42 @@ class Method : public stepping::SteppedEquation {
                            (definition->fields > 1 ? definition->fields : 0);
     const double gradient = time.count() * static_cast<double>(shape.controls);
     return value * (vectors * sizes.nodes + (definition->field_on_cells ? sizes.cells : 0) +
-                    stepping::marching_values(time, level, shape, value)) +
+                    stepping::marching_values(grid, level, shape, value)) +
            8 * (sizes.nodes + (definition->parameters > 0 ? lanes : 1) * sizes.evaluated) +
            (lanes > 1 ? 0 : 8 * (inputs + std::max(gradient, sizes.nodes))) +
            (definition->changes_shape ? sizes.table_bytes + sizes.output_bytes : 0);
   }
 
   /// Of the last resort. Its factor's size has been measured.
-  [[nodiscard]] double precise_bytes(int level) const {
+  [[nodiscard]] double precise_bytes(const stepping::TimeGrid& grid, int level) const {
     const Sizes sizes = definition->sizes(level);
-    return stage_bytes(level, 1) + 200 * sizes.nodes + 120 * sizes.edges;
+    return stage_bytes(grid, level, 1) + 200 * sizes.nodes + 120 * sizes.edges;
   }
 };
 
 #if MLSGD_DEFINES_ENTRIES
 template <Number V>
-std::unique_ptr<stepping::March<V>> march(const Definition& definition, int number, Level level,
+std::unique_ptr<stepping::March<V>> march(const Definition& definition,
+                                          const stepping::TimeGrid& grid, int number, Level level,
                                           std::unique_ptr<LinearSolver<V>> linear, double tolerance,
                                           const Team& team) {
   const std::span<const double> metric = level.tables->metric;
   return std::make_unique<stepping::March<V>>(
       std::make_unique<DiffusionStages<V>>(std::move(level), std::move(linear), definition.time,
                                            tolerance, team),
-      definition.outline(number), metric, definition.time, number);
+      definition.outline(number), metric, grid, number);
 }
 
 MLSGD_ENTRY std::unique_ptr<stepping::Samples<double>> solve_precisely(
-    const Definition& definition, const Placement& placement, std::span<const double> input) {
+    const Definition& definition, const Placement& placement, const stepping::TimeGrid& grid,
+    std::span<const double> input) {
   constexpr double usual_in_double = 1e-7;  // It costs little beside the factorisation.
   SolverOptions options = definition.solver;
   if (options.criterion == Criterion::energy)
     options.tolerance = std::min(options.tolerance, usual_in_double);
   const Level own = definition.level_for(placement.level, input);
   return march<double>(
-      definition, placement.level, own,
+      definition, grid, placement.level, own,
       std::make_unique<unstructured::PreciseSolver>(own.tables->shape, options, placement.spare),
       options.tolerance, {});
 }

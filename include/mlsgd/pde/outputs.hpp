@@ -8,7 +8,7 @@ namespace mlsgd::detail::diffusion {
 using stepping::Driven;
 using stepping::Instant;
 
-/// The outputs of some samples at a period's end. Each is a constant, plus terms that are linear in
+/// The outputs of some samples at one time. Each is a constant, plus terms that are linear in
 /// the state, its history and the control. Vectors are whole, and have the lanes interleaved.
 template <std::floating_point Real>
 class SampleOutputs {
@@ -16,14 +16,15 @@ class SampleOutputs {
   /// Gets a derivative by an entry of a vector: `weight` times a number for each lane.
   using Add = Callback<Index, double, const PerLane&>;
 
-  /// It refers to the moments.
-  SampleOutputs(std::shared_ptr<const OutputTables> tables, const Moments& moments, Index periods)
+  /// It refers to the moments, and in time to the storage.
+  SampleOutputs(std::shared_ptr<const OutputTables> tables, const Moments& moments,
+                const Evaluated* storage = nullptr)
       : tables_(std::move(tables)),
         moments_(moments),
+        storage_(storage),
         lanes_(moments.lanes()),
         entries_(std::ssize(tables_->entries)),
-        mean_changes_(tables_->mean_changes, lanes_),
-        extremes_(periods * entries_ * lanes_) {
+        mean_changes_(tables_->mean_changes, lanes_) {
     for (const auto& balance : tables_->balances) {
       balances_.emplace_back();
       if (balance)
@@ -33,36 +34,56 @@ class SampleOutputs {
   }
 
   /// It refers to the input, whose fields lack the offset.
-  void take_input(const Real* input, double offset) { input_ = input, offset_ = offset; }
+  void take_input(const Real* input, double offset) {
+    input_ = input, offset_ = offset, resistances_.clear();
+  }
 
-  /// The state is `units` times u. A null control stands for 0.
+  /// The state is `units` times u. A null control stands for 0. Those of earlier periods lie before
+  /// it, and have entries below 0.
   void read(const Instant& at, const Real* history, const Real* u, const PerLane& units,
             const double* z, double* values) {
-    update();
+    update(at);
+    PerLane of_states{}, of_control{};
+    const auto reading = [&](const Real* from) {
+      return [&, from](Index node, double weight, const PerLane& factors) {
+        for_lanes([&](int lane, int lanes) {
+          of_states[lane] += weight * factors[lane] * from[node * lanes + lane];
+        });
+      };
+    };
+    const auto rates = [&](Index control, double weight, const PerLane& factors) {
+      const double own = z != nullptr ? weight * z[control] : 0;
+      for_lanes([&](int lane, int) { of_control[lane] += own * factors[lane]; });
+    };
+    const auto take_sums = [&] {
+      PerLane sums = std::exchange(of_control, {});
+      for (int lane = 0; lane < lanes_; ++lane)
+        sums[lane] += units[lane] * std::exchange(of_states[lane], 0);
+      return sums;
+    };
     for (Index e = 0; e < entries_; ++e, values += lanes_) {
       const OutputEntry& entry = tables_->entries[e];
-      PerLane of_states{}, of_control{};
-      const auto reading = [&](const Real* from) {
-        return [&, from](Index node, double weight, const PerLane& factors) {
-          for_lanes([&](int lane, int lanes) {
-            of_states[lane] += weight * factors[lane] * from[node * lanes + lane];
-          });
-        };
-      };
+      PerLane found{};
       if (entry.extreme != 0 && at.driven != Driven::by_control) {
-        std::array<Index, simd::width> nodes = find_extremes(entry, u);
-        for (int lane = 0; lane < lanes_; ++lane) of_states[lane] = u[nodes[lane] * lanes_ + lane];
-        if (at.driven == Driven::by_all) std::copy_n(nodes.begin(), lanes_, extremes(at, e));
+        std::array<Index, simd::width> chosen = find_extremes(entry, u);
+        for (int lane = 0; lane < lanes_; ++lane)
+          found[lane] = entry.nodes.empty() ? -entry.extreme * HUGE_VAL
+                                            : units[lane] * u[chosen[lane] * lanes_ + lane];
+        for (Index k = 0; k < std::ssize(entry.spots); ++k) {
+          for_each_term(entry.spots[k], ones(), reading(u), rates);
+          const PerLane own = take_sums();
+          for (int lane = 0; lane < lanes_; ++lane) {
+            if (!(entry.extreme * (own[lane] - found[lane]) <= 0))
+              found[lane] = own[lane], chosen[lane] = ~k;
+          }
+        }
+        if (at.driven == Driven::by_all) std::copy_n(chosen.begin(), lanes_, extremes(at, e));
       } else {
-        for_each_term(at, e, ones(), reading(u), reading(history),
-                      [&](Index control, double weight, const PerLane& factors) {
-                        for (int lane = 0; z != nullptr && lane < lanes_; ++lane)
-                          of_control[lane] += weight * factors[lane] * z[control];
-                      });
+        for_each_term(at, e, ones(), reading(u), reading(history), rates);
+        found = take_sums();
       }
       for (int lane = 0; lane < lanes_; ++lane)
-        values[lane] = units[lane] * of_states[lane] + of_control[lane] +
-                       (at.driven == Driven::by_control ? 0 : constant(e, lane));
+        values[lane] = found[lane] + (at.driven == Driven::by_control ? 0 : constant(e, lane));
     }
   }
 
@@ -70,7 +91,7 @@ class SampleOutputs {
   /// is.
   void pull(const Instant& at, std::span<const double> weights, Add by_state, Add by_history,
             Add by_control, bool in_metric = false) {
-    update();
+    update(at);
     for (Index e = 0; e < entries_; ++e) {
       PerLane own{};
       std::copy_n(&weights[e * lanes_], lanes_, own.begin());
@@ -91,11 +112,26 @@ class SampleOutputs {
   }
 
   [[nodiscard]] Index* extremes(const Instant& at, Index e) {
-    return &extremes_[(at.period * entries_ + e) * lanes_];
+    extremes_.resize(std::max<Index>(std::ssize(extremes_), (at.reading + 1) * entries_ * lanes_));
+    return &extremes_[(at.reading * entries_ + e) * lanes_];
   }
 
-  void update() {
-    mean_changes_.update(moments_);
+  void update(const Instant& at) {
+    if (mean_changes_.update(moments_) || resistances_.empty()) {
+      resistances_.clear();
+      for (const WellScale& well : tables_->wells)
+        resistances_.push_back(times(well.resistance, ones()));
+    }
+    log_ages_.clear();
+    log_paces_.clear();
+    at_ = at;
+    for (std::size_t w = 0; !tables_->starts.empty() && w < resistances_.size(); ++w) {
+      const WellScale& well = tables_->wells[w];
+      PerLane& own = log_paces_.emplace_back();
+      for (int lane = 0; lane < lanes_ && well.usual_storage > 0; ++lane)
+        own[lane] =
+            std::log(well.usual_storage / (*storage_)(well.node, lane) / resistances_[w][lane]);
+    }
     for (const std::unique_ptr<Balance>& balance : balances_) {
       if (!balance) continue;
       for (Evaluated* table : {&balance->load, &balance->shift, &balance->storage})
@@ -117,7 +153,8 @@ class SampleOutputs {
       });
     }
     std::array<Index, simd::width> nodes{};
-    for (int lane = 0; lane < lanes_; ++lane) nodes[lane] = entry.nodes[at[lane]].node;
+    for (int lane = 0; lane < lanes_ && !entry.nodes.empty(); ++lane)
+      nodes[lane] = entry.nodes[at[lane]].node;
     return nodes;
   }
 
@@ -137,20 +174,58 @@ class SampleOutputs {
     return values;
   }
 
-  template <std::invocable<Index, double, const PerLane&> ByState>
+  /// Of the time since the start of the period so many before the present one.
+  double log_age(Index back) {
+    while (std::ssize(log_ages_) <= back)
+      log_ages_.push_back(std::log(at_.time - tables_->starts[at_.period - std::ssize(log_ages_)]));
+    return log_ages_[back];
+  }
+
+  /// A period's rate is switched on at its start, and off at its end.
+  template <std::invocable<Index, double, const PerLane&> ByControl>
+  void for_each_period(const WellTerm& term, const PerLane& weights, const ByControl& by_control) {
+    PerLane factors{}, at_end = in_all_lanes(-term.steady), own{};
+    for_lanes(
+        [&](int lane, int) { factors[lane] = weights[lane] * resistances_[term.well][lane]; });
+    if (term.early.empty()) return by_control(term.well, term.steady, factors);
+    for (Index back = 0; back <= at_.period && (back == 0 || at_end != PerLane{}); ++back) {
+      const double age = log_age(back);
+      PerLane at_start{};
+      for (int lane = 0; lane < lanes_; ++lane) {
+        at_start[lane] = term.rest_at(age + log_paces_[term.well][lane]);
+        own[lane] = factors[lane] * (at_start[lane] - at_end[lane]);
+      }
+      by_control(term.well - back * std::ssize(resistances_), 1, own);
+      at_end = at_start;
+    }
+  }
+
+  template <std::invocable<Index, double, const PerLane&> ByState,
+            std::invocable<Index, double, const PerLane&> ByControl>
+  void for_each_term(const OutputEntry::Spot& spot, const PerLane& weights, const ByState& by_state,
+                     const ByControl& by_control) {
+    for (const auto& [node, weight] : spot.nodes) by_state(node, weight, weights);
+    for (const WellTerm& term : spot.wells) for_each_period(term, weights, by_control);
+  }
+
+  template <std::invocable<Index, double, const PerLane&> ByState,
+            std::invocable<Index, double, const PerLane&> ByControl>
   void for_each_term(const Instant& at, Index e, const PerLane& weights, const ByState& by_state,
-                     Add by_history, Add by_control, bool in_metric = false) {
+                     Add by_history, const ByControl& by_control, bool in_metric = false) {
     const OutputEntry& entry = tables_->entries[e];
     for (const OutputEntry::ControlTerm& term : entry.controls)
-      by_control(term.entry, in_metric ? term.weight / term.metric : term.weight,
-                 times(term.factor, weights));
+      by_control(term.entry, in_metric ? term.weight / term.metric : term.weight, weights);
     for (int lane = 0; entry.extreme != 0 && lane < lanes_; ++lane) {
       PerLane alone{};
       alone[lane] = weights[lane];
-      by_state(extremes(at, e)[lane], 1, alone);
+      const Index chosen = extremes(at, e)[lane];
+      chosen >= 0 ? by_state(chosen, 1, alone)
+                  : for_each_term(entry.spots[~chosen], alone, by_state, by_control);
     }
     if (entry.extreme != 0) return;
     for (const auto& [node, weight] : entry.nodes) by_state(node, weight, weights);
+    for (const OutputEntry::Spot& spot : entry.spots)
+      for_each_term(spot, weights, by_state, by_control);
     for (const OutputEntry::CellTerm& cell : entry.cells) {
       const PerLane factors = times(cell.factor, weights);
       for (const auto& [node, weight] : cell.terms) by_state(node, weight, factors);
@@ -169,11 +244,15 @@ class SampleOutputs {
 
   std::shared_ptr<const OutputTables> tables_;
   const Moments& moments_;
+  const Evaluated* storage_;
   int lanes_;
   Index entries_;
   Evaluated mean_changes_;
   std::vector<std::unique_ptr<Balance>> balances_;
-  std::vector<Index> extremes_;  ///< By period, entry and lane.
+  std::vector<Index> extremes_;                   ///< By reading, entry and lane: a node, or ~spot.
+  std::vector<PerLane> resistances_, log_paces_;  ///< For each well, over the usual ones.
+  std::vector<double> log_ages_;
+  Instant at_;
   const Real* input_ = nullptr;
   double offset_ = 0;
 };

@@ -34,7 +34,9 @@ class DiffusionStages final : public stepping::Stages<V> {
         moments_(tables_.parameters, lanes),
         linear_(std::move(linear)),
         operator_(tables_, moments_, *linear_, slabs_),
-        outputs_(level_.outputs, moments_, time.count()),
+        outputs_(level_.outputs, moments_, &operator_.storage),
+        controls_(std::ssize(tables_.metric)),
+        periods_(tables_.control_mass.empty() && !tables_.controls_value ? time.count() : 1),
         load_(tables_.load, lanes),
         prescribed_(tables_.prescribed, lanes),
         control_load_(nodes_),
@@ -127,8 +129,8 @@ class DiffusionStages final : public stepping::Stages<V> {
     require<SolveFailed>(lanes > 1 || std::isfinite(losses[0]), "the loss is not finite");
   }
 
-  void read_outputs(double* values) override {
-    outputs_.read(at_, reinterpret_cast<const Real*>(history_), reinterpret_cast<const Real*>(u_),
+  void read_outputs(const Instant& at, double* values) override {
+    outputs_.read(at, reinterpret_cast<const Real*>(history_), reinterpret_cast<const Real*>(u_),
                   ones(), z_, values);
   }
 
@@ -150,6 +152,7 @@ class DiffusionStages final : public stepping::Stages<V> {
     for (const FixedNode& fixed : tables_.fixed) {
       if (fixed.controlled) direct_slopes()[fixed.node] += b[fixed.node];
     }
+    if (!is_steady_ && loss_weight == 0) forget_where_idle(adjoint);
     is_steady_ ? settle_adjoint(adjoint, loss_weight != 0) : step_back(adjoint, load);
     if (tables_.controls_value) {
       conduct(adjoint, change_.data());
@@ -165,8 +168,8 @@ class DiffusionStages final : public stepping::Stages<V> {
     if (tables_.control_mass.empty()) std::fill_n(slopes, tables_.metric.size(), V{});
     tables_.wells.project(adjoint, slopes);
     times_control_mass(adjoint, slopes, 1);
-    for (Index k = 0; k < direct_slopes_.size(); ++k)
-      slopes[k] += std::exchange(direct_slopes_[k], V{});
+    for (Index k = 0; direct_slopes_.size() > 0 && k < controls_; ++k)
+      slopes[k] += std::exchange(direct_slopes()[k], V{});
     clear(adjoint_sum_);
   }
 
@@ -175,10 +178,11 @@ class DiffusionStages final : public stepping::Stages<V> {
 
   [[nodiscard]] bool has_data() const { return at_.driven != Driven::by_control; }
 
-  /// What does not pass through the adjoint.
+  /// What does not pass through the adjoint, for the present period. Wells have the earlier ones
+  /// before it.
   V* direct_slopes() {
-    if (direct_slopes_.size() == 0) direct_slopes_ = Buffer<V>(std::ssize(tables_.metric));
-    return direct_slopes_.data();
+    if (direct_slopes_.size() == 0) direct_slopes_ = Buffer<V>(periods_ * controls_);
+    return direct_slopes_.data() + at_.period % periods_ * controls_;
   }
 
   template <Number Value>
@@ -298,8 +302,9 @@ class DiffusionStages final : public stepping::Stages<V> {
   /// step.
   [[nodiscard]] double tolerance_now() const {
     constexpr double most_easing = 10;
-    if (at_.step == 0) return tolerance_ / (tables_.is_lifted ? std::sqrt(tables_.across) : 1);
-    return tolerance_ * std::min(static_cast<double>(at_.step), most_easing);
+    if (at_.since_jump == 0)
+      return tolerance_ / (tables_.is_lifted ? std::sqrt(tables_.across) : 1);
+    return tolerance_ * std::min(static_cast<double>(at_.since_jump), most_easing);
   }
 
   void step(const V* history, V* u) {
@@ -317,6 +322,14 @@ class DiffusionStages final : public stepping::Stages<V> {
     }
     run(change, Start::correction, tolerances(tolerance_now()));
     for (Index i = 0; i < nodes_; ++i) u[i] += change[i];
+  }
+
+  /// Without a load, a first guess would shrink from step to step until it leaves float's range.
+  void forget_where_idle(V* adjoint) const {
+    stepping::Magnitudes<V> load;
+    load.include(linear_->load(), nodes_);
+    const Mask idle = load.size() == 0;
+    for (Index i = 0; blocks::any(idle) && i < nodes_; ++i) adjoint[i] = idle ? V{} : adjoint[i];
   }
 
   /// The same stage of the last step is the first guess, so that errors do not add up.
@@ -367,6 +380,7 @@ class DiffusionStages final : public stepping::Stages<V> {
   std::unique_ptr<LinearSolver<V>> linear_;
   SampleOperator<V> operator_;
   SampleOutputs<Real> outputs_;
+  Index controls_, periods_;  ///< Of the direct slopes.
   std::unique_ptr<SampleLoss<V>> loss_;
   Evaluated load_, prescribed_;
   Buffer<double> control_load_;

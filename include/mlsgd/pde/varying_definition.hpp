@@ -1,7 +1,7 @@
 #pragma once
 
 #include <mlsgd/pde/definition.hpp>
-#include <mlsgd/pde/terms/time_warnings.hpp>
+#include <mlsgd/pde/terms/signals.hpp>
 #include <mlsgd/pde/terms/variations.hpp>
 
 namespace mlsgd::detail::diffusion {
@@ -53,8 +53,7 @@ class VaryingDefiner final : public Definer<Dim> {
     const double nodes = found.nodes, loss = varying_.loss ? 3 * nodes + found.mass_edges : 0;
     found.term_bytes = 12 * terms_ * nodes;
     found.table_bytes += found.term_bytes + 12 * loss + (this->time.is_steady() ? 0 : 24 * nodes) +
-                         shared_afresh_ * std::min(Tabulated::Afresh::most_bytes,
-                                                   16 * nodes * this->time.stages(level));
+                         shared_afresh_ * Tabulated::Afresh::most_bytes;
     // In time each has a copy of what lasts.
     found.evaluated =
         (this->time.is_steady() ? 1 : 2) *
@@ -63,9 +62,12 @@ class VaryingDefiner final : public Definer<Dim> {
     return found;
   }
 
-  [[nodiscard]] std::vector<std::string> warnings(int level) const override {
-    std::vector<std::string> all = Base::warnings(level);
-    add_time_warnings(given_, *setting_.domain, this->time, medians_, level, all);
+  [[nodiscard]] std::vector<Signal> signals() const override {
+    std::vector<Signal> all;
+    DiffusionOptions<Dim> equation = given_;
+    const std::vector<Point<Dim>> places = probed_points(*setting_.domain);
+    for_each_function(equation,
+                      [&](const Function<Dim>& data) { add_signals(data, medians_, places, all); });
     return all;
   }
 
@@ -131,7 +133,13 @@ class VaryingDefiner final : public Definer<Dim> {
                                               std::span<const double> own) const override {
     if (given_.outputs.empty()) return {};
     const auto [equation, moment] = equation_for(own);
-    OutputTables found = this->tabulator(*equation, level).output_tables();
+    // Of a period: its first step on a fine level, in a sample that is slower than most.
+    constexpr double earliest_share = 1e-5;
+    double earliest = HUGE_VAL;
+    for (const double period : this->time.periods)
+      earliest = std::min(earliest, earliest_share * period);
+    OutputTables found = this->tabulator(*equation, level).output_tables(earliest);
+    if (!this->time.is_steady()) found.starts = this->time.bounds();
     variations(equation, moment, level).vary(found);
     return found;
   }

@@ -17,7 +17,7 @@ struct Sharing {
   Partition controls{};  ///< Empty if each rank has all.
 };
 
-/// An equation on all levels. What it makes refers to it.
+/// An equation on all levels. What it makes refers to it, and to its grid.
 class SteppedEquation {
  public:
   SteppedEquation(std::string called, const Timeline& timeline)
@@ -33,13 +33,15 @@ class SteppedEquation {
   virtual void check_input(int level, Index given) const = 0;
   [[nodiscard]] virtual Sharing sharing(int level, int ranks) const = 0;
   /// Null where float is of no use.
-  [[nodiscard]] virtual std::unique_ptr<Samples<float>> in_float(
-      const Placement& placement) const = 0;
+  [[nodiscard]] virtual std::unique_ptr<Samples<float>> in_float(const Placement& placement,
+                                                                 const TimeGrid& grid) const = 0;
   /// The first resort may be null. The input only counts where it changes the shape.
   [[nodiscard]] virtual std::unique_ptr<Samples<double>> in_double(
-      const Placement& placement, Resort resort, std::span<const double> input) const = 0;
+      const Placement& placement, const TimeGrid& grid, Resort resort,
+      std::span<const double> input) const = 0;
 
-  [[nodiscard]] virtual Footprint footprint(int level, int lanes, int ranks) const = 0;
+  [[nodiscard]] virtual Footprint footprint(const TimeGrid& grid, int level, int lanes,
+                                            int ranks) const = 0;
   virtual void prepare(int level, const Team& team) const = 0;
 
   /// See OffersPreconditioner. Without a model of the Hessian, that is taken as the identity.
@@ -50,14 +52,26 @@ class SteppedEquation {
     if (!apply_model(level, team, damping, g, out)) dense::scale(out, 1 / (1 + damping), g);
   }
 
-  /// With an entry for each period.
-  [[nodiscard]] std::vector<Output> outputs() const {
-    std::vector<Output> all = outline(0).outputs;
-    for (Output& output : all) output.entries *= time.count();
+  [[nodiscard]] virtual TimeGrid grid_for(const Demands& demands) const {
+    if (time.is_steady() || (time.steps > 0 && demands.watched.empty())) return TimeGrid(time);
+    const double fastest =
+        demands.watched.empty() || time.steps > 0 ? HUGE_VAL : fastest_time(demands);
+    return TimeGrid(time, StepChooser(signals(demands), time.bounds(), fastest).steps,
+                    demands.watched);
+  }
+
+  [[nodiscard]] std::vector<std::string> time_warnings(const Demands& demands, int level) const {
+    std::vector<std::string> all;
+    if (!time.is_steady() && time.steps > 0) add_time_warnings(signals(demands), time, level, all);
     return all;
   }
 
  protected:
+  /// What its data do in time.
+  [[nodiscard]] virtual std::vector<Signal> signals(const Demands& demands) const = 0;
+  /// About the shortest time in which the state can change on level 0.
+  [[nodiscard]] virtual double fastest_time(const Demands& /*demands*/) const { return 0; }
+
   /// Null unless the control is a source everywhere.
   [[nodiscard]] virtual const SourcePreconditioner* model(int /*level*/) const { return nullptr; }
 

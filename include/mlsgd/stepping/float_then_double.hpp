@@ -9,7 +9,8 @@ namespace mlsgd::detail::stepping {
 /// Solves in float, and then in double each lane that float could not. See SteppedSolver.
 class FloatThenDouble {
  public:
-  FloatThenDouble(std::shared_ptr<const SteppedEquation> equation, const Placement& placement);
+  FloatThenDouble(std::shared_ptr<const SteppedEquation> equation,
+                  std::shared_ptr<const TimeGrid> grid, const Placement& placement);
 
   void borrow_inputs() { inputs_.borrows = true; }
   void start_from(const FloatThenDouble& coarse);
@@ -67,6 +68,7 @@ class FloatThenDouble {
   }
 
   std::shared_ptr<const SteppedEquation> equation_;
+  std::shared_ptr<const TimeGrid> grid_;
   Placement placement_;
   Outline outline_;
   Index controls_, shown_;  ///< Of all periods, as is the next.
@@ -96,8 +98,10 @@ class FloatThenDouble {
 
 #if MLSGD_DEFINES_ENTRIES
 MLSGD_ENTRY FloatThenDouble::FloatThenDouble(std::shared_ptr<const SteppedEquation> equation,
+                                             std::shared_ptr<const TimeGrid> grid,
                                              const Placement& placement)
     : equation_(std::move(equation)),
+      grid_(std::move(grid)),
       placement_(placement),
       outline_(equation_->outline(placement.level)),
       controls_(equation_->time.count() * outline_.controls),
@@ -106,10 +110,12 @@ MLSGD_ENTRY FloatThenDouble::FloatThenDouble(std::shared_ptr<const SteppedEquati
       inputs_(*equation_, placement, outline_.inputs, controls_) {
   require(lanes() == 1 || lanes() == simd::width, "{}: the lanes must be 1 or {}, got {}",
           equation_->name, simd::width, lanes());
-  for (std::size_t k = 0; k < outline_.outputs.size(); ++k)
-    changes_.insert(changes_.end(), equation_->time.count() * outline_.outputs[k].entries,
-                    outline_.changes[k]);
-  fast_ = equation_->in_float(placement_);
+  const std::vector<Output> outputs = grid_->outputs(outline_.outputs);
+  for (std::size_t k = 0; k < outputs.size(); ++k)
+    changes_.insert(changes_.end(), outputs[k].entries, outline_.changes[k]);
+  for (std::size_t k = 0; k < outputs.size(); ++k)
+    changes_.insert(changes_.end(), outputs[k].at_moments(), outline_.changes[k]);
+  fast_ = equation_->in_float(placement_, *grid_);
 }
 
 MLSGD_ENTRY void FloatThenDouble::start_from(const FloatThenDouble& coarse) {
@@ -150,7 +156,7 @@ MLSGD_ENTRY void FloatThenDouble::solve(In z, std::span<double> losses) {
   if (fast_is_spoilt_) {
     fast_.reset();
     fast_has_input_ = false;
-    fast_ = equation_->in_float(placement_);
+    fast_ = equation_->in_float(placement_, *grid_);
   }
   fast_is_spoilt_ = fast_ != nullptr;  // Until it has not thrown.
   if (fast_) {
@@ -255,14 +261,14 @@ MLSGD_ENTRY void FloatThenDouble::work_on(int lane, const Pull* pull, Work work,
     resort_ = resort;
     if (placement_.spare != nullptr && !lease && (fast_ || usual_.value_or(resort) != resort)) {
       const Footprint bytes =
-          equation_->footprint(placement_.level, lanes(), placement_.team.size());
+          equation_->footprint(*grid_, placement_.level, lanes(), placement_.team.size());
       lease = placement_.spare->lease(bytes.in_double, placement_.level, bytes.shared_in_double);
     }
     if (is_new) inputs_.whole_lane(lane, whole_y_);
     if (is_new || !precise_) {
       loaded_lane_ = lane;
       solved_lane_ = -1;
-      if (!precise_) precise_ = equation_->in_double(placement_, resort, whole_y_);
+      if (!precise_) precise_ = equation_->in_double(placement_, *grid_, resort, whole_y_);
       if (!precise_) continue;
       if (!fast_ && !usual_) usual_ = resort;
       precise_->take_input(whole_y_.data(), 0);

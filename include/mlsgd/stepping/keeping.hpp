@@ -1,14 +1,16 @@
 #pragma once
 
 #include <mlsgd/stepping/stages.hpp>
+#include <mlsgd/stepping/time_grid.hpp>
 
 namespace mlsgd::detail::stepping {
 
 /// Which states stay for the adjoint. Time is cut into segments, counted from the end. Each has a
 /// checkpoint of two vectors, and one of them has the two states of each step.
 struct Keeping {
-  Keeping(const Timeline& time, int level, double vector_bytes) {
-    const double all = time.is_steady() ? 1 : time.stages(level) / 2;
+  Keeping(const TimeGrid& grid, int level, double vector_bytes) {
+    const Timeline& time = grid.time;
+    const double all = time.is_steady() ? 1 : grid.stages(level) / 2;
     const double fitting = std::floor(time.kept_bytes / (2 * vector_bytes));
     const double leanest = std::ceil(std::sqrt(all));
     const double own = all < fitting ? all : std::clamp(fitting - leanest, leanest, all);
@@ -34,11 +36,12 @@ struct Keeping {
 };
 
 /// The values that a March holds in each lane, beside those of its Stages.
-inline double marching_values(const Timeline& time, int level, const Outline& outline,
+inline double marching_values(const TimeGrid& grid, int level, const Outline& outline,
                               double value_bytes) {
+  const Timeline& time = grid.time;
   const auto size = static_cast<double>(outline.size());
   const bool keeps = outline.has_loss || outline.outputs_need_states;
-  const double kept = keeps ? Keeping(time, level, size * value_bytes).vectors : 0;
+  const double kept = keeps ? Keeping(grid, level, size * value_bytes).vectors : 0;
   const auto frames = static_cast<double>(time.shown(outline.nodes).size());
   const bool has_changes = !outline.outputs.empty() && outline.is_linear;
   // The estimator adds up the shown states and their squares.

@@ -6,42 +6,46 @@
 #include <mlsgd/parallel/slabs.hpp>
 #include <mlsgd/simd/extremes.hpp>
 #include <mlsgd/stepping/keeping.hpp>
-#include <mlsgd/stepping/scheme.hpp>
 
 namespace mlsgd::detail::stepping {
 
-/// Takes Stages through a Timeline by Alexander's two-stage method (docs/time.md), and back by its
-/// exact adjoint. Outputs lie by output, then period, then entry, and controls by period.
+/// Takes Stages through a TimeGrid (docs/time.md), and back by its exact adjoint. Outputs lie as
+/// Output says, and controls by period.
 template <Number V>
 class March final : public Samples<blocks::Real<V>> {
   using Result = typename Samples<blocks::Real<V>>::Result;
   static constexpr int lanes = lanes_of<V>;
 
  public:
-  /// It refers to the timeline, and to the weights of one period's inner product.
+  /// It refers to the grid, and to the weights of one period's inner product.
   March(std::unique_ptr<Stages<V>> equation, Outline outline, std::span<const double> weights,
-        const Timeline& time, int level)
+        const TimeGrid& grid, int level)
       : stages_(std::move(equation)),
         outline_(std::move(outline)),
         weights_(weights),
-        time_(time),
-        bounds_(time.bounds()),
+        grid_(grid),
+        time_(grid.time),
+        level_(level),
+        taps_(grid.taps(level)),
         size_(outline_.size()),
-        in_period_(time.steps_in_period(level)),
-        keeping_(time, level, static_cast<double>(size_ * sizeof(V))),
+        keeping_(grid, level, static_cast<double>(size_ * sizeof(V))),
         kept_(outline_.has_loss || outline_.outputs_need_states
                   ? static_cast<Index>(keeping_.vectors) * size_
                   : 0),
         u_(size_) {
     for (Buffer<V>* vector : {&load_, &initial_, &first_, &history_, &drift_})
-      *vector = Buffer<V>(time.is_steady() ? 0 : size_);
-    for (const Output& output : outline_.outputs) {
-      const Index before = std::ssize(places_);
-      for (Index e = 0; e < output.entries; ++e)
-        places_.push_back({before * time.count() + e, output.entries});
+      *vector = Buffer<V>(time_.is_steady() ? 0 : size_);
+    const std::vector<Output> outputs = grid.outputs(outline_.outputs);
+    Index at_ends = 0, at_moments = 0;
+    for (const Output& output : outputs) at_moments += output.entries;
+    for (const Output& output : outputs) {
+      const Index stride = output.entries / output.periods;
+      for (Index e = 0; e < stride; ++e)
+        places_.push_back({at_ends + e, output.moments.empty() ? -1 : at_moments + e, stride});
+      at_ends += output.entries, at_moments += output.at_moments();
     }
-    of_period_.resize(places_.size() * lanes);
-    outputs_.resize(of_period_.size() * time.count());
+    of_instant_.resize(places_.size() * lanes);
+    outputs_.resize(at_moments * lanes);
     for (const double weight : weights) largest_weight_ = std::max(largest_weight_, weight);
   }
 
@@ -62,10 +66,11 @@ class March final : public Samples<blocks::Real<V>> {
   LaneSet solve(const double* z, double* losses) override {
     z_ = z;
     std::fill_n(losses, lanes, 0.0);
+    std::fill(outputs_.begin(), outputs_.end(), 0.0);
     const Mask<V> failed = run(Driven::by_all, z, [&](Index step, const Instant& at, const V* u) {
       if (keeps_) keep(step, at, u);
-      if (outline_.has_loss) stages_->add_loss(weight_of(at), losses);
-      if (ends_period(at)) read_outputs(at, outputs_.data());
+      if (outline_.has_loss) stages_->add_loss(weight_of(step, at), losses);
+      read_outputs(step, at, outputs_.data());
     });
     held_segment_ = 0;
     return set_of(failed) | beyond_float({losses, lanes});
@@ -77,8 +82,8 @@ class March final : public Samples<blocks::Real<V>> {
       std::copy(outputs_.begin(), outputs_.end(), values);
     } else {
       std::fill_n(values, outputs_.size(), 0.0);
-      failed = run(driven, z, [&](Index, const Instant& at, const V*) {
-        if (ends_period(at)) read_outputs(at, values);
+      failed = run(driven, z, [&](Index step, const Instant& at, const V*) {
+        read_outputs(step, at, values);
       });
     }
     return set_of(failed) | beyond_float({values, outputs_.size()});
@@ -104,8 +109,9 @@ class March final : public Samples<blocks::Real<V>> {
     V* shown = values_of(result);
     for (int lane = 0; lane < lanes; ++lane) give_unit(result, lane, 1);
     const std::vector<Index> periods = time_.shown(outline_.nodes);
-    const auto show = [&](Index, const Instant& at, const V* u) {
-      if (!ends_period(at) || !std::binary_search(periods.begin(), periods.end(), at.period))
+    const auto show = [&](Index step, const Instant& at, const V* u) {
+      if (!ends_step(at) || step + 1 != first_step(at.period + 1) ||
+          !std::binary_search(periods.begin(), periods.end(), at.period))
         return;
       for (Index node = 0; node < outline_.nodes; ++node)
         shown = std::copy_n(u + node * outline_.components, outline_.shown_components, shown);
@@ -118,7 +124,7 @@ class March final : public Samples<blocks::Real<V>> {
  private:
   using Visit = Callback<Index, const Instant&, const V*>;
   struct Place {
-    Index first, stride;
+    Index at_ends, at_moments, stride;
   };
 
   static LaneSet set_of(Mask<V> mask) {
@@ -159,8 +165,9 @@ class March final : public Samples<blocks::Real<V>> {
 
   Mask<V> go_back(const Pull& pull, V* g) {
     const std::span<const double> weights = pull.outputs;
-    Index periods = pull.is_loss() && !outline_.has_loss ? 0 : time_.count();
-    while (!weights.empty() && periods > 0 && !take_weights(weights, periods - 1)) --periods;
+    Index last = pull.is_loss() && !outline_.has_loss ? -1 : keeping_.steps - 1;
+    while (!weights.empty() && last >= 0 && !take_weights(weights, last)) --last;
+    const Index periods = last < 0 ? 0 : grid_.step(level_, last).period + 1;
     std::fill(g + periods * outline_.controls, g + time_.count() * outline_.controls, V{});
     if (periods == 0) return Mask<V>{};
     Mask<V> failed{};
@@ -170,10 +177,11 @@ class March final : public Samples<blocks::Real<V>> {
                    [&](Index step, const Instant& at, const V* u) { keep(step, at, u); });
     stages_->begin();
     V peak{};
-    for (Index step = periods * in_period_ - 1; step >= 0 && !are_all(failed); --step) {
-      failed = failed || retreat(step, pull);
+    for (Index step = last; step >= 0 && !are_all(failed); --step) {
+      failed = failed || retreat(step, step == last, pull);
       drop_faded(load_, peak);
-      if (step % in_period_ == 0) take_gradient(step / in_period_, g);
+      const Index period = grid_.step(level_, step).period;
+      if (step == first_step(period)) take_gradient(period, g);
     }
     return failed || stages_->doubts();
   }
@@ -182,18 +190,32 @@ class March final : public Samples<blocks::Real<V>> {
 
   [[nodiscard]] Instant instant(Index step, int stage) const {
     if (time_.is_steady()) return {.driven = driven_};
-    const Index period = step / in_period_, within = step % in_period_;
-    const double length = time_.periods[period] / static_cast<double>(in_period_);
-    const double done = static_cast<double>(within) + stage_shares[stage];
-    return {bounds_[period] + done * length, 1 / (gamma * length), period, within, stage, driven_};
+    const TimeGrid::Step own = grid_.step(level_, step);
+    return {own.start + own.scheme->ends.at(stage) * own.length,
+            1 / (own.scheme->share * own.length),
+            own.period,
+            own.since_jump,
+            stage,
+            driven_,
+            taps_of(step).data() - taps_.data()};
   }
 
-  [[nodiscard]] double weight_of(const Instant& at) const {
-    return time_.is_steady() ? 1 : (at.stage == 0 ? reach : 1) / at.inverse_step;
+  [[nodiscard]] Index first_step(Index period) const { return grid_.first_step(level_, period); }
+  [[nodiscard]] double reach_of(Index step) const { return grid_.step(level_, step).scheme->reach; }
+
+  [[nodiscard]] double weight_of(Index step, const Instant& at) const {
+    return time_.is_steady() ? 1 : (at.stage == 0 ? reach_of(step) : 1) / at.inverse_step;
   }
 
-  [[nodiscard]] bool ends_period(const Instant& at) const {
-    return time_.is_steady() || (at.stage == 1 && at.step + 1 == in_period_);
+  [[nodiscard]] bool ends_step(const Instant& at) const {
+    return time_.is_steady() || at.stage == 1;
+  }
+
+  [[nodiscard]] std::span<const TimeGrid::Tap> taps_of(Index step) const {
+    const auto [first, last] =
+        std::equal_range(taps_.begin(), taps_.end(), TimeGrid::Tap{step, 0, 0},
+                         [](const auto& a, const auto& b) { return a.step < b.step; });
+    return std::span(taps_).subspan(first - taps_.begin(), last - first);
   }
 
   [[nodiscard]] V* kept(Index number) { return kept_.data() + number * size_; }
@@ -219,7 +241,7 @@ class March final : public Samples<blocks::Real<V>> {
       const Index controls = outline_.controls;
       const double* const acts =
           std::find_if(z, z + controls * time_.count(), [](double rate) { return rate != 0; });
-      steps.begin = (acts - z) / controls * in_period_;
+      steps.begin = first_step((acts - z) / controls);
       std::fill_n(u_.data(), size_, V{});
     } else {
       if (!std::exchange(has_initial_, true)) bad_start_ = stages_->initial_state(initial_.data());
@@ -236,16 +258,19 @@ class March final : public Samples<blocks::Real<V>> {
     const V onwards = all<V>(outline_.is_linear ? 1 : 0);
     V peak{};
     for (Index step = steps.begin; step < steps.end && !are_all(failed); ++step) {
-      if (step == steps.begin || step % in_period_ == 0) use_control(z, step / in_period_);
-      if (step % in_period_ == 0) std::fill_n(drift, size_, V{});
+      const Instant at = instant(step, 0);
+      if (step == steps.begin || at.since_jump == 0) use_control(z, at.period);
+      if (at.since_jump == 0) std::fill_n(drift, size_, V{});
       if (keeps_ && driven_ == Driven::by_all) leave_checkpoint(step);
 
-      for (Index i = 0; i < size_; ++i) first[i] = u[i] + onwards * drift[i];
-      failed = failed || stages_->solve(instant(step, 0), u, first);
+      const V ahead =
+          onwards * all<V>(instant(std::max<Index>(step - 1, 0), 0).inverse_step / at.inverse_step);
+      for (Index i = 0; i < size_; ++i) first[i] = u[i] + ahead * drift[i];
+      failed = failed || stages_->solve(at, u, first);
       if (are_all(failed)) break;
-      visit(step, instant(step, 0), first);
+      visit(step, at, first);
 
-      find_history(u, first);
+      find_history(step, u, first);
       for (Index i = 0; i < size_; ++i) u[i] = first[i] + onwards * (history[i] - u[i]);
       failed = failed || stages_->solve(instant(step, 1), history, u);
       visit(step, instant(step, 1), u);
@@ -256,24 +281,25 @@ class March final : public Samples<blocks::Real<V>> {
     return failed;
   }
 
-  void find_history(const V* before, const V* first) {
+  void find_history(Index step, const V* before, const V* first) {
+    const double reach = reach_of(step);
     V* const history = history_.data();
     for (Index i = 0; i < size_; ++i)
       history[i] = before[i] + all<V>(reach) * (first[i] - before[i]);
   }
 
   /// `load_` goes from the derivative by the state after a step to that by the state before it.
-  Mask<V> retreat(Index step, const Pull& wanted) {
+  Mask<V> retreat(Index step, bool is_last, const Pull& wanted) {
     const std::span<const double> weights = wanted.outputs;
     const bool needs_states = weights.empty() || outline_.outputs_need_states;
     const auto pull = [&](int stage, const V* history, V* load) {
       const Instant at = instant(step, stage);
-      const bool reads = !weights.empty() && ends_period(at) && take_weights(weights, at.period);
+      const bool reads = !weights.empty() && ends_step(at) && take_weights(weights, step);
       const V* const u = time_.is_steady() ? u_.data()
                          : needs_states    ? kept(keeping_.state(step, stage))
                                            : nullptr;
-      return stages_->pull(at, history, u, wanted.is_loss() ? weight_of(at) : 0,
-                           std::span(of_period_).first(reads ? of_period_.size() : 0), load);
+      return stages_->pull(at, history, u, wanted.is_loss() ? weight_of(step, at) : 0,
+                           std::span(of_instant_).first(reads ? of_instant_.size() : 0), load);
     };
     if (time_.is_steady())
       return pull(0, nullptr, wanted.nodes != nullptr ? load_.data() : nullptr);
@@ -285,11 +311,13 @@ class March final : public Samples<blocks::Real<V>> {
       const Range steps = keeping_.steps_of(segment);
       const bool is_held = segment == held_segment_;
       if (!is_held) failed = recompute(segment);
-      if (!is_held || (step + 1) % in_period_ == 0) use_control(z_, step / in_period_);
+      const Index period = grid_.step(level_, step).period;
+      if (!is_held || is_last || step + 1 == first_step(period + 1)) use_control(z_, period);
       before =
           kept(step == steps.begin ? keeping_.checkpoint(segment) : keeping_.state(step - 1, 1));
-      find_history(before, kept(keeping_.state(step, 0)));
+      find_history(step, before, kept(keeping_.state(step, 0)));
     }
+    const double reach = reach_of(step);
     V *const load = load_.data(), *const of_first = first_.data();
     failed = failed || pull(1, needs_states ? history_.data() : nullptr, load);
     for (Index i = 0; i < size_; ++i) of_first[i] = all<V>(reach) * load[i];
@@ -343,36 +371,53 @@ class March final : public Samples<blocks::Real<V>> {
     });
   }
 
-  [[nodiscard]] Index place_of(Index entry, Index period) const {
-    return (places_[entry].first + period * places_[entry].stride) * lanes;
+  /// Calls `visit(place in of_instant_, place among all outputs, weight)`.
+  template <std::invocable<Index, Index, double> Share>
+  void for_each_share(Index step, const Share& visit) const {
+    for (const TimeGrid::Tap& tap : taps_of(step)) {
+      const Index moment = tap.slot - time_.count();
+      for (Index e = 0; e < std::ssize(places_); ++e) {
+        const auto [at_ends, at_moments, stride] = places_[e];
+        if (moment >= 0 && at_moments < 0) continue;
+        const Index place = moment < 0 ? at_ends + tap.slot * stride : at_moments + moment * stride;
+        for (int lane = 0; lane < lanes; ++lane)
+          visit(e * lanes + lane, place * lanes + lane, tap.weight);
+      }
+    }
   }
 
-  void read_outputs(const Instant& at, double* values) {
-    if (places_.empty()) return;
-    stages_->read_outputs(of_period_.data());
-    for (Index e = 0; e < std::ssize(places_); ++e)
-      std::copy_n(&of_period_[e * lanes], lanes, values + place_of(e, at.period));
+  void read_outputs(Index step, const Instant& at, double* values) {
+    if (places_.empty() || !ends_step(at) || taps_of(step).empty()) return;
+    stages_->read_outputs(at, of_instant_.data());
+    for_each_share(step, [&](Index own, Index place, double weight) {
+      values[place] += weight * of_instant_[own];
+    });
   }
 
-  /// Into `of_period_`. Returns whether any is not 0.
-  bool take_weights(std::span<const double> weights, Index period) {
-    for (Index k = 0; k < std::ssize(of_period_); ++k)
-      of_period_[k] = weights[place_of(k / lanes, period) + k % lanes] / pull_sizes_[k % lanes];
-    return std::count(of_period_.begin(), of_period_.end(), 0.0) < std::ssize(of_period_);
+  /// Into `of_instant_`. Returns whether any is not 0.
+  bool take_weights(std::span<const double> weights, Index step) {
+    if (taps_of(step).empty()) return false;
+    std::fill(of_instant_.begin(), of_instant_.end(), 0.0);
+    for_each_share(step, [&](Index own, Index place, double weight) {
+      of_instant_[own] += weight * weights[place] / pull_sizes_[own % lanes];
+    });
+    return std::count(of_instant_.begin(), of_instant_.end(), 0.0) < std::ssize(of_instant_);
   }
 
   std::unique_ptr<Stages<V>> stages_;
   Outline outline_;
   std::span<const double> weights_;
   double largest_weight_ = 0;
+  const TimeGrid& grid_;
   const Timeline& time_;
-  std::vector<double> bounds_;
-  Index size_, in_period_;
+  int level_;
+  std::vector<TimeGrid::Tap> taps_;
+  Index size_;
   Keeping keeping_;
   bool keeps_ = false;
   Buffer<V> kept_, u_, load_, initial_, first_, history_, drift_;
   std::vector<Place> places_;
-  std::vector<double> of_period_, outputs_;
+  std::vector<double> of_instant_, outputs_;
   std::array<double, lanes> pull_sizes_{};
   const double* z_ = nullptr;
   Driven driven_ = Driven::by_all;

@@ -12,8 +12,8 @@ namespace mlsgd {
 class SteppedSolver {
  public:
   SteppedSolver(std::shared_ptr<const detail::stepping::SteppedEquation> equation,
-                const Placement& placement)
-      : work_(std::move(equation), placement) {}
+                std::shared_ptr<const detail::stepping::TimeGrid> grid, const Placement& placement)
+      : work_(std::move(equation), std::move(grid), placement) {}
 
   /// A promise that y and z stay as they are until the gradient has been taken, which saves copies.
   void borrow_inputs() { work_.borrow_inputs(); }

@@ -22,9 +22,10 @@ struct Instant {
   double time = 0;
   double inverse_step = 0;  ///< 0 for a steady state.
   Index period = 0;
-  Index step = 0;  ///< Within the period.
+  Index since_jump = 0;  ///< See TimeGrid.
   int stage = 0;
   Driven driven = Driven::by_all;
+  Index reading = 0;  ///< Tells the instants apart at which outputs are read.
 };
 
 /// A store fills over the whole time as a reaction of this rate would hold it.
@@ -87,7 +88,7 @@ class Stages {
   virtual Mask<V> solve(const Instant& at, const V* history, V* u) = 0;
   // Of the last solve, while its vectors stay as they are.
   virtual void add_loss(double weight, double* losses) = 0;
-  virtual void read_outputs(double* values) = 0;
+  virtual void read_outputs(const Instant& at, double* values) = 0;
 
   /// Takes `loss_weight` × loss + weights · outputs + load · u back through a stage. Then `load`
   /// holds the derivative by the history. Both vectors are null where no state is needed,

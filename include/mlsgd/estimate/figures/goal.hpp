@@ -2,6 +2,7 @@
 
 #include <mlsgd/estimate/figures/telescoped.hpp>
 #include <mlsgd/estimate/problem.hpp>
+#include <numeric>
 
 namespace mlsgd::detail {
 
@@ -76,6 +77,10 @@ class Goal {
     for (const Output& output : options.outputs) {
       require(!output.name.empty() && output.entries >= 1,
               "outputs: each needs a name and an entry");
+      require(output.periods >= 1 && output.entries % output.periods == 0 &&
+                  std::is_sorted(output.moments.begin(), output.moments.end()),
+              "outputs: \"{}\" needs as many entries in each period, and its moments in order",
+              output.name);
       require(&output == &named(output.name, "outputs"), "outputs: two have the name \"{}\"",
               output.name);
     }
@@ -115,12 +120,22 @@ class Goal {
     return first;
   }
 
+  /// Of an output's values at its moments; for none, that after all figures.
+  [[nodiscard]] Index first_at_moments(const Output* output) const {
+    Index first = 1;
+    for (const Output& any : options.outputs)
+      first += any.entries + (output == nullptr || &any < output ? any.at_moments() : 0);
+    return first;
+  }
+
+  [[nodiscard]] bool is_at_moment(Index figure) const {
+    return figure >= first_at_moments(options.outputs.data());
+  }
+
   /// The loss and all outputs.
   [[nodiscard]] std::vector<Index> all_figures() const {
-    std::vector<Index> all{0};
-    for (const Output& output : options.outputs) {
-      for (Index e = 0; e < output.entries; ++e) all.push_back(std::ssize(all));
-    }
+    std::vector<Index> all(first_at_moments(nullptr));
+    std::iota(all.begin(), all.end(), 0);
     return all;
   }
 
@@ -128,6 +143,10 @@ class Goal {
     for (const Output& output : options.outputs) {
       if (figure >= 1 && figure <= output.entries) return output.affine;
       figure -= output.entries;
+    }
+    for (const Output& output : options.outputs) {
+      if (figure >= 1 && figure <= output.at_moments()) return output.affine;
+      figure -= output.at_moments();
     }
     return false;
   }
@@ -207,13 +226,27 @@ class Goal {
               "{}: no number lies between the lower limit {} and the upper limit {}", key, lower,
               upper);
       require(on_average || lower < upper, "{}: an equation can only hold on average", key);
-      for (const Row::Term term : {Row::Term{first + e, 1, upper, e}, {first + e, -1, lower, e}}) {
-        if (std::isinf(term.limit) || (term.sign < 0 && lower == upper)) continue;
-        if (rows.size() == before || on_average || (given.each && rows.back().terms[0].entry != e))
-          rows.push_back(empty);
-        rows.back().terms.push_back(term);
-        rows.back().equation = lower == upper;
-      }
+      const auto add = [&](Index figure, double low, double high) {
+        for (const Row::Term term : {Row::Term{figure, 1, high, e}, {figure, -1, low, e}}) {
+          if (std::isinf(term.limit) || (term.sign < 0 && low == high)) continue;
+          if (rows.size() == before || on_average ||
+              (given.each && rows.back().terms[0].entry != e))
+            rows.push_back(empty);
+          rows.back().terms.push_back(term);
+          rows.back().equation = low == high;
+        }
+      };
+      add(first + e, lower, upper);
+      if (given.output.empty() || given.when == When::ends || lower == upper) continue;
+      const Output& output = named(given.output, key);
+      const Index width = entries / output.periods, last = e - width;
+      if (last < 0) continue;
+      const auto [begin, end] =
+          std::equal_range(output.moments.begin(), output.moments.end(), e / width);
+      for (auto moment = begin; moment != end; ++moment)
+        add(first_at_moments(&output) + (moment - output.moments.begin()) * width + e % width,
+            std::min(lower, given.lower.values[last % given.lower.values.size()]),
+            std::max(upper, given.upper.values[last % given.upper.values.size()]));
     }
     if (rows.size() == before)
       warnings.push_back(key + " has no finite lower or upper limit, so it has no effect.");

@@ -240,10 +240,17 @@ class Rounds {
   /// The limits are compared, since no sample shows them.
   void visit(Archive& archive) {
     std::vector<double> own{goal_.options.sparsity};
+    double at_moments = 0;
     for (const Row& row : goal_.rows) {
-      own.insert(own.end(), {static_cast<double>(row.summary.kind), row.summary.level});
-      for (const Row::Term& term : row.terms)
-        own.insert(own.end(), {static_cast<double>(term.figure), term.sign, term.limit});
+      if (!row.is_sampled() || !goal_.is_at_moment(row.terms[0].figure))
+        own.insert(own.end(), {static_cast<double>(row.summary.kind), row.summary.level});
+      for (const Row::Term& term : row.terms) {
+        if (row.is_sampled() && goal_.is_at_moment(term.figure)) {
+          ++at_moments;
+        } else {
+          own.insert(own.end(), {static_cast<double>(term.figure), term.sign, term.limit});
+        }
+      }
     }
     own.insert(own.end(), goal_.options.price.values.begin(), goal_.options.price.values.end());
     std::vector<double> stored = own;
@@ -259,6 +266,17 @@ class Rounds {
     archive("rounds.last_gain", last_gain_);
     archive("rounds.repeats", repeats_);
     visit_column(archive, "rounds.samples", sampling_.levels, &LevelSummary::samples);
+
+    // Format 2 had no limits within periods, and other states near wells. Its tables are of no use.
+    const bool is_older = archive.lacks("rounds.at_moments");
+    double stored_at_moments = is_older ? 0 : at_moments;
+    is_older ? drop_task() : archive("rounds.at_moments", stored_at_moments);
+    if (stored_at_moments == at_moments) return;
+    design = {.level = design.level,
+              .control = design.control,
+              .objective = design.objective,
+              .variances = design.variances};
+    repeats_ = 0;
   }
 
   Run& run_;

@@ -16,7 +16,7 @@ struct CellStiffness {
   /// The energy of negative weights over that of the cell. Multigrid fails where it is large.
   double obtuseness = 0;
   bool has_jump = false;
-  int hides = -1;  ///< A material whose conductivity shows inside it, but at none of its corners.
+  int hides = -1;  ///< A material that shows inside it but at no corner, unless as a known Feature.
 };
 
 /// The conductivity that is not random, cell by cell, in units of exp(`log_unit`).
@@ -25,7 +25,10 @@ class Conductance {
  public:
   /// It refers to the medium.
   Conductance(const Medium<Dim>& medium, const Patch<Dim>& patch, double log_unit)
-      : medium_(medium), quadrature_(medium.quadrature(patch, medium.mean)), log_unit_(log_unit) {}
+      : medium_(medium),
+        extent_(patch.domain->extent),
+        quadrature_(medium.quadrature(patch, medium.mean)),
+        log_unit_(log_unit) {}
 
   CellStiffness operator()(const Element<Dim>& cell) const {
     const bool cut = quadrature_.is_cut(cell);
@@ -47,6 +50,7 @@ class Conductance {
   struct Seen {
     double value;
     int material;
+    Point<Dim> x{};
   };
 
   /// Integrals of the conductivity, its inverse and its logarithm.
@@ -82,7 +86,7 @@ class Conductance {
 
   [[nodiscard]] Seen at(const Element<Dim>& cell, const Point<Dim>& x, bool generic) const {
     const int material = medium_.material_at(cell, x, generic);
-    return {medium_.mean_at(material, x) - log_unit_, material};
+    return {medium_.mean_at(material, x) - log_unit_, material, x};
   }
 
   [[nodiscard]] Tally tally(const Element<Dim>& cell, const Element<Dim>& part,
@@ -137,13 +141,21 @@ class Conductance {
       if (line.most.value > most.value) most = line.most;
       return LineMeans{line.sum, line.inverse_sum};
     };
-    const Extent<1> factors = laminate(cell, inside.sum / inside.measure, along, found.weights);
+    const auto classify = [&] {
+      return FeatureFinder<Dim>(cell, extent_, {{least.value, least.x}, {most.value, most.x}},
+                                [&](const Point<Dim>& x) { return at(cell, x, false).value; })
+          .find();
+    };
+    const auto [factors, feature] =
+        laminate(cell, inside.sum / inside.measure, along, classify, found.weights);
     found.log_factors = {{std::log(factors.lower[0])}, {std::log(factors.upper[0])}};
 
     const double notable = std::log(2.0);
     found.has_jump = most.value - least.value > notable || !inside.shares.empty();
-    if (least.value < corners.least.value - notable) found.hides = least.material;
-    if (most.value > corners.most.value + notable) found.hides = most.material;
+    if (feature == Feature::none && least.value < corners.least.value - notable)
+      found.hides = least.material;
+    if (feature == Feature::none && most.value > corners.most.value + notable)
+      found.hides = most.material;
     const auto& other = medium_.kinds[corners.material()];
     for (std::size_t m = 0; m < inside.shares.size(); ++m) {
       if (!(inside.shares[m] > 0)) continue;
@@ -157,6 +169,7 @@ class Conductance {
   }
 
   const Medium<Dim>& medium_;
+  const Extent<Dim>& extent_;
   Quadrature<Dim> quadrature_;
   double log_unit_;
 };

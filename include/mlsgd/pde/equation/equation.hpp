@@ -155,8 +155,8 @@ class Equation {
       if (hidden > notable_share * facts.jumps || (m > 0 && hidden > held)) {
         all.push_back(fmt::format(
             "{} has features that are thinner than the cells of level {}. Their conductivity was "
-            "upscaled, which suits a barrier better than a slanted channel. Refine the mesh, or "
-            "let it follow them.",
+            "upscaled, which suits single barriers and channels, but not lenses, dense slanted "
+            "layers or a field of their own. Refine the mesh, or let it follow them.",
             key, level));
       } else if (m > 0 && held == 0) {
         all.push_back(fmt::format(

@@ -47,12 +47,13 @@ class Medium {
     source = datum(options, options.source, &Material<Dim>::source, "source");
     reaction = datum(options, options.reaction, &Material<Dim>::reaction, "reaction");
     weight = datum(options, options.weight, &Material<Dim>::weight, "weight");
+    storage = datum(options, options.storage, &Material<Dim>::storage, "storage");
   }
 
   std::vector<Kind> kinds;
   int fields = 1;
   Function<Dim> added_mean;
-  Datum mean, source, reaction, weight;
+  Datum mean, source, reaction, weight, storage;
 
   /// Where regions only touch, a point that is not `generic` may lie in two. It gets the first.
   [[nodiscard]] int material_at(const Element<Dim>& cell, const Point<Dim>& x,

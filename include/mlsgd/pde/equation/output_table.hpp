@@ -1,13 +1,9 @@
 #pragma once
 
 #include <mlsgd/core/decision.hpp>
-#include <mlsgd/pde/equation/equation.hpp>
-#include <mlsgd/pde/equation/well_face.hpp>
+#include <mlsgd/pde/equation/well_readings.hpp>
 
 namespace mlsgd::detail {
-
-/// Calls `visit(well, node, load)` for each entry of the wells' load vectors.
-using WellEntries = std::function<void(Callback<Index, Index, double> visit)>;
 
 /// One entry of an output on a whole level, in terms of the state less its datum.
 struct OutputEntry {
@@ -24,19 +20,36 @@ struct OutputEntry {
   struct ControlTerm {
     Index entry;
     double weight;
-    Factor factor{};
     double metric = 1;  ///< The entry's weight in the controls' inner product.
   };
 
+  /// The state at a place near wells.
+  struct Spot {
+    std::vector<NodalTerm> nodes{};
+    std::vector<WellTerm> wells{};
+  };
+
   double constant = 0;
-  /// 1 for the largest of the `nodes` and -1 for the least; 0 for the sum of all terms.
+  /// 1 for the largest of the `nodes` and `spots`, and -1 for the least; 0 for the sum of all
+  /// terms.
   double extreme = 0;
   std::vector<NodalTerm> nodes{};
   std::vector<CellTerm> cells{};
   std::vector<ControlTerm> controls{};
+  std::vector<Spot> spots{};
 };
 
-using OutputTable = std::vector<OutputEntry>;
+/// How a sample scales a well's terms: by its resistance there, and in time by its storage.
+struct WellScale {
+  OutputEntry::Factor resistance;
+  Index node = 0;
+  double usual_storage = 0;  ///< At that node.
+};
+
+struct OutputTable {
+  std::vector<OutputEntry> entries;
+  std::vector<WellScale> wells;  ///< Empty if no entry has their terms.
+};
 
 /// Makes the OutputTable of a level.
 template <int Dim>
@@ -66,16 +79,34 @@ class OutputTabulator {
     return all;
   }
 
-  [[gnu::cold]] OutputTable table() {
-    OutputTable entries;
+  /// See LocalEquation.
+  [[gnu::cold]] OutputTable table(double earliest) {
+    OutputTable found;
+    if (wells_) find_wells();
     for (const StateOutput<Dim>& output : equation_.options.outputs) {
-      if (output.kind == OutputKind::at) {
-        add_points(output.points, entries);
-      } else {
-        entries.push_back(output.kind == OutputKind::flow ? flow(output) : over_region(output));
+      for (const Point<Dim>& x : output.points) {
+        entry_ = std::ssize(found.entries);
+        found.entries.push_back({.constant = equation_.datum});
+        add_spot(x);
       }
+      entry_ = std::ssize(found.entries);
+      if (output.kind != OutputKind::at)
+        found.entries.push_back(output.kind == OutputKind::flow ? flow(output)
+                                                                : over_region(output));
     }
-    return entries;
+    locate_readings();
+    if (corrections_)
+      corrections_->correct(readings_, local_equation(equation_, patch_, earliest), wells_);
+    for (std::size_t r = 0; r < readings_.size(); ++r) {
+      OutputEntry& entry = found.entries[owners_[r]];
+      if (readings_[r].places.empty()) continue;
+      if (!readings_[r].terms.empty() && found.wells.empty()) found.wells = scales();
+      // An average has its nodes already.
+      const bool has_nodes = entry.extreme == 0 && !entry.nodes.empty();
+      entry.spots.push_back({has_nodes ? std::vector<NodalTerm>() : nodes_of(readings_[r]),
+                             std::move(readings_[r].terms)});
+    }
+    return found;
   }
 
   /// Where a flow leaves.
@@ -120,23 +151,7 @@ class OutputTabulator {
  private:
   using Part = typename Boundary<Dim>::Part;
 
-  static double rounding(const Domain<Dim>& domain) {
-    constexpr double share = 1e-9;
-    const Point<Dim> diagonal = difference(domain.extent.upper, domain.extent.lower);
-    return share * std::sqrt(scalar_product(diagonal, diagonal));
-  }
-
-  /// The point source that a point lies in, if any.
-  static std::optional<Index> well_at(const Equation<Dim>& equation, const Point<Dim>& x) {
-    const auto* wells = std::get_if<AtWells<Dim>>(&equation.action);
-    if (wells == nullptr || wells->width > 0) return std::nullopt;
-    for (Index well = 0; well < std::ssize(wells->centres); ++well) {
-      const Point<Dim> away = difference(x, wells->centres[well]);
-      const double radius = std::max(wells->radius(well), rounding(*equation.domain));
-      if (scalar_product(away, away) <= radius * radius) return well;
-    }
-    return std::nullopt;
-  }
+  using Reading = typename WellCorrections<Dim>::Reading;
 
   static void check_points(const Equation<Dim>& equation, std::span<const Point<Dim>> points,
                            const std::string& key) {
@@ -146,7 +161,7 @@ class OutputTabulator {
               key, p);
     const std::vector<Location<Dim>> found = domain.locate(0, points);
     for (std::size_t p = 0; p < points.size(); ++p) {
-      require(found[p].distance <= rounding(domain),
+      require(found[p].distance <= domain.rounding(),
               "{}: the point {} lies {:.3g} outside the domain. Give it in the mesh's own "
               "coordinates and units",
               key, domain.describe(points[p]), found[p].distance);
@@ -156,52 +171,133 @@ class OutputTabulator {
       require(radius > 0,
               "{}: the point {} is a well's, where the state is infinite. Give the well its radius",
               key, domain.describe(points[p]));
-      std::vector<Point<Dim>> around(2 * Dim, points[p]);
-      for (int k = 0; k < 2 * Dim; ++k) around[k][k / 2] += (k % 2 == 0 ? 2 : -2) * radius;
-      for (const Location<Dim>& beside : domain.locate(0, around))
-        require(beside.distance == 0,
-                "{}: the well at {} touches the boundary, so its radius gives no value in it", key,
-                domain.describe(points[p]));
     }
   }
 
-  void add_points(std::span<const Point<Dim>> points, OutputTable& entries) {
-    const std::vector<Location<Dim>> found = domain_.locate(patch_.level, points);
-    for (std::size_t p = 0; p < points.size(); ++p) {
-      OutputEntry& entry = entries.emplace_back(OutputEntry{.constant = equation_.datum});
+  [[nodiscard]] const AtWells<Dim>& wells() const {
+    return std::get<AtWells<Dim>>(equation_.action);
+  }
+
+  void find_wells() {
+    std::vector<Point<Dim>> anisotropies;
+    for (const Location<Dim>& at : domain_.locate(0, wells().centres)) {
+      materials_.push_back(equation_.medium.material_at({.origin = at.cell},
+                                                        wells().centres[materials_.size()], false));
+      anisotropies.push_back(equation_.medium.kinds[materials_.back()].anisotropy);
+    }
+    corrections_.emplace(domain_, patch_.level, wells(), anisotropies);
+  }
+
+  [[nodiscard]] std::vector<WellScale> scales() const {
+    std::vector<WellScale> all;
+    for (Index well = 0; well < std::ssize(materials_); ++well) {
+      const auto [node, storage] = corrections_->stores[well];
+      all.push_back({{.power = -1, .site = well}, node, storage});
+      const Index first = equation_.medium.kinds[materials_[well]].field * patch_.own.size();
+      const Location<Dim>& at = corrections_->places[well];
       for (int k = 0; k <= Dim; ++k)
-        entry.nodes.push_back({found[p].nodes[k], found[p].weights[k]});
-      if (const std::optional<Index> well = well_at(equation_, points[p]))
-        add_well_face(*well, entry);
+        all.back().resistance.inputs[k] = {first + at.nodes[k], at.weights[k]};
+    }
+    return all;
+  }
+
+  void add_reading(Reading reading) {
+    readings_.push_back(std::move(reading));
+    owners_.push_back(entry_);
+  }
+
+  void add_spot(const Point<Dim>& x) {
+    const std::optional<Index> well = well_at(equation_, x);
+    add_reading(well ? corrections_->in_well(*well) : Reading{{x}, {1}});
+  }
+
+  /// A well's face, or the point of a region that is nearest to it, may lie outside the domain.
+  void locate_readings() {
+    std::vector<Point<Dim>> points;
+    for (const Reading& reading : readings_)
+      points.insert(points.end(), reading.points.begin(), reading.points.end());
+    if (points.empty()) return;
+    const std::vector<Location<Dim>> places = domain_.locate(patch_.level, points);
+    for (auto place = places.begin(); Reading & reading : readings_) {
+      Reading inside;
+      for (std::size_t k = 0; k < reading.points.size(); ++k, ++place) {
+        if (place->distance > domain_.rounding()) continue;
+        inside.points.push_back(reading.points[k]);
+        inside.weights.push_back(reading.weights[k]);
+        inside.places.push_back(*place);
+      }
+      const double total = std::accumulate(inside.weights.begin(), inside.weights.end(), 0.0);
+      for (double& weight : inside.weights) weight /= total;
+      reading = std::move(inside);
     }
   }
 
-  void add_well_face(Index well, OutputEntry& entry) {
-    const auto& at = std::get<AtWells<Dim>>(equation_.action);
-    const Point<Dim>& centre = at.centres[well];
-    const Location<Dim> coarsest = domain_.locate(0, std::span(&centre, 1))[0];
-    const int material = equation_.medium.material_at({.origin = coarsest.cell}, centre, false);
-    const auto& kind = equation_.medium.kinds[material];
-
-    std::vector<NodalTerm> load;
-    wells_([&](Index source, Index node, double share) {
-      if (source == well && share != 0) load.push_back({node, share * at.sign});
-    });
-    if (on_boundary_.empty()) {
-      on_boundary_.resize(patch_.own.size());
-      const Part outer{"", {}, {}, domain_.pieces("", "")};
-      for_each_corner(outer, [&](Index node, double) { on_boundary_[node] = true; });
+  static std::vector<NodalTerm> nodes_of(const Reading& reading) {
+    std::map<Index, double> sums;
+    for (std::size_t p = 0; p < reading.places.size(); ++p) {
+      for (int k = 0; k <= Dim; ++k)
+        sums[reading.places[p].nodes[k]] += reading.weights[p] * reading.places[p].weights[k];
     }
-    const double missed = WellFace<Dim>(centre, at.radius(well), kind.anisotropy)
-                              .missed(patch_, on_boundary_, load, entry.nodes);
-    OutputEntry::ControlTerm term{
-        well,
-        at.sign * missed / std::exp(equation_.medium.mean_at(material, centre)),
-        {.power = -1, .site = well}};
-    for (int k = 0; k <= Dim; ++k)
-      term.factor.inputs[k] = {kind.field * patch_.own.size() + entry.nodes[k].node,
-                               entry.nodes[k].weight};
-    entry.controls.push_back(term);
+    std::vector<NodalTerm> terms;
+    terms.reserve(sums.size());
+    for (const auto& [node, weight] : sums) terms.push_back({node, weight});
+    return terms;
+  }
+
+  /// An extreme may lie in a well, or where its region comes nearest to one.
+  void add_candidates(const StateOutput<Dim>& output, OutputEntry& entry) {
+    std::erase_if(entry.nodes, [&](const NodalTerm& term) {
+      const Point<Dim> x = domain_.point(patch_.level, term.node);
+      const bool is_close = corrections_->is_close(x);
+      if (is_close && !well_at(equation_, x)) add_spot(x);
+      return is_close;
+    });
+    for (Index well = 0; well < std::ssize(materials_); ++well) {
+      const std::optional<Point<Dim>> x =
+          nearest_to(output, wells().centres[well], corrections_->reach(well));
+      if (!x) continue;
+      const std::optional<Index> inside = well_at(equation_, *x);
+      const bool is_infinite = Dim > 1 && inside && wells().radius(*inside) == 0;
+      const bool is_driven = wells().sign * entry.extreme > 0;
+      require(!is_infinite || !is_driven,
+              "outputs.{}: its {} lies in the well at {}, where the state is infinite. Give the "
+              "well its radius, or leave it out of the region",
+              output.name, entry.extreme > 0 ? "maximum" : "minimum", domain_.describe(*x));
+      if (!is_infinite) add_spot(*x);
+    }
+  }
+
+  [[nodiscard]] std::optional<Point<Dim>> nearest_to(const StateOutput<Dim>& output,
+                                                     const Point<Dim>& centre, double reach) const {
+    if (output.part.empty())
+      return std::abs(output.region(centre)) > 0 ? centre
+                                                 : nearest_in(output.region, centre, reach);
+    std::optional<Point<Dim>> best;
+    Boundary<Dim>::for_each_facet(
+        patch_, {"", {}, {}, domain_.pieces(output.part, "")}, [&](const Element<Dim>& facet) {
+          const Point<Dim> x = facet.at(facet.nearest_to(centre, facet.towards(0, 0))),
+                           way = difference(x, centre);
+          if (const double away = std::sqrt(scalar_product(way, way)); away < reach)
+            reach = away, best = x;
+        });
+    return best;
+  }
+
+  /// Over a few cells, what they miss of a well's peak does not even out.
+  void add_average(const Function<Dim>& region, const std::vector<Element<Dim>>& cells) {
+    Quadrature<Dim> rule(patch_);
+    rule.resolve(region);
+    Reading reading;
+    for (const Element<Dim>& cell : cells) {
+      rule.over(
+          cell,
+          [&](const QuadraturePoint<Dim>& point) {
+            if (point.measure > 0 && region(point.x) != 0)
+              reading.points.push_back(point.x), reading.weights.push_back(point.measure);
+          },
+          1);
+    }
+    add_reading(std::move(reading));
   }
 
   /// Calls `visit(node, its share of a facet's measure)`.
@@ -221,7 +317,8 @@ class OutputTabulator {
     return terms;
   }
 
-  [[nodiscard]] OutputEntry over_region(const StateOutput<Dim>& output) const {
+  [[nodiscard]] OutputEntry over_region(const StateOutput<Dim>& output) {
+    constexpr std::size_t few_cells = 8 << Dim;
     const std::string key = "outputs." + output.name;
     std::vector<double> measures = zeros(), inside = zeros();
     if (!output.part.empty()) {
@@ -229,23 +326,30 @@ class OutputTabulator {
                       [&](Index node, double share) { inside[node] = measures[node] += share; });
     } else {
       const Function<Dim> region = surveyed(output.region, domain_);
+      std::vector<Element<Dim>> cells;
       for_cells_in(region, patch_, [&](const Element<Dim>& cell, const CellInRegion& part) {
+        if (cells.size() <= few_cells) cells.push_back(cell);
         for (int k = 0; k <= Dim; ++k) {
           measures[cell.nodes[k]] += part.mass.lumped(k);
           if (part.kind == CellInRegion::Kind::inside || std::abs(region(cell.points[k])) > 0)
             inside[cell.nodes[k]] = 1;
         }
       });
+      if (corrections_ && output.kind == OutputKind::average && cells.size() <= few_cells)
+        add_average(region, cells);
     }
     const double measure = std::accumulate(measures.begin(), measures.end(), 0.0);
     require(measure > 0, "{}: the region is empty", key);
     OutputEntry entry{.constant = equation_.datum};
-    if (output.kind != OutputKind::average) entry.nodes = terms_of(inside);
+    const std::size_t before = readings_.size();
+    if (output.kind != OutputKind::average) {
+      entry.extreme = output.kind == OutputKind::max ? 1 : -1;
+      entry.nodes = terms_of(inside);
+      if (corrections_) add_candidates(output, entry);
+      if (!entry.nodes.empty() || readings_.size() > before) return entry;
+    }
     // A region that slips between the nodes has only its average to show.
-    if (entry.nodes.empty())
-      return {.constant = equation_.datum, .nodes = terms_of(measures, 1 / measure)};
-    entry.extreme = output.kind == OutputKind::max ? 1 : -1;
-    return entry;
+    return {.constant = equation_.datum, .nodes = terms_of(measures, 1 / measure)};
   }
 
   /// Conduction and the control's load. The other terms of a flow are its Balance.
@@ -294,14 +398,18 @@ class OutputTabulator {
       }
     });
     for (const NodalTerm& term : terms_of(by_control))
-      entry.controls.push_back({term.node, term.weight, {}, metric[term.node]});
+      entry.controls.push_back({term.node, term.weight, metric[term.node]});
   }
 
   const Equation<Dim>& equation_;
   const Domain<Dim>& domain_;
   Patch<Dim> patch_;
   WellEntries wells_;
-  std::vector<bool> on_boundary_;
+  std::optional<WellCorrections<Dim>> corrections_;
+  std::vector<int> materials_;  ///< At the wells.
+  std::vector<Reading> readings_;
+  std::vector<Index> owners_;  ///< The entry of each.
+  Index entry_ = 0;            ///< That is being made.
 };
 
 }  // namespace mlsgd::detail

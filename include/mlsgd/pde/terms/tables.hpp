@@ -38,7 +38,7 @@ struct Changes {
   Tabulated mean;  ///< From what it is at the usual moment, everywhere.
 };
 
-struct OutputTables {
+struct OutputTables : OutputTable {
   /// The terms of a flow beside conduction and the control's: the sum of load - shift u -
   /// storage ∂u/∂t over some nodes.
   struct Balance {
@@ -46,9 +46,9 @@ struct OutputTables {
     Tabulated load{}, shift{}, storage{};
   };
 
-  OutputTable entries;
-  std::vector<std::optional<Balance>> balances;  ///< For each entry.
-  Tabulated mean_changes;                        ///< At the sites of the entries' factors.
+  std::vector<std::optional<Balance>> balances{};  ///< For each entry.
+  Tabulated mean_changes{};                        ///< At the sites of the factors.
+  std::vector<double> starts{};                    ///< Of the periods, in time.
 };
 
 struct LevelTables {
@@ -67,7 +67,7 @@ struct LevelTables {
   /// From the usual moment: one for all, or one for each cell.
   Tabulated mean_changes;
   Tabulated load, shift, storage;
-  double usual_total_shift = 0;
+  double usual_total_shift = 0, usual_total_storage = 0;
   std::vector<FixedNode> fixed;
   Tabulated prescribed;
   std::optional<Tabulated> initial;

@@ -40,9 +40,9 @@ class Tabulator {
     return std::move(out_);
   }
 
-  [[gnu::cold]] OutputTables output_tables() {
+  [[gnu::cold]] OutputTables output_tables(double earliest = HUGE_VAL) {
     OutputTabulator<Dim> tabulator(equation_, level_, wells_);
-    OutputTables found{tabulator.table(), {}, {}};
+    OutputTables found{tabulator.table(earliest)};
     std::optional<Loads> loads;
     for (const StateOutput<Dim>& output : equation_.options.outputs) {
       found.balances.resize(found.balances.size() + std::max<std::size_t>(output.points.size(), 1));

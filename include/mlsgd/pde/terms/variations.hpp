@@ -247,16 +247,15 @@ class Variations {
   void add_time(LevelTables& tables) const {
     tables.storage = {nodes_, "the storage", true};
     add_storage(tables.storage, [](std::vector<double> all) { return all; });
-    if (typical_->acts_everywhere()) {
-      const double rate = stepping::usual_rate(options_.time);
-      Moments moments(std::ssize(usual_.parameters), 1);
-      moments.take(usual_.parameters.data());
-      moments.move_to(usual_.time);
-      Evaluated storage(tables.storage, 1);
-      storage.update(moments);
-      tables.usual_hold.resize(nodes_);
-      for (Index i = 0; i < nodes_; ++i) tables.usual_hold[i] += rate * storage(i, 0);
-    }
+    Moments moments(std::ssize(usual_.parameters), 1);
+    moments.take(usual_.parameters.data());
+    moments.move_to(usual_.time);
+    Evaluated storage(tables.storage, 1);
+    storage.update(moments);
+    for (Index i = 0; i < nodes_; ++i) tables.usual_total_storage += storage(i, 0);
+    tables.usual_hold.resize(typical_->acts_everywhere() ? nodes_ : 0);
+    for (Index i = 0; i < std::ssize(tables.usual_hold); ++i)
+      tables.usual_hold[i] += stepping::usual_rate(options_.time) * storage(i, 0);
     if (!options_.initial) return;
     const Pieces<Dim> initial = less_datum(pieces_of<Dim>({*options_.initial}, domain_));
     tabulate<Dim>(tables.initial.emplace(Tabulated{nodes_, "the initial state"}), {&initial},
@@ -283,7 +282,7 @@ class Variations {
                mapped(over_facets(outlet.named), weighted([](Id) { return -1.0; })));
   }
 
-  /// The head in a well goes by the conductivity at its centre, and a flow by that of its cells.
+  /// The state near a well goes by the conductivity at its centre, and a flow by that of its cells.
   void add_sites(OutputTables& tables) const {
     const auto* const wells = std::get_if<AtWells<Dim>>(&typical_->action);
     const std::vector<Point<Dim>> centres =
@@ -295,13 +294,11 @@ class Variations {
         factor.inputs = {{{factor.inputs[0].node / nodes_ * field_size() + cell, 1}}};
       factor.site = varying_.mean_unevenly ? site : 0;
     };
+    if (!tables.wells.empty())
+      coarsest = domain_.locate(0, centres), around = domain_.locate(level_, centres);
+    for (Index well = 0; well < std::ssize(tables.wells); ++well)
+      place(tables.wells[well].resistance, around[well].cell, well);
     for (OutputEntry& entry : tables.entries) {
-      for (OutputEntry::ControlTerm& term : entry.controls) {
-        if (term.factor.power == 0) continue;
-        if (around.empty())
-          coarsest = domain_.locate(0, centres), around = domain_.locate(level_, centres);
-        place(term.factor, around[term.entry].cell, term.entry);
-      }
       for (OutputEntry::CellTerm& term : entry.cells) {
         cells.push_back(term.factor.site);
         place(term.factor, cells.back() / std::max<Index>(in_a_cell_, 1),

@@ -1,0 +1,49 @@
+#pragma once
+
+#include <mlsgd/expression/signals.hpp>
+#include <mlsgd/form/geometry.hpp>
+#include <mlsgd/stepping/time_survey.hpp>
+
+namespace mlsgd::detail::forms {
+
+inline std::vector<Point<3>> probed_centres(const Entities& entities) {
+  std::vector<Point<3>> centres;
+  for (const Index number : stepping::probed_places(entities.count)) {
+    const Entity entity = entities.at(number);
+    Point<3>& centre = centres.emplace_back();
+    for (std::size_t corner = 0; corner < entity.points.size(); ++corner) {
+      for (int axis = 0; axis < 3; ++axis)
+        centre[axis] += entity.centre[corner] * entity.points[corner][axis];
+    }
+  }
+  return centres;
+}
+
+/// What a form's equation, loss and fixed values do in time.
+inline std::vector<Signal> signals_of(const Statement& statement, const Geometry& geometry,
+                                      std::span<const double> parameters) {
+  std::vector<Signal> all;
+  const auto add = [&](const std::vector<Integral>& integrals, const char* name) {
+    for (const auto& [place, integrand] : integrals) {
+      for (Signal& signal : signals_of(statement.graph, integrand, parameters,
+                                       probed_centres(geometry.entities(0, place))))
+        all.emplace_back(std::move(signal)).name = name;
+    }
+  };
+  add(statement.equation, "The weak form");
+  add(statement.functionals[0].integrals, "The loss");
+  for (const Prescribed& fixed : statement.fixed) {
+    if (!fixed.in_time) continue;
+    const std::vector<Index> nodes = geometry.nodes_on(0, fixed.part);
+    for (const Index k : stepping::probed_places(std::ssize(nodes))) {
+      all.push_back({[of = fixed.in_time, x = geometry.point(0, nodes[k])](double time) {
+                       return of(x, time);
+                     },
+                     nullptr,
+                     "The value on " + (fixed.part.empty() ? "the boundary" : fixed.part)});
+    }
+  }
+  return all;
+}
+
+}  // namespace mlsgd::detail::forms
