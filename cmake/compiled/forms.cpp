@@ -10,8 +10,8 @@ MLSGD_LINEAR_SOLVERS(template, 3)
 }  // namespace mlsgd::detail::blocks
 
 namespace mlsgd::detail::forms {
-template void integrate_narrow_data(Statement&, const Geometry&, const Domain<1>&);
-template void integrate_narrow_data(Statement&, const Geometry&, const Domain<2>&);
-template void integrate_narrow_data(Statement&, const Geometry&, const Domain<3>&);
+template void resolve(Statement&, const Geometry&, const Domain<1>&, const ControlMap&);
+template void resolve(Statement&, const Geometry&, const Domain<2>&, const ControlMap&);
+template void resolve(Statement&, const Geometry&, const Domain<3>&, const ControlMap&);
 }  // namespace mlsgd::detail::forms
 #endif

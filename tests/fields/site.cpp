@@ -114,7 +114,7 @@ ml::Point<2> towards(double degrees) {
 }
 
 TEST_CASE("a conditioned field has the mean and the covariance of dense kriging", "[long]") {
-  const double nu = GENERATE(0.2, 0.5, 1.0, 2.5, 12.0), angle = GENERATE(0, 30);
+  const double nu = GENERATE(0.2, 0.5, 1.0, 2.5, 12.0, 100.0), angle = GENERATE(0, 30);
   const double length = GENERATE(0.05, 0.3, 5);
   Posterior<2> exact{
       {{1.5, nu, {length, angle == 0 ? length : length / 8}, [](ml::Point<2> x) { return x[0]; }},
@@ -127,7 +127,7 @@ TEST_CASE("a conditioned field has the mean and the covariance of dense kriging"
   const double on_mesh = error_of_law(shapes::rough_cube<2>(9), 2, exact);
   const double on_level_0 = error_of_law(shapes::rough_cube<2>(9), 0, exact);
   CAPTURE(nu, angle, length, on_box, on_mesh, on_level_0);
-  CHECK(std::max({on_box, on_mesh, on_level_0}) < (nu <= 1 ? 0.012 : nu < 3 ? 0.025 : 0.06));
+  CHECK(std::max({on_box, on_mesh, on_level_0}) < 0.012);
 }
 
 TEST_CASE("clusters of measurements do not crowd out a node's other neighbours") {
@@ -139,8 +139,7 @@ TEST_CASE("clusters of measurements do not crowd out a node's other neighbours")
     const double x = (k % 2 == 0 ? 0.3 : 0.65) + (is_line ? 0 : scatter(random));
     exact.options.measurements.push_back({{x, 0.5 + (is_line ? 8 : 1) * scatter(random)}, 0});
   }
-  const double allowed = exact.options.prior.smoothness <= 1 ? 0.012 : 0.05;
-  CHECK(error_of_law(ml::Box<2>({.cells = 8}), 1, exact) < allowed);
+  CHECK(error_of_law(ml::Box<2>({.cells = 8}), 1, exact) < 0.012);
 }
 
 TEST_CASE("a field turns in 3D, and follows logs along boreholes") {

@@ -69,7 +69,8 @@ TEST_CASE("a thin wall in a form keeps its resistance, also in the flux that a l
   const auto exact = [=](ml::Point<2> x) {
     return across(x) + (resistance - 1) * std::clamp(across(x) / width + 0.5, 0.0, 1.0);
   };
-  const auto check = [&](const auto& conductivity) {
+  const auto check = [&](const auto& conductivity, double y = 0) {
+    const double share = y == 0 ? 0.03 : 0.08;  // Away from y = 0, two media get a tangent.
     const auto k = [&](auto at) { return conductivity(abs(across(at.x)) < width / 2, at); };
     const auto form = ml::weak_form(ml::Distributed(ml::Box<2>({.cells = 8})), [&](auto at, auto u,
                                                                                    auto v, auto) {
@@ -77,18 +78,20 @@ TEST_CASE("a thin wall in a form keeps its resistance, also in the flux that a l
                       }).fix("", exact);
     const auto loss = [&](const auto& integrand) {
       Both both(form.loss(integrand), 2);
-      both.solve(ml::Vector::Zero(form.nodes(2)), ml::Vector::Zero(form.nodes(2)));
+      both.solve(ml::Vector::Constant(form.nodes(2), y), ml::Vector::Zero(form.nodes(2)));
       CHECK(both.losses[0] == Approx(both.loss).epsilon(2e-3));
       return both.loss;
     };
     CHECK(loss([&](auto at, auto u) { return k(at) * dot(grad(u), grad(u)); }) ==
-          Approx(1 + (resistance - 1) / std::cos(angle)).epsilon(0.03));
+          Approx(1 + (resistance - 1) / std::cos(angle)).epsilon(share));
     CHECK(loss([&](auto at, auto u) { return k(at) * grad(u)[0]; }) ==
-          Approx(std::cos(angle)).epsilon(0.03));
+          Approx(std::cos(angle)).epsilon(share));
   };
   CAPTURE(angle);
   check([&](auto wall, auto at) { return exp(at.y + std::log(contrast) * wall); });
   check([&](auto wall, auto at) { return -where(wall, -contrast, -1) * exp(at.y); });
+  check([&](auto wall, auto at) { return where(wall, contrast, exp(at.y - 1.5)); }, 1.5);
+  check([&](auto wall, auto at) { return where(!wall, 1, contrast * exp(at.y + 1)); }, -1);
 }
 
 }  // namespace narrow_data_tests

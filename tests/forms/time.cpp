@@ -126,6 +126,27 @@ TEST_CASE("the bundled equation's adjoint is exact, in time and with parameters"
   check_diffusion(ml::BoundaryControl(box, {{"left"}, ml::Condition::value}), time, 0);
 }
 
+TEST_CASE("a form's adjoint is exact near wells, also where the state changes the conductivity") {
+  ml::Timeline time = GENERATE(ml::Timeline{}, ml::Timeline{{2e-3, 5e-4, 3e-3}, 2});
+  const ml::Box<2> box({.cells = 5});
+  const ml::Wells wells(box, {{"a", {0.4, 0.5}, -9, 9, 0, 0.01}, {"b", {0.05, 0.7}}},
+                        ml::Pumping::extract);
+  const auto equation = [&](auto at, auto u, auto v, auto z) {
+    return exp(at.y) * (1 + u * u) * dot(grad(u), grad(v)) +
+           ((time.is_steady() ? u : dt(u)) - z) * v;
+  };
+  const auto form =
+      ml::weak_form(wells, equation)
+          .fix("left")
+          .loss(ml::form::at_points({{0.41, 0.52}}), [](auto, auto u) { return u * u; })
+          .output("h", ml::form::at_points({{0.4, 0.5}, {0.06, 0.7}}),
+                  [](auto, auto u) { return sin(u); });
+  const auto precise = form.in_time(time).with_options({.tolerance = 1e-12});
+  time.kept_bytes = 0;
+  check_adjoint(form.in_time(time), precise, precise.in_time(time), time, wells.weights(1),
+                box.nodes(1), 1);
+}
+
 TEST_CASE("a nonlinear form's adjoint is exact in time") {
   const ml::Box<2> box({.cells = 4});
   const ml::Distributed controls(box);

@@ -285,14 +285,16 @@ TEST_CASE("each of many materials keeps its area, also a thin one between others
   CHECK(area_of("lens") == Approx(pi * radius * radius).epsilon(0.02));
 }
 
-TEST_CASE("a thin barrier keeps its resistance, and is named until a level resolves it") {
+TEST_CASE("a thin barrier keeps its resistance, and a lens is named until a level resolves it") {
   on_both<2>({.cells = 8}, [&](const auto& mesh) {
     const ml::DiffusionOptions<2> options{
         .boundary = across<2>(), .mean = ml::formula<2>("abs(x - 0.51) < 0.004 ? log(1e-3) : 0")};
     // Within its cell the state falls linearly.
     CHECK(loss_of(mesh, 1, options) ==
           Approx(through_layers({{0.5, 0.5}, {0.0625, 8.0545}, {0.4375, 0.4375}})).epsilon(5e-3));
-    const auto pde = ml::lognormal_diffusion(ml::Distributed(mesh), options);
+    const auto pde = ml::lognormal_diffusion(
+        ml::Distributed(mesh),
+        {.mean = ml::formula<2>("hypot(x - 0.53, y - 0.41) < 0.012 ? 7 : 0")});
     for (const int level : {1, 4}) pde.prepare(level, {});
     REQUIRE(pde.warnings(1).size() == 1);
     CHECK_THAT(pde.warnings(1)[0], mentions("field.mean"));

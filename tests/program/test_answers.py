@@ -243,3 +243,22 @@ def test_the_summary_names_the_largest_error(mlsgd):
     objective = run.result["objective"]
     assert abs(objective["bias"]) > max(objective["gap"], objective["standard_error"]) > 0
     assert run.result["limit"] == "mesh" and "The mesh limits" in run.stdout
+
+
+@pytest.mark.parametrize("price", [0, 1e-3])
+@pytest.mark.parametrize("variance", [0, 0.1])
+def test_differences_that_do_not_fall_give_no_bias_and_no_promise(mlsgd, price, variance):
+    def solve(bottom):
+        return mlsgd("solve", problem={
+            "domain": {"box": [[0, 1]] * 2, "cells": 4, "refinements": 2},
+            "field": {"variance": variance, "smoothness": 2, "correlation_length": 1},
+            "boundary": {"left": {"value": "1 - y^2"}, "bottom": {"value": bottom}},
+            "control": {"wells": [{"at": [0.6, 0.6]}], "cost": 1, "price": price},
+            "outputs": {"q": {"flow": "left"}}, "objective": {"maximize": "q"},
+            "budget": {"work": 3e7}}).result
+
+    # Where the values jump at the corner, the flow grows by ln 2 / (π / 2) with each refinement.
+    singular, regular = solve(0), solve("1 - x")
+    assert singular["objective"]["bias"] is None
+    assert "do not fall" in singular["advice"] and "factor" not in singular["advice"]
+    assert regular["objective"]["bias"] is not None and "do not fall" not in regular["advice"]

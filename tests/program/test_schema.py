@@ -29,6 +29,7 @@ CONTEXTS = {
         "materials": {"left": {"region": "x < 0.5", "field": {"measurements": MEASURED}}}},
     "field.ensemble": {"field": {}},
     "constraints.over_time": {"time": {"periods": 1}, "constraints": {"sum": 1, "upper": 1}},
+    "constraints.when": {"time": {"periods": 1}},
     "boundary.left": {"boundary": {"left": {"value": 0}}},
     "boundary.left.flux": {"boundary": {"left": {"flux": 0}}},
     **dict.fromkeys(["boundary.left.transfer", "boundary.left.ambient"],

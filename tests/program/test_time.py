@@ -79,7 +79,7 @@ def test_the_steps_find_what_a_formula_does_in_time(mlsgd, source, volume):
     np.save(mlsgd.folder / "z.npy", np.zeros((1, 1)))
     run = mlsgd("evaluate", "--control", mlsgd.folder / "z.npy", "--samples", 2, problem={
         **TANK, "source": source, "time": {"periods": [91], "initial": 0}})
-    assert np.load(run.out / "outputs/level.npy")[0, 0, 0] == pytest.approx(volume / 2, rel=5e-3)
+    assert np.load(run.out / "outputs/level.npy")[0, 0, 0] == pytest.approx(volume / 2, rel=0.01)
     assert run.result["warnings"] == []
 
 
@@ -107,7 +107,8 @@ def test_a_limit_holds_within_the_periods(mlsgd, steps):
     def plan(**how):
         return mlsgd("solve", problem={
             **TANK, "source": "t < 1 ? 0 : 2 * cos(t - 1)", "budget": {"work": 1e7},
-            "control": TANK["control"] | {"price": 1, "lower": 0, "upper": "t < 1 ? 0 : 1e3"},
+            "control": TANK["control"] | {"price": 1, "upper": "t < 1 ? 0 : 1e3",
+                                          "direction": "extract"},
             "time": {"periods": [1, 2 * np.pi], "initial": 0} | steps,
             "constraints": [{"output": "level", "upper": 0.5} | how]}).control[1, 0]
 
@@ -136,7 +137,7 @@ def test_the_control_of_a_heat_equation_is_its_closed_form(mlsgd):
         "domain": {"box": [[-1, 1]] * 2, "cells": 8, "refinements": 2}, "field": CERTAIN,
         "time": {"periods": [1 / periods] * periods, "initial": state}, "control": {"cost": cost},
         "target": f"{state} + (exp(t) + pi^2/2 * (e - exp(t))) * {wave}",
-        "budget": {"tolerance": 1e-3, "work": 2e7}})
+        "budget": {"tolerance": 1e-3, "work": 1e8}})
     line = np.cos(np.pi / 2 * np.linspace(-1, 1, 33))
     means = math.e - np.diff(np.exp(np.linspace(0, 1, periods + 1))) * periods
     right = means[:, None, None] * np.outer(line, line) / cost

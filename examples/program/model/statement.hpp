@@ -26,7 +26,7 @@ class Statement {
         names_{{}, !settings.time.is_steady()},
         medians_(medians_of(settings.parameters)),
         times_(settings.time.bounds()),
-        places_(diffusion::probed_points(DomainOf<M>(mesh))) {
+        probes_(diffusion::probes_in(DomainOf<M>(mesh))) {
     for (const Parameter& parameter : settings.parameters)
       names_.parameters.push_back(parameter.name);
     // It checks the names.
@@ -273,7 +273,7 @@ class Statement {
             "{}: cannot depend on a parameter, since the control is chosen before that is known",
             data.key);
     if (!names_.time) return given;
-    return diffusion::mean_in_time(given, times_[period], times_[period + 1], places_);
+    return diffusion::mean_in_time(given, times_[period], times_[period + 1], probes_);
   }
 
   [[nodiscard]] Function<dim> named(const Function<dim>& function, const std::string& name) const {
@@ -311,7 +311,7 @@ class Statement {
   FormulaNames names_;
   std::vector<double> medians_;  ///< Of the parameters.
   std::vector<double> times_;
-  std::vector<Point<dim>> places_;
+  mlsgd::detail::Probes probes_;
 };
 
 }  // namespace mlsgd::program

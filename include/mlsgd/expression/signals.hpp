@@ -5,9 +5,9 @@
 
 namespace mlsgd::detail::forms {
 
-/// An expression at one place. Its leaves but the time and the parameters have arbitrary values.
-inline Signal signal_of(const std::shared_ptr<const Bounds>& expression,
-                        std::span<const double> parameters, const Point<3>& x) {
+/// The values of an expression's leaves at one place. All but the parameters are arbitrary.
+inline auto leaves_at(const std::shared_ptr<const Bounds>& expression,
+                      std::span<const double> parameters, const Point<3>& x) {
   std::vector<double> values;
   for (const Leaf& leaf : expression->tape.leaves()) {
     const double any = std::fmod(std::numbers::phi * static_cast<double>(values.size() + 1), 1);
@@ -15,25 +15,51 @@ inline Signal signal_of(const std::shared_ptr<const Bounds>& expression,
                      : leaf.source == Source::parameter ? value_at({parameters}, leaf)
                                                         : 0.25 + any / 2);
   }
-  const auto fixed = [expression, values](const Leaf& leaf) {
+  return [expression, values](const Leaf& leaf) {
     return values[&leaf - expression->tape.leaves().data()];
   };
+}
+
+template <std::invocable<const Leaf&> Fixed>
+Bounded range_of(const Bounds& expression, const Fixed& fixed, const Extent<3>& box, double from,
+                 double to) {
+  return expression.over(box, [&](const Leaf& leaf) {
+    return leaf.is_time() ? Bounded{from, to, false} : Bounded::exactly(fixed(leaf));
+  });
+}
+
+inline Signal signal_of(const std::shared_ptr<const Bounds>& expression,
+                        std::span<const double> parameters, const Point<3>& x) {
+  const auto fixed = leaves_at(expression, parameters, x);
   return {[=](double time) {
             return expression->tape.value(
                 [&](const Leaf& leaf) { return leaf.is_time() ? time : fixed(leaf); });
           },
           [=](double from, double to) {
-            const auto range = [&](const Leaf& leaf) {
-              return leaf.is_time() ? Bounded{from, to, false} : Bounded::exactly(fixed(leaf));
-            };
-            return !expression->over(Extent<3>{x, x}, range).rough;
+            return !range_of(*expression, fixed, {x, x}, from, to).rough;
           }};
 }
 
-/// What an expression does in time: at some places, and in its parts that hold for all places.
+/// Its least or largest value in a box, which tells when a pulse that moves comes and goes.
+inline Signal envelope_of(const std::shared_ptr<const Bounds>& expression,
+                          std::span<const double> parameters, const Extent<3>& box,
+                          double Bounded::*side) {
+  const auto bound = [=, fixed = leaves_at(expression, parameters, {})](double from, double to) {
+    return range_of(*expression, fixed, box, from, to).*side;
+  };
+  return {[=](double time) { return bound(time, time); },
+          [=](double from, double to) {
+            constexpr double slack = 0.5;
+            const double first = bound(from, from), last = bound(to, to), all = bound(from, to);
+            return !(std::min(std::abs(all - first), std::abs(all - last)) >
+                     slack * std::max(std::abs(first), std::abs(last)));
+          }};
+}
+
+/// What an expression does in time: at some places, in its envelopes, and in its parts that hold
+/// for all places.
 inline std::vector<Signal> signals_of(const Graph& graph, Ref expression,
-                                      std::span<const double> parameters,
-                                      std::span<const Point<3>> places) {
+                                      std::span<const double> parameters, const Probes& probes) {
   std::set<Ref> timed, everywhere;
   for (const Ref ref : graph.reached_from({expression})) {
     const Node node = graph[ref];
@@ -49,8 +75,10 @@ inline std::vector<Signal> signals_of(const Graph& graph, Ref expression,
   if (!graph[expression].on.place) everywhere.insert(expression);
   for (const Ref part : everywhere) all.push_back(signal_of(compiled(graph, part), parameters, {}));
   const auto whole = compiled(graph, expression);
-  for (const Point<3>& x : places.first(graph[expression].on.place ? places.size() : 0))
-    all.push_back(signal_of(whole, parameters, x));
+  if (!graph[expression].on.place) return all;
+  for (const Point<3>& x : probes.places) all.push_back(signal_of(whole, parameters, x));
+  for (const auto side : {&Bounded::low, &Bounded::high})
+    all.push_back(envelope_of(whole, parameters, probes.extent, side));
   return all;
 }
 

@@ -71,9 +71,14 @@ class NearField {
     storage_ = coarse.storage;
     unstructured::SmallSystem fine = assemble(mesh_.cells, std::ssize(mesh_.points));
     add_load(fine.load);
+    unstructured::SmallSystem defect = fine;
+    std::fill(defect.load.begin(), defect.load.end(), 0.0);
+    add_defect(equation.earliest < HUGE_VAL ? defect.load : fine.load);
+    if (equation.earliest < HUGE_VAL) defects_ = step_response(defect, HUGE_VAL);
     const double across_core = capacity_ * well.core * well.core / (4 * conductivity_);
     earliest = std::max(equation.earliest, across_core);
     modes_ = step_response(fine, earliest);
+    fine_modes_ = modes_.size();
     for (unstructured::Mode& mode : step_response(coarse, earliest)) {
       Vector& shape =
           modes_.emplace_back(unstructured::Mode{mode.time, Vector(fine.load.size())}).shape;
@@ -106,13 +111,21 @@ class NearField {
           at.weights[k];
     const Cell& cell = mesh_.descend(root->second, hats);
     double between = singular(cell.shape.at(hats));
-    for (int k = 0; k <= Dim; ++k) {
-      between -= hats[k] * singular(cell.shape.points[k]);
-      for (std::size_t m = 0; m < modes_.size(); ++m)
-        amplitudes[m] += weight * hats[k] * modes_[m].shape[cell.shape.nodes[k]];
-    }
-    amplitudes.back() +=
-        weight * between / std::max(conductivities_[&cell - mesh_.cells.data()], conductivity_);
+    for (int k = 0; k <= Dim; ++k) between -= hats[k] * singular(cell.shape.points[k]);
+    between /= std::max(conductivities_[&cell - mesh_.cells.data()], conductivity_);
+    const auto read = [&](const unstructured::Mode& mode) {
+      double sum = 0;
+      for (int k = 0; k <= Dim; ++k) sum += hats[k] * mode.shape[cell.shape.nodes[k]];
+      return sum;
+    };
+    for (const unstructured::Mode& mode : defects_) between += read(mode);
+    // What the graded cells miss comes with the state itself, and not ahead of it.
+    double steady = 0;
+    for (std::size_t m = 0; m < fine_modes_; ++m) steady += read(modes_[m]);
+    const double gain = std::abs(steady) > std::abs(between) ? between / steady : 0;
+    for (std::size_t m = 0; m < modes_.size(); ++m)
+      amplitudes[m] += weight * read(modes_[m]) * (m < fine_modes_ ? 1 + gain : 1);
+    amplitudes.back() += weight * (between - gain * steady);
   }
 
  private:
@@ -227,11 +240,9 @@ class NearField {
     }
   }
 
-  /// The well's own load, and what makes linear elements exact for its singular state as far as
-  /// parabolas are: that state's defect. Little of its flux enters a medium that conducts less.
-  void add_load(std::vector<double>& load) const {
-    std::vector<double> shape_of_well(load.size());
-    Cell deepest = mesh_.cells[0];
+  /// The load that makes linear elements exact for the singular state, as far as parabolas are.
+  /// Little of that state's flux enters a medium that conducts less.
+  void add_defect(std::vector<double>& load) const {
     for (std::size_t c = 0; c < mesh_.cells.size(); ++c) {
       const Element<Dim>& cell = mesh_.cells[c].shape;
       const auto slopes = cell.gradients();
@@ -247,6 +258,14 @@ class NearField {
           load[cell.nodes[k]] -= bulge * (well_.space.product(slopes[a], slopes[k]) +
                                           well_.space.product(slopes[b], slopes[k]));
       });
+    }
+  }
+
+  void add_load(std::vector<double>& load) const {
+    std::vector<double> shape_of_well(load.size());
+    Cell deepest = mesh_.cells[0];
+    for (std::size_t c = 0; c < mesh_.cells.size(); ++c) {
+      const Element<Dim>& cell = mesh_.cells[c].shape;
       if (well_.width > 0) {
         for (int k = 0; k <= Dim; ++k) {
           const Point<Dim> away = difference(cell.points[k], well_.centre);
@@ -282,7 +301,9 @@ class NearField {
   double conductivity_ = 0, capacity_ = 0;  ///< At the well.
   std::vector<double> conductivities_;      ///< Of the graded cells.
   std::vector<double> storage_;
-  std::vector<unstructured::Mode> modes_;
+  std::vector<unstructured::Mode> modes_;  ///< Of the graded cells, and then of the level's.
+  std::size_t fine_modes_ = 0;
+  std::vector<unstructured::Mode> defects_;  ///< In time, the steady response to `add_defect`.
 };
 
 }  // namespace mlsgd::detail

@@ -3,42 +3,86 @@
 #include <mlsgd/fem/control_action.hpp>
 #include <mlsgd/fem/domain.hpp>
 #include <mlsgd/fem/near_field.hpp>
+#include <mlsgd/fem/well_term.hpp>
 
 namespace mlsgd::detail {
 
 /// Calls `visit(well, node, load)` for each entry of the wells' load vectors.
 using WellEntries = std::function<void(Callback<Index, Index, double> visit)>;
 
-/// What a reading of the state lacks, for a unit rate of one well since some time.
-struct WellTerm {
-  static constexpr double log_step = 0.35;
-
-  Index well = 0;
-  double steady = 0;
-  double log_start = 0;
-  std::vector<float> early{};  ///< What adds to that, at even steps of the time's logarithm.
-
-  /// Of `early`.
-  [[nodiscard]] double rest_at(double log_time) const {
-    const double place = std::max((log_time - log_start) / log_step, 0.0);
-    if (!(place + 1 < static_cast<double>(early.size()))) return 0;
-    const auto below = static_cast<std::size_t>(place);
-    return early[below] + (place - static_cast<double>(below)) * (early[below + 1] - early[below]);
-  }
+/// A weighted sum of the state at some points.
+template <int Dim>
+struct PointReading {
+  std::vector<Point<Dim>> points{};
+  std::vector<double> weights{};
+  std::vector<Location<Dim>> places{};
+  std::vector<WellTerm> terms{};
 };
+
+/// The point source that a point lies in, if any.
+template <int Dim>
+std::optional<Index> well_at(const Domain<Dim>& domain, const AtWells<Dim>& wells,
+                             const std::type_identity_t<Point<Dim>>& x) {
+  for (Index well = 0; wells.width == 0 && well < std::ssize(wells.centres); ++well) {
+    const Point<Dim> away = difference(x, wells.centres[well]);
+    const double radius = std::max(wells.radius(well), domain.rounding());
+    if (scalar_product(away, away) <= radius * radius) return well;
+  }
+  return std::nullopt;
+}
+
+template <int Dim>
+void require_finite_state(const Domain<Dim>& domain, const AtWells<Dim>& wells,
+                          const std::type_identity_t<Point<Dim>>& x, std::string_view asker) {
+  const std::optional<Index> well = well_at(domain, wells, x);
+  require(Dim == 1 || !well || wells.radius(*well) > 0,
+          "{}: the point {} is a well's, where the state is infinite. Give the well its radius",
+          asker, domain.describe(x));
+}
+
+/// Within a well it is the mean over its face. For an even inflow in a uniform medium that is the
+/// state in the well, also with anisotropy. `wells` may be null.
+template <int Dim>
+PointReading<Dim> reading_at(const Domain<Dim>& domain, const AtWells<Dim>* wells,
+                             const std::type_identity_t<Point<Dim>>& x) {
+  constexpr int count = Dim == 1 ? 2 : Dim == 2 ? 32 : 128;
+  const std::optional<Index> well = wells != nullptr ? well_at(domain, *wells, x) : std::nullopt;
+  if (!well) return {{x}, {1}};
+  PointReading<Dim> face;
+  for (const Point<Dim>& way : directions<Dim>(count)) {
+    Point<Dim>& on_face = face.points.emplace_back(wells->centres[*well]);
+    for (int axis = 0; axis < Dim; ++axis) on_face[axis] += wells->radius(*well) * way[axis];
+    face.weights.push_back(1.0 / count);
+  }
+  return face;
+}
+
+/// Gives readings their places. Their points outside the domain, as of a well's face, are dropped.
+template <int Dim>
+void locate(const Domain<Dim>& domain, int level, std::vector<PointReading<Dim>>& readings) {
+  std::vector<Point<Dim>> points;
+  for (const PointReading<Dim>& reading : readings)
+    points.insert(points.end(), reading.points.begin(), reading.points.end());
+  if (points.empty()) return;
+  const std::vector<Location<Dim>> places = domain.locate(level, points);
+  for (auto place = places.begin(); PointReading<Dim> & reading : readings) {
+    PointReading<Dim> inside;
+    for (std::size_t k = 0; k < reading.points.size(); ++k, ++place) {
+      if (place->distance > domain.rounding()) continue;
+      inside.points.push_back(reading.points[k]);
+      inside.weights.push_back(reading.weights[k]);
+      inside.places.push_back(*place);
+    }
+    const double total = std::accumulate(inside.weights.begin(), inside.weights.end(), 0.0);
+    for (double& weight : inside.weights) weight /= total;
+    reading = std::move(inside);
+  }
+}
 
 /// Corrects readings of a level's state near wells, each by a NearField.
 template <int Dim>
 class WellCorrections {
  public:
-  /// A weighted sum of the state at some points.
-  struct Reading {
-    std::vector<Point<Dim>> points{};
-    std::vector<double> weights{};
-    std::vector<Location<Dim>> places{};
-    std::vector<WellTerm> terms{};
-  };
-
   /// A node beside a well, and its storage. A sample's own speeds the well's terms up or down.
   struct Store {
     Index node = 0;
@@ -96,22 +140,9 @@ class WellCorrections {
     return found;
   }
 
-  /// The mean over a well's face. For an even inflow in a uniform medium that is the state in the
-  /// well, also with anisotropy.
-  [[nodiscard]] Reading in_well(Index well) const {
-    constexpr int count = Dim == 1 ? 2 : Dim == 2 ? 32 : 128;
-    Reading face;
-    for (const Point<Dim>& way : directions<Dim>(count)) {
-      Point<Dim>& x = face.points.emplace_back(wells_.centres[well]);
-      for (int axis = 0; axis < Dim; ++axis) x[axis] += wells_.radius(well) * way[axis];
-      face.weights.push_back(1.0 / count);
-    }
-    return face;
-  }
-
   /// Gives the readings, which have their places, their terms.
-  [[gnu::cold]] void correct(std::vector<Reading>& readings, const LocalEquation<Dim>& equation,
-                             const WellEntries& loads) {
+  [[gnu::cold]] void correct(std::vector<PointReading<Dim>>& readings,
+                             const LocalEquation<Dim>& equation, const WellEntries& loads) {
     constexpr double finest_share = 1e-6, coarsest_share = 0.25;
     std::vector<std::vector<Index>> served(sources_.size());
     for (Index r = 0; r < std::ssize(readings); ++r) {
@@ -186,7 +217,8 @@ class WellCorrections {
     return cells;
   }
 
-  static WellTerm term_of(Index well, const NearField<Dim>& field, const Reading& reading) {
+  static WellTerm term_of(Index well, const NearField<Dim>& field,
+                          const PointReading<Dim>& reading) {
     constexpr double settled = 8, negligible = 1e-4;
     std::vector<double> amplitudes;
     for (std::size_t k = 0; k < reading.places.size(); ++k)

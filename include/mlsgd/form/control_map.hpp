@@ -15,6 +15,7 @@ struct ControlMap {
   std::function<Partition(int level, int ranks)> partition{};  ///< If it can be spread.
   /// For wells: calls `visit(well, node, load)`.
   std::function<void(int level, Callback<Index, Index, double> visit)> well_loads{};
+  std::variant<AtWells<1>, AtWells<2>, AtWells<3>> wells{};
 };
 
 /// Each well as a nodal function that has the well's integral, however narrow that is.

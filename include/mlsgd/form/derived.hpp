@@ -1,7 +1,7 @@
 #pragma once
 
 #include <mlsgd/form/flows.hpp>
-#include <mlsgd/form/narrow_data.hpp>
+#include <mlsgd/form/near_wells.hpp>
 #include <mlsgd/form/signals.hpp>
 #include <mlsgd/form/stages.hpp>
 #include <mlsgd/stepping/march.hpp>
@@ -16,8 +16,8 @@ class DerivedForm final : public Derived {
   explicit DerivedForm(Definition stated)
       : Derived("weak form", stated.statement.time),
         definition(std::move(stated)),
-        plan(
-            with_flows(definition.geometry->resolved(definition.statement), *definition.geometry)) {
+        plan(with_flows(definition.geometry->resolved(definition.statement, definition.controls),
+                        *definition.geometry)) {
     const Statement& statement = plan.statement;
     const auto is_given = [](const Data& data) { return static_cast<bool>(data); };
     require(!time.is_steady() ||
@@ -61,7 +61,7 @@ class DerivedForm final : public Derived {
             found.controls == components * found.nodes,
         "weak form: the control needs {} entries for each node of level {}, got {} for {} nodes",
         components, level, found.controls, found.nodes);
-    for (std::size_t k = 1; k < plan.readouts.size(); ++k) {
+    for (int k = 1; k < plan.shown_readouts(); ++k) {
       found.outputs.push_back(plan.readouts[k].output);
       found.changes.push_back(stepping::Change::none);
     }
@@ -144,6 +144,7 @@ class DerivedForm final : public Derived {
 
   void prepare(int level, const Team& /*team*/) const override {
     [[maybe_unused]] const WellShapes* const built = wells(level);
+    for (const Shift& shift : plan.statement.shifts) shift.terms(level);
   }
 
  private:

@@ -19,6 +19,48 @@ struct Entity {
   int level = 0;
 };
 
+template <int Dim>
+Entity entity_of(Element<Dim> cell, int level) {
+  constexpr double rounding = 1e-11;
+  for (int k = 1; k <= Dim; ++k) {
+    for (int m = k; m > 0 && cell.nodes[m] < cell.nodes[m - 1]; --m) {
+      std::swap(cell.nodes[m], cell.nodes[m - 1]);
+      std::swap(cell.points[m], cell.points[m - 1]);
+    }
+  }
+  Entity entity{.measure = cell.measure, .level = level};
+  const auto slopes = cell.gradients();
+  for (int k = 0; k <= Dim; ++k) {
+    entity.nodes[k] = static_cast<Id>(cell.nodes[k]);
+    entity.points[k] = widened(cell.points[k]);
+    entity.centre[k] = 1.0 / (Dim + 1);
+    for (int m = 0; m < k; ++m) {
+      const Point<Dim> side = difference(cell.points[k], cell.points[m]);
+      entity.diameter = std::max(entity.diameter, scalar_product(side, side));
+    }
+  }
+  entity.diameter = std::sqrt(entity.diameter);
+  // Exact zeros take a box's diagonal edges out of the matrix.
+  for (int k = 0; k <= Dim; ++k) {
+    for (int axis = 0; axis < Dim; ++axis)
+      entity.slopes[k][axis] =
+          std::abs(slopes[k][axis]) * entity.diameter < rounding ? 0 : slopes[k][axis];
+  }
+  return entity;
+}
+
+template <int Dim>
+Point<Dim> point_of(const std::vector<double>& given) {
+  require(given.size() == Dim, "weak form: a point needs {} coordinates, got {}", Dim,
+          given.size());
+  Point<Dim> x{};
+  std::copy(given.begin(), given.end(), x.begin());
+  require(std::isfinite(scalar_product(x, x)), "weak form: a point is not finite");
+  return x;
+}
+
+struct ControlMap;
+
 struct Entities {
   Index count = 0;
   std::function<Entity(Index)> at;
@@ -41,14 +83,15 @@ class Geometry {
       int level, const std::vector<std::string>& parts) const = 0;
   [[nodiscard]] virtual Partition partition(int level, int ranks) const = 0;
   [[nodiscard]] virtual Entities entities(int level, const Place& place) const = 0;
-  /// With its narrow data ready to be integrated. It then refers to this.
-  [[nodiscard]] virtual Statement resolved(Statement statement) const = 0;
+  /// With what is narrower than a cell: its data, and the state near wells. It then refers to this.
+  [[nodiscard]] virtual Statement resolved(Statement statement,
+                                           const ControlMap& controls) const = 0;
 };
 
-/// See NarrowData. mlsgd::compiled holds it.
+/// mlsgd::compiled holds it.
 template <int Dim>
-void integrate_narrow_data(Statement& statement, const Geometry& geometry,
-                           const Domain<Dim>& domain);
+void resolve(Statement& statement, const Geometry& geometry, const Domain<Dim>& domain,
+             const ControlMap& controls);
 
 template <MeshHierarchy M>
 class GeometryOf final : public Geometry {
@@ -100,7 +143,7 @@ class GeometryOf final : public Geometry {
   [[nodiscard]] Entities entities(int level, const Place& place) const override {
     if (place == Place())
       return {cells(level),
-              [this, level](Index k) { return of_cell(domain_.cell(level, k), level); }};
+              [this, level](Index k) { return entity_of(domain_.cell(level, k), level); }};
     const auto listed = std::make_shared<const std::vector<Entity>>(
         place.kind == Place::Kind::cells    ? in_group(level, place.name)
         : place.kind == Place::Kind::facets ? on_part(level, place.name)
@@ -108,41 +151,12 @@ class GeometryOf final : public Geometry {
     return {std::ssize(*listed), [listed](Index k) { return (*listed)[k]; }};
   }
 
-  [[nodiscard]] Statement resolved(Statement statement) const override {
-    integrate_narrow_data<dim>(statement, *this, domain_);
+  [[nodiscard]] Statement resolved(Statement statement, const ControlMap& controls) const override {
+    resolve<dim>(statement, *this, domain_, controls);
     return statement;
   }
 
  private:
-  static Entity of_cell(Element<dim> cell, int level) {
-    constexpr double rounding = 1e-11;
-    for (int k = 1; k <= dim; ++k) {
-      for (int m = k; m > 0 && cell.nodes[m] < cell.nodes[m - 1]; --m) {
-        std::swap(cell.nodes[m], cell.nodes[m - 1]);
-        std::swap(cell.points[m], cell.points[m - 1]);
-      }
-    }
-    Entity entity{.measure = cell.measure, .level = level};
-    const auto slopes = cell.gradients();
-    for (int k = 0; k <= dim; ++k) {
-      entity.nodes[k] = static_cast<Id>(cell.nodes[k]);
-      entity.points[k] = widened(cell.points[k]);
-      entity.centre[k] = 1.0 / (dim + 1);
-      for (int m = 0; m < k; ++m) {
-        const Point<dim> side = difference(cell.points[k], cell.points[m]);
-        entity.diameter = std::max(entity.diameter, scalar_product(side, side));
-      }
-    }
-    entity.diameter = std::sqrt(entity.diameter);
-    // Exact zeros take a box's diagonal edges out of the matrix.
-    for (int k = 0; k <= dim; ++k) {
-      for (int axis = 0; axis < dim; ++axis)
-        entity.slopes[k][axis] =
-            std::abs(slopes[k][axis]) * entity.diameter < rounding ? 0 : slopes[k][axis];
-    }
-    return entity;
-  }
-
   [[nodiscard]] std::vector<Element<dim>> facets(int level, const std::string& part) const {
     std::vector<Element<dim>> found;
     for (const Index piece : domain_.pieces(part, "weak form"))
@@ -161,7 +175,7 @@ class GeometryOf final : public Geometry {
     std::vector<Entity> found;
     for (Index number = 0; number < cells(level); ++number) {
       const Element<dim> cell = domain_.cell(level, number);
-      if (belongs[cell.origin]) found.push_back(of_cell(cell, level));
+      if (belongs[cell.origin]) found.push_back(entity_of(cell, level));
     }
     return found;
   }
@@ -184,7 +198,7 @@ class GeometryOf final : public Geometry {
       int count = 0;
       for (int k = 0; k <= dim; ++k) count += touched[cell.nodes[k]];
       for (int apart = 0; apart <= dim && count >= dim; ++apart) {
-        Entity entity = of_cell(cell, level);
+        Entity entity = entity_of(cell, level);
         std::array<Id, dim> key{};
         for (int k = 0; k < dim; ++k) key[k] = entity.nodes[k < apart ? k : k + 1];
         if (!measures.contains(key)) continue;
@@ -203,13 +217,8 @@ class GeometryOf final : public Geometry {
     constexpr double rounding = 1e-9;
     require(!place.points.empty(), "weak form: at_points needs at least one");
     std::vector<Point<dim>> points;
-    for (const std::vector<double>& given : place.points) {
-      require(given.size() == dim, "weak form: a point needs {} coordinates, got {}", dim,
-              given.size());
-      std::copy(given.begin(), given.end(), points.emplace_back().begin());
-      require(std::isfinite(scalar_product(points.back(), points.back())),
-              "weak form: a point is not finite");
-    }
+    points.reserve(place.points.size());
+    for (const std::vector<double>& given : place.points) points.push_back(point_of<dim>(given));
     std::vector<Entity> found;
     for (const Location<dim>& at : domain_.locate(level, points)) {
       require(at.distance <= rounding * std::pow(mesh_.measure(), 1.0 / dim),
@@ -218,7 +227,7 @@ class GeometryOf final : public Geometry {
       Element<dim> cell{.measure = 1};
       for (int k = 0; k <= dim; ++k)
         cell.points[k] = mesh_.point(level, cell.nodes[k] = at.nodes[k]);
-      Entity& entity = found.emplace_back(of_cell(cell, level));
+      Entity& entity = found.emplace_back(entity_of(cell, level));
       for (int k = 0; k <= dim; ++k)
         entity.centre[std::find(entity.nodes.begin(), entity.nodes.end(), at.nodes[k]) -
                       entity.nodes.begin()] = at.weights[k];

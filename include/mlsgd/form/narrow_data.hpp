@@ -149,6 +149,9 @@ class NarrowData {
   Ref product(Ref whole, int degree, Ref zone = Graph::one) {
     const auto [everywhere, factors] = factors_of(whole);
     const Ref weight = graph_.make(Op::choose, zone, everywhere, Graph::zero);
+    if (const Ref mixed = zone == Graph::one ? of_two_media(weight, factors, degree) : -1;
+        mixed >= 0)
+      return mixed;
     for (const Ref factor : factors) degree += degree_of(factor);
     Ref rest = Graph::one;
     for (std::size_t k = 0; k < factors.size(); ++k) {
@@ -170,13 +173,72 @@ class NarrowData {
     // Outside its zone the rest need not be a number.
     if (zone != Graph::one)
       return graph_.make(Op::choose, share, graph_.times(share, rest), Graph::zero);
-    return is_narrow(weight) && place_.kind == Place::Kind::cells ? conducted(weight, share, rest)
-                                                                  : graph_.times(share, rest);
+    return is_narrow(weight) && place_.kind == Place::Kind::cells
+               ? conducted(tensor_of(weight), share, rest)
+               : graph_.times(share, rest);
+  }
+
+  /// By row and column.
+  using Tensor = std::function<Ref(int, int)>;
+
+  Tensor tensor_of(Ref weight) {
+    return [this, weight](int i, int j) {
+      Leaf entry = leaf_of(weight, Use::tensor);
+      entry.axis = CellData<Dim>::symmetric_entry(i, j);
+      return graph_.leaf(entry);
+    };
+  }
+
+  /// A flux whose conductivity is `where(zone, a, b)` with a random a or b, or else -1. A laminate
+  /// is homogeneous in the two, so its tangent at their usual values is a sum of a term in each.
+  /// That stays right while a wall is a wall, and a channel a channel.
+  Ref of_two_media(Ref weight, const std::vector<Ref>& factors, int degree) {
+    constexpr double step = 1.01;
+    const auto mixed = std::find_if(factors.begin(), factors.end(), [&](Ref factor) {
+      const Node node = graph_[factor];
+      const auto [zone, a, b] = node.arguments;
+      return node.op == Op::choose && node.on.degree == 0 && node.on.tests == 0 && is_fixed(zone) &&
+             is_narrow(zone) && usual_value(a) > 0 && usual_value(b) > 0;
+    });
+    if (mixed == factors.end() || place_.kind != Place::Kind::cells) return -1;
+    Ref rest = Graph::one;
+    for (auto factor = factors.begin(); factor != factors.end(); ++factor)
+      rest = graph_.times(rest, factor == mixed ? Graph::one : *factor);
+    if ((graph_[rest].on.slopes & diffusing_) == 0 || is_narrow(rest)) return -1;
+    auto [zone, low, high] = graph_[*mixed].arguments;
+    if (usual_value(low) > usual_value(high))
+      std::swap(low, high), zone = graph_.make(Op::choose, zone, Graph::zero, Graph::one);
+    const double lower = usual_value(low), higher = usual_value(high);
+    const auto with = [&, zone = zone](double inside, double outside) {
+      return graph_.times(
+          weight, graph_.make(Op::choose, zone, graph_.constant(inside), graph_.constant(outside)));
+    };
+    const auto sum = [&, low = low, high = high](Ref of_low, Ref of_high) {
+      return graph_.add(graph_.times(low, of_low), graph_.times(high, of_high));
+    };
+    const Tensor usual = tensor_of(with(lower, higher)),
+                 raised = tensor_of(with(lower, step * higher));
+    const Tensor tangent = [&](int i, int j) {
+      const Ref part = graph_.scaled(1 / (step - 1), graph_.subtract(raised(i, j), usual(i, j)));
+      return sum(graph_.scaled(1 / lower, graph_.subtract(usual(i, j), part)),
+                 graph_.scaled(1 / higher, part));
+    };
+    degree += degree_of(rest);
+    return conducted(tangent, sum(projected(with(1, 0), degree), projected(with(0, 1), degree)),
+                     rest);
+  }
+
+  /// For fields of 0 and parameters of 1. NaN if it has any other leaf.
+  [[nodiscard]] double usual_value(Ref ref) const {
+    if (graph_[ref].on.cell) return NAN;
+    return Tape(graph_, ref).value([](const Leaf& leaf) {
+      return leaf.source == Source::field ? 0 : leaf.source == Source::parameter ? 1 : NAN;
+    });
   }
 
   /// weight × rest, in which the weight times a diffusing unknown's gradient is the laminate's
   /// flux. So a loss or another equation sees the flux that the unknown's own equation conserves.
-  Ref conducted(Ref weight, Ref share, Ref rest) {
+  Ref conducted(const Tensor& weight, Ref share, Ref rest) {
     const auto diffuses = [&](Ref ref) { return (graph_[ref].on.slopes & diffusing_) != 0; };
     const Node node = graph_[rest];
     const auto [a, b, c] = node.arguments;
@@ -190,9 +252,7 @@ class NarrowData {
     if (node.op != Op::leaf) return graph_.times(share, rest);
     Ref flux = Graph::zero;
     for (int axis = 0; axis < Dim; ++axis) {
-      Leaf entry = leaf_of(weight, Use::tensor);
-      entry.axis = CellData<Dim>::symmetric_entry(node.leaf.axis, axis);
-      const Ref conductivity = graph_.leaf(entry);
+      const Ref conductivity = weight(node.leaf.axis, axis);
       flux =
           graph_.add(flux, graph_.times(conductivity, graph_.leaf({Source::unknown, node.leaf.index,
                                                                    site::anywhere, axis})));
@@ -239,11 +299,5 @@ class NarrowData {
   std::map<std::pair<Ref, int>, Ref> done_;
   std::map<std::pair<Ref, Use>, int> leaves_;
 };
-
-template <int Dim>
-[[gnu::cold]] void integrate_narrow_data(Statement& statement, const Geometry& geometry,
-                                         const Domain<Dim>& domain) {
-  NarrowData<Dim>(statement, geometry, domain).integrate();
-}
 
 }  // namespace mlsgd::detail::forms

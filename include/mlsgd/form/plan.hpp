@@ -52,8 +52,13 @@ class Plan {
   std::vector<Place> places;
   std::vector<Kernel> kernels;
   std::vector<Group> groups;
-  std::vector<Readout> readouts;  ///< The loss comes first.
+  std::vector<Readout> readouts;  ///< The loss comes first, and the gauges of shifts last.
   int fields = 0, parameters = 0, rates = 0;
+
+  /// The loss and the outputs.
+  [[nodiscard]] int shown_readouts() const {
+    return statement.shifts.empty() ? static_cast<int>(readouts.size()) : statement.shifts[0].gauge;
+  }
 
   /// Where the control is nothing but an even source, and the loss is on the values that it drives:
   /// the component that each of its own drives. Otherwise there are none.
@@ -198,6 +203,9 @@ class Plan {
     for (int k = 0; k < rates; ++k)
       found.push_back(
           {{Array::total, k}, from.rule.by(Source::rate, k, Quadrature::all_corners)(value)});
+    for (int k = 1; k <= std::ssize(statement.shifts); ++k)
+      found.push_back({{Array::point_value, k, address::own},
+                       from.rule.by(Source::point_weight, k, Quadrature::all_corners)(value)});
     return found;
   }
 

@@ -44,6 +44,11 @@ class Sample {
     machine_.bind(Array::slopes, control_components, slopes.data(), nodes, 1);
     for (const Array array : {Array::weight, Array::point_weight, Array::point_value})
       machine_.bind(array, 1, by_entry_.data(), 0, 1);
+    for (const Shift& shift : plan.statement.shifts) {
+      const Index part = std::ssize(shifts) + 1, size = round_up(shift.points, bundle);
+      machine_.bind_part(Array::point_weight, part, shifts.emplace_back(size).data(), 1);
+      machine_.bind_part(Array::point_value, part, shift_slopes.emplace_back(size).data(), 1);
+    }
     for (std::size_t g = 0; g < plan.groups.size(); ++g) {
       const Group& group = plan.groups[g];
       const blocks::SystemShape& shape = level.systems[g].shape;
@@ -67,6 +72,7 @@ class Sample {
   Buffer<V> input;    ///< The fields, and then the parameters.
   Buffer<V> control;  ///< At the nodes, one component after the other; or the rates.
   Buffer<V> slopes;   ///< By those nodal values.
+  std::vector<Buffer<V>> shifts, shift_slopes;  ///< See WellShifts.
   const char* cause = "";
 
   /// These take all components side by side at each node.
@@ -160,27 +166,28 @@ class Sample {
                   blocks::lane_of(by_entry_[k / lanes], static_cast<int>(k % lanes));
   }
 
-  /// Adds to the slopes; see Stages::pull. Returns the lanes that failed, here or before.
-  Mask find_slopes(double loss_weight, std::span<const double> weights, V* load) {
+  /// Adds to the slopes; see Stages::pull. `pull` and `finish_pulling` follow.
+  void start_pulling(double loss_weight, V* load) {
     take_load(load);
     machine_.totals.assign(plan_.rates * lanes, 0);
     by_entry_[0] = blocks::all<V>(loss_weight);
     if (loss_weight != 0) run(plan_.readouts[0].slopes);
-    for (std::size_t readout = 1; !weights.empty(); ++readout) {
-      const std::span<const double> own =
-          weights.first(plan_.readouts[readout].output.entries * lanes);
-      weights = weights.subspan(own.size());
-      for (Index k = 0; k < std::ssize(own); ++k)
-        blocks::set_lane(by_entry_[k / lanes], static_cast<int>(k % lanes), own[k]);
-      if (std::count(own.begin(), own.end(), 0.0) < std::ssize(own))
-        run(plan_.readouts[readout].slopes);
-    }
+  }
 
+  void pull(int readout, std::span<const double> weights) {
+    if (std::count(weights.begin(), weights.end(), 0.0) == std::ssize(weights)) return;
+    for (Index k = 0; k < std::ssize(weights); ++k)
+      blocks::set_lane(by_entry_[k / lanes], static_cast<int>(k % lanes), weights[k]);
+    run(plan_.readouts[readout].slopes);
+  }
+
+  /// Returns the lanes that failed, here or before.
+  Mask finish_pulling(bool in_time) {
     const Mask failed_before = failed_;
     for (auto work = works_.rbegin(); work != works_.rend(); ++work) {
       if (work->group.pull.empty()) continue;
       if (!work->has_jacobian) find_jacobian(*work);
-      solve_adjoint(*work, load != nullptr);
+      solve_adjoint(*work, in_time);
       run(work->group.pull);
     }
     return std::exchange(failed_, failed_before);

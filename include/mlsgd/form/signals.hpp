@@ -6,17 +6,23 @@
 
 namespace mlsgd::detail::forms {
 
-inline std::vector<Point<3>> probed_centres(const Entities& entities) {
-  std::vector<Point<3>> centres;
+inline Probes probes_in(const Entities& entities) {
+  Probes probes;
+  for (Index number = 0; number < entities.count; ++number) {
+    const Entity entity = entities.at(number);
+    for (std::size_t corner = 0; corner < entity.points.size(); ++corner) {
+      if (entity.centre[corner] > 0) probes.extent.include(entity.points[corner]);
+    }
+  }
   for (const Index number : stepping::probed_places(entities.count)) {
     const Entity entity = entities.at(number);
-    Point<3>& centre = centres.emplace_back();
+    Point<3>& centre = probes.places.emplace_back();
     for (std::size_t corner = 0; corner < entity.points.size(); ++corner) {
       for (int axis = 0; axis < 3; ++axis)
         centre[axis] += entity.centre[corner] * entity.points[corner][axis];
     }
   }
-  return centres;
+  return probes;
 }
 
 /// What a form's equation, loss and fixed values do in time.
@@ -26,7 +32,7 @@ inline std::vector<Signal> signals_of(const Statement& statement, const Geometry
   const auto add = [&](const std::vector<Integral>& integrals, const char* name) {
     for (const auto& [place, integrand] : integrals) {
       for (Signal& signal : signals_of(statement.graph, integrand, parameters,
-                                       probed_centres(geometry.entities(0, place))))
+                                       probes_in(geometry.entities(0, place))))
         all.emplace_back(std::move(signal)).name = name;
     }
   };

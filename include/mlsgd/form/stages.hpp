@@ -1,7 +1,7 @@
 #pragma once
 
-#include <mlsgd/form/sample.hpp>
 #include <mlsgd/form/solver.hpp>
+#include <mlsgd/form/well_shifts.hpp>
 
 namespace mlsgd::detail::forms {
 
@@ -24,7 +24,10 @@ class FormStages final : public stepping::Stages<V> {
         weights_(weights),
         wells_(wells),
         control_(sample_.control.size()),
-        rate_slopes_(plan.rates * lanes) {}
+        rate_slopes_(plan.rates * lanes) {
+    if (!statement_.shifts.empty())
+      shifts_.emplace(plan, sample_, placement.level, std::ssize(weights));
+  }
 
   void take_input(const V* input) override {
     std::copy_n(input, sample_.input.size(), sample_.input.data());
@@ -32,6 +35,7 @@ class FormStages final : public stepping::Stages<V> {
   }
 
   void take_control(const double* z) override {
+    if (shifts_) shifts_->take_control(z);
     std::fill(control_.begin(), control_.end(), 0.0);
     if (z != nullptr && wells_ != nullptr) wells_->add(z, 1, control_.data());
     for (Index k = 0; z != nullptr && wells_ == nullptr && k < std::ssize(control_); ++k)
@@ -42,6 +46,7 @@ class FormStages final : public stepping::Stages<V> {
 
   void begin() override {
     sample_.begin();
+    if (shifts_) shifts_->clear_slopes();
     clear_slopes();
   }
 
@@ -67,6 +72,7 @@ class FormStages final : public stepping::Stages<V> {
     if (history != nullptr) sample_.write(u);
     const Mask failed = sample_.solve(history != nullptr);
     sample_.read(u);
+    if (shifts_) shifts_->apply(at);
     return noted(failed);
   }
 
@@ -77,7 +83,7 @@ class FormStages final : public stepping::Stages<V> {
   }
 
   void read_outputs(const Instant& /*at*/, double* values) override {
-    for (int k = 1; k < std::ssize(plan_.readouts); ++k) {
+    for (int k = 1; k < plan_.shown_readouts(); ++k) {
       sample_.measure(k, values);
       values += plan_.readouts[k].output.entries * lanes;
     }
@@ -88,9 +94,16 @@ class FormStages final : public stepping::Stages<V> {
     if (history != nullptr) {
       sample_.move_to(at, history);
       sample_.write(u);
+      if (shifts_) shifts_->apply(at);
     }
-    const Mask failed =
-        sample_.find_slopes(loss_weight, weights, history != nullptr ? load : nullptr);
+    sample_.start_pulling(loss_weight, history != nullptr ? load : nullptr);
+    for (int k = 1; !weights.empty(); ++k) {
+      const Index count = plan_.readouts[k].output.entries * lanes;
+      sample_.pull(k, weights.first(count));
+      weights = weights.subspan(count);
+    }
+    if (shifts_) shifts_->pull();
+    const Mask failed = sample_.finish_pulling(history != nullptr);
     for (Index k = 0; k < std::ssize(rate_slopes_); ++k)
       rate_slopes_[k] += sample_.rate_slope(k / lanes, static_cast<int>(k % lanes));
     return noted(failed);
@@ -99,6 +112,7 @@ class FormStages final : public stepping::Stages<V> {
   void take_slopes(V* slopes) override {
     std::fill_n(slopes, weights_.size(), V{});
     if (wells_ != nullptr) wells_->project(sample_.slopes.data(), slopes);
+    if (shifts_) shifts_->take_slopes(slopes);
     if (wells_ == nullptr) std::copy_n(sample_.slopes.data(), sample_.slopes.size(), slopes);
     for (Index k = 0; k < std::ssize(rate_slopes_); ++k)
       blocks::set_lane(slopes[k / lanes], static_cast<int>(k % lanes), rate_slopes_[k]);
@@ -122,6 +136,7 @@ class FormStages final : public stepping::Stages<V> {
   Index nodes_;
   std::span<const double> weights_;
   const WellShapes* wells_;
+  std::optional<WellShifts<V>> shifts_;
   std::vector<double> control_, rate_slopes_;
 };
 

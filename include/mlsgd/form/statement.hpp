@@ -2,6 +2,7 @@
 
 #include <mlsgd/core/timeline.hpp>
 #include <mlsgd/expression/transform.hpp>
+#include <mlsgd/fem/well_term.hpp>
 #include <mlsgd/mesh/function.hpp>
 #include <optional>
 #include <string>
@@ -95,6 +96,14 @@ struct Functional {
   std::vector<Outlet> outlets{};  ///< `with_flows` makes integrals of them.
 };
 
+/// What an unknown lacks at some points near wells. The first is Source::point_weight 1.
+struct Shift {
+  int gauge;  ///< A functional without a name, which scales the wells' terms. The next is their
+              ///< pace.
+  Index points;
+  std::function<std::span<const std::vector<WellTerm>>(int level)> terms;
+};
+
 struct Prescribed {
   std::string part;
   Data region;  ///< In place of the part: the nodes at which it is not 0.
@@ -114,6 +123,7 @@ struct Statement {
   std::vector<Functional> functionals{{"loss"}};
   std::vector<AnyChecked> data{};
   std::vector<std::function<CellValues(const Entity&)>> integrated{};  ///< See NarrowData.
+  std::vector<Shift> shifts{};
   std::vector<Prescribed> fixed{};
   std::vector<Data> starts = std::vector<Data>(own_components);
   std::vector<Data> initials = starts;

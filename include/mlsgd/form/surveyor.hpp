@@ -47,7 +47,6 @@ class Surveyor {
                                                  std::move(parts));
   }
 
- private:
   /// A search takes any value, since it also visits places where the form does not count.
   [[nodiscard]] Function<Dim> function_of(Ref expression, bool refuses_nan) const {
     const Node node = statement_.graph[expression];
@@ -63,6 +62,7 @@ class Surveyor {
     };
   }
 
+ private:
   const Statement& statement_;
   const Domain<Dim>& domain_;
   std::map<std::pair<Ref, bool>, Function<Dim>> surveyed_;

@@ -358,6 +358,7 @@ auto empty_form(const M& mesh, const Z& controls, const FormOptions& options) {
     map.partition = [controls](int level, int ranks) { return controls.partition(level, ranks); };
   Function<M::dimension> region = 1.0;
   if constexpr (Controls > 0 && std::derived_from<Z, Wells<M>>) {
+    map.wells = std::get<AtWells<M::dimension>>(controls.action());
     map.well_loads = [controls](int level, Callback<Index, Index, double> visit) {
       visit_well_loads(controls.mesh(), std::get<AtWells<M::dimension>>(controls.action()), level,
                        visit);

@@ -17,8 +17,8 @@ std::vector<VaryingTerm<Dim>> terms_of(Graph& graph, Ref expression) {
   std::vector<Ref> others;
   const auto kept = std::make_shared<Graph>();
   const auto signals = [&](Ref part) {
-    return [kept, part](std::span<const double> parameters, std::span<const Point<3>> places) {
-      return signals_of(*kept, part, parameters, places);
+    return [kept, part](std::span<const double> parameters, const Probes& probes) {
+      return signals_of(*kept, part, parameters, probes);
     };
   };
   for (const auto& [own, shared] : parts) {

@@ -59,7 +59,12 @@ MLSGD_ENTRY std::vector<Mode> step_response(const SmallSystem& system, double ea
   const Index nodes = system.shape.graph->nodes();
   PreciseSolver solver(system.shape, {.tolerance = 1e-7}, nullptr);
   std::copy(system.weights.begin(), system.weights.end(), solver.weights());
-  std::copy(system.load.begin(), system.load.end(), solver.load());
+  const auto solved = [&](dense::Read load) {
+    Vector v(nodes);
+    std::copy_n(load.data, nodes, solver.load());
+    solver.solve(v.data(), Start::zero, {});
+    return v;
+  };
   const auto times_a = [&](const Vector& v) {
     Vector product(nodes);
     conduct(*system.shape.graph, system.weights.data(), v.data(), product.data());
@@ -70,8 +75,7 @@ MLSGD_ENTRY std::vector<Mode> step_response(const SmallSystem& system, double ea
   for (double s = 0; modes.size() < most_modes; s *= growth) {
     dense::combine({solver.shifts(), nodes}, 1, system.shifts, s, system.storage);
     solver.set_up();
-    Vector v(nodes);
-    solver.solve(v.data(), Start::zero, {});
+    Vector v = solved(system.load);
     const double whole = dense::dot(v, times_a(v));
     for (int pass = 0; pass < 2; ++pass) {
       const Vector pulled = times_a(v);
@@ -80,7 +84,12 @@ MLSGD_ENTRY std::vector<Mode> step_response(const SmallSystem& system, double ea
     const double energy = dense::dot(v, times_a(v));
     if (!(energy > least_new_share * whole)) break;
     modes.push_back({0, dense::scaled(1 / std::sqrt(energy), v)});
-    if (s == 0) s = energy / dense::dot(v, dense::product(system.storage, v)) / growth / growth;
+    if (earliest == HUGE_VAL) break;
+    if (s == 0) {
+      // A point source's own energy says nothing of the slowest rate. One inverse iteration does.
+      v = solved(dense::product(system.storage, v));
+      s = dense::dot(v, times_a(v)) / dense::dot(v, dense::product(system.storage, v)) / growth;
+    }
     if (!(s * earliest < 1)) break;
   }
   if (earliest < HUGE_VAL) rotate_apart(modes, system.storage);

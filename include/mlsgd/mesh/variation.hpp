@@ -26,6 +26,12 @@ constexpr bool overlap(Varies a, Varies b) {
   return (static_cast<int>(a) & static_cast<int>(b)) != 0;
 }
 
+/// Where to look for signals.
+struct Probes {
+  std::vector<Point<3>> places{};
+  Extent<3> extent{};  ///< Of all places that count.
+};
+
 /// A datum at one place, as time goes by.
 struct Signal {
   std::function<double(double time)> value;
@@ -48,7 +54,7 @@ struct VaryingTerm {
   std::function<Function<Dim>(const Moment&)> whole{};
   /// For the library's own use: what a formula does in time, at these places and beyond.
   std::function<std::vector<detail::Signal>(std::span<const double> parameters,
-                                            std::span<const Point<3>> places)>
+                                            const detail::Probes& probes)>
       signals{};
 
   [[nodiscard]] Function<Dim> shape_at(const Moment& moment) const {

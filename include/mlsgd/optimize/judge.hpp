@@ -1,9 +1,17 @@
 #pragma once
 
+#include <mlsgd/optimize/mesh_trend.hpp>
 #include <mlsgd/optimize/run.hpp>
 #include <mlsgd/optimize/total.hpp>
 
 namespace mlsgd::detail {
+
+/// What the judging has found out about the mesh.
+struct MeshFindings {
+  double error = unknown;  ///< The size of the bias, also where its sign is not known.
+  MeshTrend trend{};
+  std::string why_no_bias{};
+};
 
 /// Finds J of the final control, the mesh's bias and the state's statistics, from fresh samples.
 /// Nothing that fails here costs the run its control.
@@ -68,13 +76,12 @@ class Judge {
       attempt("The state's statistics", [&] { find_state(state_share); });
     attempt("The mesh's bias", [&] { measure_bias(bias_share); });
     attempt("The objective", [&] { find_objective(); });
+    extrapolate_bias();
   }
 
   [[nodiscard]] double samples() const { return totals_.empty() ? 0 : totals_[0].samples; }
   [[nodiscard]] bool kept_start() const { return kept_start_; }
-  /// The size of the bias, also where its sign is not known.
-  [[nodiscard]] double mesh_error() const { return mesh_error_; }
-  [[nodiscard]] const std::string& why_no_bias() const { return why_no_bias_; }
+  [[nodiscard]] const MeshFindings& mesh() const { return mesh_; }
 
  private:
   /// Each part's share of what is left in the purse when its turn comes. J itself gets most.
@@ -83,8 +90,6 @@ class Judge {
   static constexpr double threshold_share = 0.1;
   static constexpr std::array<double, 2> round_shares = {0.3, 0.98};
   static constexpr Index losses_kept = Index{1} << 15;
-  /// Differences of J fall by 2 with each refinement on rough problems, and by 4 on smooth ones.
-  static constexpr std::array<double, 2> decay = {2, 4};
 
   [[nodiscard]] double price(int level, bool paired) const {
     constexpr double without_any_step = 1e-2;
@@ -207,8 +212,6 @@ class Judge {
     const bool untold = result_.errors.samples > 0 && !run_.estimator().follows_batches() &&
                         kept.front().objective.variance == 0;
     objective.standard_error = untold ? unknown : std::sqrt(squared_error);
-    // Coarsening blurs a field, so that its differences of J are not the mesh's doing alone.
-    if (std::isnan(mesh_error_) && are_parameters(run_.controls())) extrapolate_bias();
     const AnyRisk& risk = run_.estimator().risk();
     if (risk.is_mean()) return;
     // A threshold from the pilot makes the risk too high. All the samples show by about how much.
@@ -230,15 +233,15 @@ class Judge {
     const int finer = x_.level + 1;
     const RunOptions& options = run_.options();
     const Ledger& ledger = run_.ledger();
-    why_no_bias_ = "it needs one mesh more than was allowed";
+    mesh_.why_no_bias = "it needs one mesh more than was allowed";
     // A problem that only ever had one level may have no other.
     const bool allowed = finer <= options.refinements.value_or(x_.level > 0 ? max_level : 0);
     if (!(options.judge_finer || allowed) || finer > max_level ||
         !run_.estimator().follows_batches())
       return;
-    why_no_bias_ = "a finer mesh does not fit in memory";
+    mesh_.why_no_bias = "a finer mesh does not fit in memory";
     if (!run_.estimator().facts(finer).fits()) return;
-    why_no_bias_ = "the budget paid for too few samples on a finer mesh";
+    mesh_.why_no_bias = "the budget paid for too few samples on a finer mesh";
     const double count = std::min(share / price(finer, true), most_samples);
     const double seconds = ledger.setup_seconds(finer) + ledger.sample_time(finer, true);
     if ((random_ && count < least_samples) || seconds > share * purse_.seconds_left()) return;
@@ -247,31 +250,32 @@ class Judge {
                       .quantity = Quantity::loss};
     const Estimate seen = sample(x_, batch, rounds_++, true);
     if (seen.abandoned) return;
-    Total next;
-    next.add(seen.levels.back());
-    const double ratio = std::sqrt(decay[0] * decay[1]);
-    report_bias(next, ratio / (ratio - 1));
+    next_.add(seen.levels.back());
   }
 
   /// The sum of the differences that are still to come, if they go on falling as the last two did.
   void extrapolate_bias() {
-    constexpr double least_decay = 1.5;  // Noise may hide some of the slowest.
-    if (x_.level < 2) return;
-    const Total& last = totals_[x_.level];
-    const double ratio = totals_[x_.level - 1].mean / last.mean;
-    why_no_bias_ = "the meshes' differences do not fall steadily yet";
-    if (!(ratio > least_decay)) return;
-    const double rest = 1 / (std::clamp(ratio, decay[0], decay[1]) - 1);
-    report_bias(last, rest);
-  }
-
-  void report_bias(const Total& difference, double factor) {
-    const double bias = factor * difference.mean;
-    const double error = factor * std::sqrt(difference.squared_error());
-    const double significant = 2 + 16 / difference.samples;  // Few samples know their error poorly.
-    mesh_error_ = std::hypot(bias, error);
-    why_no_bias_ = fmt::format("the samples show only that it is below about {:.2g}",
-                               std::abs(bias) + 2 * error);
+    const auto difference = [](const Total& total) {
+      return LevelDifference{total.mean, std::sqrt(total.squared_error())};
+    };
+    const bool is_measured = next_.samples > 0;
+    // Coarsening blurs a field, so that its differences of J are not the mesh's doing alone.
+    const bool is_sharp = are_parameters(run_.controls());
+    if (!is_measured && (!is_sharp || totals_.size() < 3)) return;
+    const Total& last = is_measured ? next_ : totals_.back();
+    const Index below = std::ssize(totals_) - (is_measured ? 1 : 2);
+    MeshTrend& trend = mesh_.trend = {below > 0 ? difference(totals_[below]) : LevelDifference(),
+                                      difference(last), result_.objective.value};
+    if (!is_sharp) trend.decay = std::min(trend.decay, MeshTrend::usual_decay);
+    if (trend.stalls) mesh_.error = std::abs(last.mean);
+    mesh_.why_no_bias = "the meshes' differences do not fall steadily yet";
+    if (trend.stalls || !(is_measured || trend.is_seen)) return;
+    const double factor = trend.rest() + (is_measured ? 1 : 0);
+    const double bias = factor * last.mean, error = factor * difference(last).error;
+    const double significant = 2 + 16 / last.samples;  // Few samples know their error poorly.
+    mesh_.error = std::hypot(bias, error);
+    mesh_.why_no_bias = fmt::format("the samples show only that it is below about {:.2g}",
+                                    std::abs(bias) + 2 * error);
     if (std::abs(bias) >= significant * error) result_.objective.bias = bias;
   }
 
@@ -285,8 +289,8 @@ class Judge {
   Index rounds_ = 0;
   /// A sample without its adjoint, over one with it. Drawing it takes the same time.
   double cheapness_ = run_.ledger().timed() ? 0.7 : 0.5;
-  double mesh_error_ = unknown;
-  std::string why_no_bias_;
+  Total next_;  ///< The difference to the next finer mesh.
+  MeshFindings mesh_;
 };
 
 }  // namespace mlsgd::detail

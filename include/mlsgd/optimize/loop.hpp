@@ -95,7 +95,7 @@ inline Result finish(Run& run, Method& method, Stop stop) {
     judge.run();
   }
   if (run.purse().interrupted()) result.stop = Stop::signal;
-  give_verdict(run, gap, judge.mesh_error(), judge.why_no_bias(), result);
+  give_verdict(run, gap, judge.mesh(), result);
   if (judged) allow_for_members(run.estimator(), judge.samples(), result);
   run.estimator().release();
 

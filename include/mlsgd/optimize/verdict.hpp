@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/optimize/judge.hpp>
 #include <mlsgd/optimize/newton/gap.hpp>
 
 // What a run says of its own answer, with every error in units of J.
@@ -9,19 +10,23 @@ namespace mlsgd::detail {
 /// As a share of J. A solver in float, or with a tolerance, has an optimum of its own.
 inline constexpr double solver_rounding = 1e-6;
 
-inline std::string advice_on_mesh(const Progress& end) {
+inline std::string advice_on_mesh(const Progress& end, const MeshTrend& trend) {
+  const std::string gain =
+      trend.is_seen ? fmt::format("cut that error by a factor of about {:.2g}", trend.decay)
+                    : "show how fast that error falls";
   if (end.refinements && end.level >= *end.refinements) {
-    return "It is the finest mesh allowed, so more budget would buy little. One more refinement "
-           "would cut that error by a factor of two to four.";
+    return fmt::format(
+        "It is the finest mesh allowed, so more budget would buy little. One more refinement "
+        "would {}.",
+        gain);
   }
   if (!end.allows(end.level + 1)) {
     return "A finer mesh does not fit in memory. More memory, or more ranks, would buy more than "
            "time would.";
   }
-  return fmt::format(
-      "About {:.0f} times the budget would pay for a finer mesh, and cut that error by a factor of "
-      "two to four.",
-      std::max(2.0, end.ledger.nodes(end.level + 1) / end.ledger.nodes(end.level)));
+  return fmt::format("About {:.0f} times the budget would pay for a finer mesh, and {}.",
+                     std::max(2.0, end.ledger.nodes(end.level + 1) / end.ledger.nodes(end.level)),
+                     gain);
 }
 
 /// A schedule without noise ends when nothing improves. That is convergence only if it shows.
@@ -48,14 +53,17 @@ inline void tell_stall_from_convergence(Run& run, Result& result) {
 }
 
 /// Names the largest error, and what more budget would buy.
-inline void advise(Run& run, const Gap& gap, double mesh_error, Result& result) {
+inline void advise(Run& run, const Gap& gap, const MeshFindings& mesh, Result& result) {
   const Objective& objective = result.objective;
   const double sampling = known_or(objective.standard_error, 0);
   const double distance = known_or(objective.gap, unlimited);
-  if (mesh_error > std::max(distance, sampling)) {
+  if (mesh.error > std::max(distance, sampling)) {
     result.limit = Limit::mesh;
-    result.advice = fmt::format("The mesh limits this answer: its error in J is about {:.2g}. {}",
-                                mesh_error, advice_on_mesh(run.progress()));
+    result.advice =
+        mesh.trend.stalls
+            ? "The mesh limits this answer."
+            : fmt::format("The mesh limits this answer: its error in J is about {:.2g}. {}",
+                          mesh.error, advice_on_mesh(run.progress(), mesh.trend));
   } else if (sampling > distance) {
     result.limit = Limit::samples;
     result.advice = fmt::format(
@@ -78,7 +86,7 @@ inline void advise(Run& run, const Gap& gap, double mesh_error, Result& result) 
                                                                           : Limit::steps;
     result.advice +=
         result.limit == Limit::mesh
-            ? "The finest mesh was not reached. " + advice_on_mesh(run.progress())
+            ? "The finest mesh was not reached. " + advice_on_mesh(run.progress(), mesh.trend)
         : result.limit == Limit::samples
             ? "That comes from noise, and four times the budget would cut it by up to four."
         : result.stop == Stop::stalled
@@ -87,8 +95,7 @@ inline void advise(Run& run, const Gap& gap, double mesh_error, Result& result) 
   }
 }
 
-inline void give_verdict(Run& run, const Gap& gap, double mesh_error, std::string_view why_no_bias,
-                         Result& result) {
+inline void give_verdict(Run& run, const Gap& gap, const MeshFindings& mesh, Result& result) {
   Objective& objective = result.objective;
   for (std::string& doubt : run.estimator().services()->warnings(run.x.level))
     result.warnings.push_back(std::move(doubt));
@@ -115,11 +122,14 @@ inline void give_verdict(Run& run, const Gap& gap, double mesh_error, std::strin
         name_of(result.limit));
     return;
   }
-  advise(run, gap, mesh_error, result);
+  advise(run, gap, mesh, result);
   if (result.worse_than_start)
     result.advice = "The length of the steps limits this answer, so more budget would buy little.";
-  if (std::isnan(objective.bias) && !why_no_bias.empty())
-    result.advice += fmt::format(" The mesh's bias is not given: {}.", why_no_bias);
+  if (mesh.trend.stalls) {
+    result.advice += fmt::format(" {}", MeshTrend::of_a_stall);
+  } else if (std::isnan(objective.bias) && !mesh.why_no_bias.empty()) {
+    result.advice += fmt::format(" The mesh's bias is not given: {}.", mesh.why_no_bias);
+  }
 }
 
 }  // namespace mlsgd::detail

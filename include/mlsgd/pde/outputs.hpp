@@ -122,12 +122,11 @@ class SampleOutputs {
       for (const WellScale& well : tables_->wells)
         resistances_.push_back(times(well.resistance, ones()));
     }
-    log_ages_.clear();
-    log_paces_.clear();
-    at_ = at;
+    history_.move_to(tables_->starts, at.period, at.time);
+    log_paces_.resize(resistances_.size());
     for (std::size_t w = 0; !tables_->starts.empty() && w < resistances_.size(); ++w) {
       const WellScale& well = tables_->wells[w];
-      PerLane& own = log_paces_.emplace_back();
+      PerLane& own = log_paces_[w];
       for (int lane = 0; lane < lanes_ && well.usual_storage > 0; ++lane)
         own[lane] =
             std::log(well.usual_storage / (*storage_)(well.node, lane) / resistances_[w][lane]);
@@ -174,38 +173,19 @@ class SampleOutputs {
     return values;
   }
 
-  /// Of the time since the start of the period so many before the present one.
-  double log_age(Index back) {
-    while (std::ssize(log_ages_) <= back)
-      log_ages_.push_back(std::log(at_.time - tables_->starts[at_.period - std::ssize(log_ages_)]));
-    return log_ages_[back];
-  }
-
-  /// A period's rate is switched on at its start, and off at its end.
-  template <std::invocable<Index, double, const PerLane&> ByControl>
-  void for_each_period(const WellTerm& term, const PerLane& weights, const ByControl& by_control) {
-    PerLane factors{}, at_end = in_all_lanes(-term.steady), own{};
-    for_lanes(
-        [&](int lane, int) { factors[lane] = weights[lane] * resistances_[term.well][lane]; });
-    if (term.early.empty()) return by_control(term.well, term.steady, factors);
-    for (Index back = 0; back <= at_.period && (back == 0 || at_end != PerLane{}); ++back) {
-      const double age = log_age(back);
-      PerLane at_start{};
-      for (int lane = 0; lane < lanes_; ++lane) {
-        at_start[lane] = term.rest_at(age + log_paces_[term.well][lane]);
-        own[lane] = factors[lane] * (at_start[lane] - at_end[lane]);
-      }
-      by_control(term.well - back * std::ssize(resistances_), 1, own);
-      at_end = at_start;
-    }
-  }
-
   template <std::invocable<Index, double, const PerLane&> ByState,
             std::invocable<Index, double, const PerLane&> ByControl>
   void for_each_term(const OutputEntry::Spot& spot, const PerLane& weights, const ByState& by_state,
                      const ByControl& by_control) {
     for (const auto& [node, weight] : spot.nodes) by_state(node, weight, weights);
-    for (const WellTerm& term : spot.wells) for_each_period(term, weights, by_control);
+    for (const WellTerm& term : spot.wells) {
+      const auto add = [&](Index back, PerLane shares) {
+        for_lanes(
+            [&](int lane, int) { shares[lane] *= weights[lane] * resistances_[term.well][lane]; });
+        by_control(term.well - back * std::ssize(resistances_), 1, shares);
+      };
+      history_.for_each_period(term, log_paces_[term.well], lanes_, add);
+    }
   }
 
   template <std::invocable<Index, double, const PerLane&> ByState,
@@ -251,8 +231,7 @@ class SampleOutputs {
   std::vector<std::unique_ptr<Balance>> balances_;
   std::vector<Index> extremes_;                   ///< By reading, entry and lane: a node, or ~spot.
   std::vector<PerLane> resistances_, log_paces_;  ///< For each well, over the usual ones.
-  std::vector<double> log_ages_;
-  Instant at_;
+  WellHistory history_;
   const Real* input_ = nullptr;
   double offset_ = 0;
 };

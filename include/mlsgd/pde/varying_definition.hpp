@@ -65,9 +65,9 @@ class VaryingDefiner final : public Definer<Dim> {
   [[nodiscard]] std::vector<Signal> signals() const override {
     std::vector<Signal> all;
     DiffusionOptions<Dim> equation = given_;
-    const std::vector<Point<Dim>> places = probed_points(*setting_.domain);
+    const Probes probes = probes_in(*setting_.domain);
     for_each_function(equation,
-                      [&](const Function<Dim>& data) { add_signals(data, medians_, places, all); });
+                      [&](const Function<Dim>& data) { add_signals(data, medians_, probes, all); });
     return all;
   }
 
@@ -133,12 +133,8 @@ class VaryingDefiner final : public Definer<Dim> {
                                               std::span<const double> own) const override {
     if (given_.outputs.empty()) return {};
     const auto [equation, moment] = equation_for(own);
-    // Of a period: its first step on a fine level, in a sample that is slower than most.
-    constexpr double earliest_share = 1e-5;
-    double earliest = HUGE_VAL;
-    for (const double period : this->time.periods)
-      earliest = std::min(earliest, earliest_share * period);
-    OutputTables found = this->tabulator(*equation, level).output_tables(earliest);
+    OutputTables found =
+        this->tabulator(*equation, level).output_tables(earliest_reading(this->time.periods));
     if (!this->time.is_steady()) found.starts = this->time.bounds();
     variations(equation, moment, level).vary(found);
     return found;

@@ -28,7 +28,7 @@ class Kriging {
   Kriging(double smoothness, std::vector<Reading> given, double constant_variance)
       : correlation(smoothness), readings(std::move(given)), constant_variance_(constant_variance) {
     // Close readings of a smooth field make the matrix singular but for rounding.
-    for (double nugget = 1e-9; !factorise(nugget);) nugget *= 10;
+    while (!factorise()) nugget *= 10;
     ones_.assign(readings.size(), 1);
     factor_.forwards(ones_);
     if (constant_variance > 0)
@@ -42,6 +42,7 @@ class Kriging {
   Correlation correlation;
   std::vector<Reading> readings;
   Fit fit;
+  double nugget = 1e-9;  ///< Added to the variance of each reading.
   double constant_deviation = 0;
 
   [[nodiscard]] Index count() const { return std::ssize(readings); }
@@ -99,7 +100,7 @@ class Kriging {
   }
 
  private:
-  bool factorise(double nugget) {
+  bool factorise() {
     factor_ = Triangle(count());
     for (Index i = 0; i < count(); ++i) {
       for (Index j = 0; j < i; ++j)

@@ -1,7 +1,6 @@
 #pragma once
 
-#include <mlsgd/fields/site/correlation.hpp>
-#include <mlsgd/fields/site/rows.hpp>
+#include <mlsgd/fields/site/kriging.hpp>
 #include <mlsgd/mesh/point_tree.hpp>
 
 namespace mlsgd::detail::site {
@@ -13,14 +12,15 @@ class Regression {
   static constexpr Index step = simd::width / 2;
 
  public:
-  /// A rank from `readings` on has its value `gap` places later. It refers to the first two.
-  Regression(const Correlation& correlation, const PointTree& tree, int dimension, Index readings,
-             Index gap)
-      : correlation_(correlation),
+  /// A rank beyond the readings has its value `gap` places later. It refers to the first two.
+  Regression(const Kriging& kriging, const PointTree& tree, int dimension, Index gap)
+      : correlation_(kriging.correlation),
         tree_(tree),
         dimension_(dimension),
-        readings_(readings),
-        gap_(gap) {}
+        readings_(kriging.count()),
+        exact_(readings_ - kriging.noisy()),
+        gap_(gap),
+        of_exact_(std::min(kriging.nugget, nugget)) {}
 
   [[gnu::hot]] void add_row(const Point<3>& x, Index rank, Rows& rows) {
     tree_.find({x, 1, rank, correlation_.squared_reach}, found_);
@@ -28,7 +28,7 @@ class Regression {
     if (pool.empty()) return rows.add(1, {});
     if (pool[0].squared_distance <= same_place) return rows.add(0, std::array{link_to(0, 1)});
     tree_.find_spread({x, candidates(1 - correlation_(pool[0].squared_distance), rank - readings_),
-                       rank, correlation_.squared_reach},
+                       rank, correlation_.squared_reach * (is_smooth() ? 4 : 1)},
                       found_);
 
     size_ = round_up(std::ssize(pool), step);
@@ -36,7 +36,7 @@ class Regression {
     covariances_.assign(size_, 0);
     variances_.assign(size_, 1 + nugget);
     for (Index k = 0; k < std::ssize(pool); ++k)
-      covariances_[k] = correlation_(pool[k].squared_distance);
+      covariances_[k] = correlation_(pool[k].squared_distance), variances_[k] = 1 + nugget_of(k);
     chosen_.clear(), weights_.clear();
     variance_ = 1;
     for (Index next = 0; next >= 0; next = most_telling()) take(next);
@@ -55,16 +55,24 @@ class Regression {
   static constexpr double nugget = 1e-6;
   static constexpr double same_place = 1e-22;
 
+  /// Nothing was left out of an exact reading, and close ones tell of a smooth field's slopes.
+  [[nodiscard]] double nugget_of(Index neighbour) const {
+    return found_.neighbours[neighbour].rank < exact_ ? of_exact_ : nugget;
+  }
+
+  /// Near points then screen far ones less.
+  [[nodiscard]] bool is_smooth() const { return correlation_.smoothness > 2; }
+
   /// Errors are in proportion to the variance that a point adds. Those of the first reach furthest.
   [[nodiscard]] Index candidates(double unexplained, Index number) const {
     constexpr std::array<Index, 3> unit = {4, 8, 16}, first_points = {64, 600, 2500};
-    const Index units = number < first_points[dimension_ - 1] ? 12
-                        : unexplained < 0.02                  ? 2
-                        : unexplained < 0.06                  ? 3
-                                                              : 5;
-    // In a smooth field, near points screen far ones less.
-    return std::min(units * (correlation_.smoothness > 2 ? 2 : 1), Index{14}) *
-           unit[dimension_ - 1];
+    constexpr Index most = 384;
+    const Index more = is_smooth() ? 2 : 1;
+    const Index units = number < more * first_points[dimension_ - 1] ? 12 * more
+                        : unexplained < 0.02                         ? 2
+                        : unexplained < 0.06                         ? 3
+                                                                     : 5;
+    return std::min(units * more * unit[dimension_ - 1], most);
   }
 
   [[nodiscard]] Rows::Link link_to(Index neighbour, double weight) const {
@@ -74,7 +82,7 @@ class Regression {
 
   /// -1 once no more is needed. Rows come in groups of links, so one is filled up.
   [[nodiscard]] Index most_telling() const {
-    constexpr double covariance_left = 1e-3, share_gained = 1e-2;
+    const double covariance_left = is_smooth() ? 1e-4 : 1e-3, share_gained = 10 * covariance_left;
     Index best = -1;
     double square = 0, variance = 1, largest = 0;
     for (Index k = 0; k < size_; ++k) {
@@ -95,9 +103,9 @@ class Regression {
     for (Index k = 0; k < size_; ++k)
       column[k] =
           k < std::ssize(pool) ? correlation_(squared_distance(pool[k].x, pool[next].x)) : 0;
-    column[next] += nugget;
+    column[next] += nugget_of(next);
     const double inverse = 1 / std::sqrt(variances_[next]), weight = covariances_[next] * inverse;
-    const Doubles least = simd::broadcast(nugget / 2);
+    const Doubles least = simd::broadcast(of_exact_ / 2);
     for (Index k = 0; k < size_; k += step) {
       Doubles entries = simd::load(column + k);
       for (Index j = 0; j < count; ++j)
@@ -116,7 +124,8 @@ class Regression {
   const Correlation& correlation_;
   const PointTree& tree_;
   int dimension_;
-  Index readings_, gap_, size_ = 0;
+  Index readings_, exact_, gap_, size_ = 0;
+  double of_exact_;  ///< Their nugget.
   PointTree::Found found_;
   /// Of the point, of each candidate, and between the two: all given those that were chosen.
   double variance_ = 1;

@@ -83,7 +83,7 @@ class Sequence {
     const std::vector<Id> order = tree.rank_coarse_to_fine(static_cast<Id>(first));
     std::vector<Rows> parts(divide_up(std::ssize(order), task_size));
     parallel_for(std::ssize(parts), [&](Index task) {
-      Regression regression(kriging.correlation, tree, nodes.dimension, kriging.count(), gap);
+      Regression regression(kriging, tree, nodes.dimension, gap);
       for (Index k = task * task_size; k < std::min((task + 1) * task_size, std::ssize(order));
            ++k) {
         const Index node = added[order[k] - first];

@@ -182,7 +182,8 @@ class DesignJudge {
 
 inline void advise(const Run& run, const Design& design, bool random, Result& result) {
   const std::optional<int>& refinements = run.options().refinements;
-  const bool by_mesh = !random || std::abs(design.bias) > design.gap;
+  const bool by_mesh =
+      !random || std::abs(design.stalls() ? design.change : design.bias) > design.gap;
   result.limit = !design.converged ? Limit::steps : by_mesh ? Limit::mesh : Limit::samples;
   if (refinements && design.level < *refinements && result.stop != Stop::signal) {
     result.warnings.push_back(
@@ -196,6 +197,7 @@ inline void advise(const Run& run, const Design& design, bool random, Result& re
   result.advice =
       !design.converged
           ? "The steps had not settled, so a larger budget would find a better control."
+      : by_mesh && design.stalls() ? "The mesh limits the answer."
       : result.stop == Stop::tolerance
           ? "The control is as good as this mesh and the tolerance allow."
       : by_mesh
@@ -203,7 +205,9 @@ inline void advise(const Run& run, const Design& design, bool random, Result& re
       : design.full ? "The samples limit the answer, and no more of them fit in memory."
                     : "The samples limit the answer: four times the budget would halve its errors.";
   if (std::isnan(design.bias))
-    result.advice += " The mesh's bias is not given, since that takes two meshes.";
+    result.advice += fmt::format(
+        " {}", design.stalls() ? MeshTrend::of_a_stall
+                               : "The mesh's bias is not given, since that takes two meshes.");
 }
 
 /// `minimize` for a problem with prices or constraints.

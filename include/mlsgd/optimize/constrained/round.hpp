@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/optimize/constrained/sample_average.hpp>
+#include <mlsgd/optimize/mesh_trend.hpp>
 
 namespace mlsgd::detail {
 
@@ -13,6 +14,7 @@ struct Design {
   double sampling_error = 0;  ///< Of the least cost, as are the next two.
   double bias = unknown;
   double gap = unknown;
+  double change = unknown;  ///< Of that cost, by the last refinement.
   std::vector<double> multipliers{};
   /// For each row, by how many of its errors it is missed if it blocks, and else -1.
   std::vector<double> missed{};
@@ -22,6 +24,13 @@ struct Design {
   bool full = false;    ///< No more samples fit in memory.
   bool misled = false;  ///< By a telescoping sum, so that a field's steps now use one mesh.
   bool guided = false;  ///< By one, to a better control.
+
+  /// Whether the differences between levels were seen not to fall.
+  [[nodiscard]] bool stalls() const { return std::isnan(bias) && !std::isnan(change); }
+  void extrapolate(LevelDifference earlier, LevelDifference last) {
+    change = last.mean;
+    bias = MeshTrend(earlier, last, objective).rest() * change;
+  }
 
   [[nodiscard]] bool is_blocked() const { return misses_by(0); }
   [[nodiscard]] bool misses_by(double errors) const {
@@ -35,6 +44,7 @@ struct Design {
     archive("sampling_error", sampling_error);
     archive("bias", bias);
     archive("gap", gap);
+    if (!archive.lacks("change")) archive("change", change);
     archive("multipliers", multipliers);
     archive("missed", missed);
     archive("variances", variances);
@@ -320,7 +330,7 @@ class Round {
   void note_levels(std::span<const Telescoped> found, std::span<const double> multipliers,
                    const SamplePlan& plan, Design& design) const {
     std::vector<double> by_cost(plan.counts.size()), alike = by_cost;
-    double last_change = 0;
+    std::vector<LevelDifference> changes(by_cost.size(), {0});
     for (std::size_t r = 0, k = 0; r < goal_.rows.size(); ++r) {
       if (!goal_.rows[r].is_sampled()) continue;
       const std::vector<Telescoped::Term>& terms = found[k++].terms;
@@ -329,10 +339,13 @@ class Round {
         by_cost[l] += price * price * terms[l].variance;
         alike[l] += terms[l].variance / terms[0].variance;
       }
-      last_change += price * terms.back().value;
+      for (std::size_t l = 1; l < terms.size(); ++l) changes[l].mean += price * terms[l].value;
     }
     if (plan.counts.size() == 1) return;
-    design.bias = last_change / 3;  // At second order.
+    for (std::size_t l = 1; l < changes.size(); ++l)
+      changes[l].error = std::sqrt(by_cost[l] / static_cast<double>(plan.counts[l]));
+    changes[0] = {};
+    design.extrapolate(changes[changes.size() - 2], changes.back());
     const std::vector<double>& variances = by_cost[0] > 0 ? by_cost : alike;
     design.variances.resize(plan.finest() + 1, 1);
     for (std::size_t l = 1; l < variances.size() && variances[0] > 0; ++l)

@@ -196,7 +196,7 @@ class Rounds {
     Design found = round.improve(design, level, allowance);
     last_gain_ = design.objective - found.objective;
     repeats_ = ledger_.steps() > 0 && level == design.level ? repeats_ + 1 : 0;
-    if (!random && level > design.level) found.bias = -last_gain_ / 3;  // At second order.
+    if (!random && level > design.level) found.extrapolate({design.change}, {-last_gain_});
     const AnyControls whole = run_.controls().whole();
     moved_ = whole.norm(
         level, dense::plus(found.control, -1, whole.transfer(design.control, design.level, level)));

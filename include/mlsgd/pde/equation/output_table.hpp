@@ -94,7 +94,7 @@ class OutputTabulator {
         found.entries.push_back(output.kind == OutputKind::flow ? flow(output)
                                                                 : over_region(output));
     }
-    locate_readings();
+    locate(domain_, patch_.level, readings_);
     if (corrections_)
       corrections_->correct(readings_, local_equation(equation_, patch_, earliest), wells_);
     for (std::size_t r = 0; r < readings_.size(); ++r) {
@@ -151,7 +151,7 @@ class OutputTabulator {
  private:
   using Part = typename Boundary<Dim>::Part;
 
-  using Reading = typename WellCorrections<Dim>::Reading;
+  using Reading = PointReading<Dim>;
 
   static void check_points(const Equation<Dim>& equation, std::span<const Point<Dim>> points,
                            const std::string& key) {
@@ -165,12 +165,8 @@ class OutputTabulator {
               "{}: the point {} lies {:.3g} outside the domain. Give it in the mesh's own "
               "coordinates and units",
               key, domain.describe(points[p]), found[p].distance);
-      const std::optional<Index> well = well_at(equation, points[p]);
-      if (!well || Dim == 1) continue;
-      const double radius = std::get<AtWells<Dim>>(equation.action).radius(*well);
-      require(radius > 0,
-              "{}: the point {} is a well's, where the state is infinite. Give the well its radius",
-              key, domain.describe(points[p]));
+      if (const auto* wells = std::get_if<AtWells<Dim>>(&equation.action))
+        require_finite_state(domain, *wells, points[p], key);
     }
   }
 
@@ -207,29 +203,7 @@ class OutputTabulator {
   }
 
   void add_spot(const Point<Dim>& x) {
-    const std::optional<Index> well = well_at(equation_, x);
-    add_reading(well ? corrections_->in_well(*well) : Reading{{x}, {1}});
-  }
-
-  /// A well's face, or the point of a region that is nearest to it, may lie outside the domain.
-  void locate_readings() {
-    std::vector<Point<Dim>> points;
-    for (const Reading& reading : readings_)
-      points.insert(points.end(), reading.points.begin(), reading.points.end());
-    if (points.empty()) return;
-    const std::vector<Location<Dim>> places = domain_.locate(patch_.level, points);
-    for (auto place = places.begin(); Reading & reading : readings_) {
-      Reading inside;
-      for (std::size_t k = 0; k < reading.points.size(); ++k, ++place) {
-        if (place->distance > domain_.rounding()) continue;
-        inside.points.push_back(reading.points[k]);
-        inside.weights.push_back(reading.weights[k]);
-        inside.places.push_back(*place);
-      }
-      const double total = std::accumulate(inside.weights.begin(), inside.weights.end(), 0.0);
-      for (double& weight : inside.weights) weight /= total;
-      reading = std::move(inside);
-    }
+    add_reading(reading_at(domain_, std::get_if<AtWells<Dim>>(&equation_.action), x));
   }
 
   static std::vector<NodalTerm> nodes_of(const Reading& reading) {
@@ -249,14 +223,14 @@ class OutputTabulator {
     std::erase_if(entry.nodes, [&](const NodalTerm& term) {
       const Point<Dim> x = domain_.point(patch_.level, term.node);
       const bool is_close = corrections_->is_close(x);
-      if (is_close && !well_at(equation_, x)) add_spot(x);
+      if (is_close && !well_at(domain_, wells(), x)) add_spot(x);
       return is_close;
     });
     for (Index well = 0; well < std::ssize(materials_); ++well) {
       const std::optional<Point<Dim>> x =
           nearest_to(output, wells().centres[well], corrections_->reach(well));
       if (!x) continue;
-      const std::optional<Index> inside = well_at(equation_, *x);
+      const std::optional<Index> inside = well_at(domain_, wells(), *x);
       const bool is_infinite = Dim > 1 && inside && wells().radius(*inside) == 0;
       const bool is_driven = wells().sign * entry.extreme > 0;
       require(!is_infinite || !is_driven,

@@ -7,20 +7,6 @@
 
 namespace mlsgd::detail {
 
-/// The point source that a point lies in, if any.
-template <int Dim>
-std::optional<Index> well_at(const Equation<Dim>& equation,
-                             const std::type_identity_t<Point<Dim>>& x) {
-  const auto* wells = std::get_if<AtWells<Dim>>(&equation.action);
-  if (wells == nullptr || wells->width > 0) return std::nullopt;
-  for (Index well = 0; well < std::ssize(wells->centres); ++well) {
-    const Point<Dim> away = difference(x, wells->centres[well]);
-    const double radius = std::max(wells->radius(well), equation.domain->rounding());
-    if (scalar_product(away, away) <= radius * radius) return well;
-  }
-  return std::nullopt;
-}
-
 /// It refers to the equation.
 template <int Dim>
 [[gnu::cold]] LocalEquation<Dim> local_equation(const Equation<Dim>& equation,

@@ -8,28 +8,28 @@
 namespace mlsgd::detail::diffusion {
 
 template <int Dim>
-std::vector<Point<Dim>> probed_points(const Domain<Dim>& domain) {
-  std::vector<Point<Dim>> places;
+Probes probes_in(const Domain<Dim>& domain) {
+  Probes probes{{}, {widened(domain.extent.lower), widened(domain.extent.upper)}};
   for (const Index cell : stepping::probed_places(domain.cells(0)))
-    places.push_back(domain.cell(0, cell).centroid());
-  return places;
+    probes.places.push_back(widened(domain.cell(0, cell).centroid()));
+  return probes;
 }
 
 template <int Dim>
 void add_signals(const Function<Dim>& data, const std::vector<double>& parameters,
-                 const std::type_identity_t<std::vector<Point<Dim>>>& places,
-                 std::vector<Signal>& all) {
+                 const Probes& probes, std::vector<Signal>& all) {
   if (!data.traits().variation) return;
   const std::size_t before = all.size();
-  std::vector<Point<3>> wide(places.size());
-  std::transform(places.begin(), places.end(), wide.begin(), widened<Dim>);
   for (const VaryingTerm<Dim>& term : data.traits().variation->terms) {
     if (!overlap(term.varies, Varies::in_time)) continue;
     if (term.signals) {
-      for (Signal& signal : term.signals(parameters, wide)) all.push_back(std::move(signal));
+      for (Signal& signal : term.signals(parameters, probes)) all.push_back(std::move(signal));
       continue;
     }
-    for (const Point<Dim>& x : std::span(places).first(term.whole ? places.size() : 1)) {
+    for (const Point<3>& place :
+         std::span(probes.places).first(term.whole ? probes.places.size() : 1)) {
+      Point<Dim> x{};
+      std::copy_n(place.begin(), Dim, x.begin());
       all.push_back({[=](double time) {
         const Moment at{parameters, time};
         return (term.factor ? term.factor(at) : 1) * (term.whole ? term.whole(at)(x) : 1);
@@ -39,13 +39,13 @@ void add_signals(const Function<Dim>& data, const std::vector<double>& parameter
   for (Signal& signal : std::span(all).subspan(before)) signal.name = data.traits().name;
 }
 
-/// Of data without parameters, between two times. Their detail is looked for at the `places`.
+/// Of data without parameters, between two times.
 template <int Dim>
 Function<Dim> mean_in_time(const Function<Dim>& data, double from, double to,
-                           const std::type_identity_t<std::vector<Point<Dim>>>& places) {
+                           const Probes& probes) {
   if (!data.traits().variation) return data;
   std::vector<Signal> signals;
-  add_signals(data, {}, places, signals);
+  add_signals(data, {}, probes, signals);
   // The Gauss rule of three points.
   std::vector<std::array<double, 2>> rule;
   for (const stepping::Interval& step :
