@@ -1,5 +1,5 @@
 #!/usr/bin/python3
-"""Times the same samples of problems with parameters or time in two builds of the program.
+"""Times the same samples of problems with wells, parameters or time in two builds of the program.
 
     benchmarks/speed/equations.py PROGRAM OTHER_PROGRAM [PROBLEM ...]
 
@@ -54,8 +54,11 @@ def mesh(work: Path, shape: str, size: float, refinements: int, **keys: Any) -> 
 def problems(work: Path) -> dict[str, tuple[Problem, int]]:
     """With the samples to take."""
     lens = {"lens": {"region": "(x - 0.6)^2 + (y - 0.5)^2 < 0.04", "field": {"mean": -9}}}
+    supply = example("water_supply", 2)
     return {
-        "water supply": (example("water_supply", 2), 320),
+        "dewatering, level 0": (example("dewatering", 0), 64000),
+        "dewatering, level 2": (example("dewatering", 2), 6400),
+        "water supply, given steps": (supply | {"time": supply["time"] | {"steps": 1}}, 320),
         "heaters": (example("heaters", 3), 1600),
         "source, 128²": (box(2, 4), 3200),
         "boundary value, 128²": (box(2, 4, boundary={"left": {"value": "r"}}), 1600),

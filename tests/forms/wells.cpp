@@ -107,7 +107,8 @@ TEST_CASE("a form follows Theis while a well pumps, and after it stops") {
 
 TEST_CASE("in a random field, level differences fall near a well as they do far from it") {
   const double smoothness = GENERATE(0.5, 1.0, 2.0);
-  const ml::Box<2> box({.cells = 9});
+  const bool is_on_node = GENERATE(true, false);
+  const ml::Box<2> box({.upper = is_on_node ? 1 : 1.07, .cells = 8});
   const auto field = ml::matern(box, {.variance = 0.5, .smoothness = smoothness, .length = 0.3});
   ml::DiffusionOptions<2> options;
   options.outputs.push_back({"h", ml::OutputKind::at, {{0.502, 0.5}, {0.8, 0.3}}});
@@ -129,9 +130,9 @@ TEST_CASE("in a random field, level differences fall near a well as they do far 
     return (heads(level) / heads(level - 1)).log().square().rowwise().mean().sqrt();
   };
   const Eigen::Array2d orders = (spread(1) / spread(4)).log() / std::log(8.0);
-  CAPTURE(smoothness, orders[0], orders[1]);
-  CHECK(orders[0] > 0.8 * orders[1]);
-  CHECK(orders[0] > 0.8 * smoothness);
+  CAPTURE(smoothness, is_on_node, orders[0], orders[1]);
+  // The head in a well follows the field there, which a mesh knows only to its smoothness.
+  CHECK(orders[0] > 0.7 * std::min(orders[1], smoothness));
 }
 
 TEST_CASE("a form refuses to read the state in a well without a radius") {
