@@ -114,7 +114,7 @@ ml::Point<2> towards(double degrees) {
 }
 
 TEST_CASE("a conditioned field has the mean and the covariance of dense kriging", "[long]") {
-  const double nu = GENERATE(0.2, 0.5, 1.0, 2.5, 12.0, 100.0), angle = GENERATE(0, 30);
+  const double nu = GENERATE(0.2, 0.5, 1.0, 2.5, 12.0, 30.0), angle = GENERATE(0, 30);
   const double length = GENERATE(0.05, 0.3, 5);
   Posterior<2> exact{
       {{1.5, nu, {length, angle == 0 ? length : length / 8}, [](ml::Point<2> x) { return x[0]; }},

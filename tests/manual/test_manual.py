@@ -13,7 +13,7 @@ import pytest
 from pages import BLOCK, PAGES, ROOT, WRITTEN, blocks, is_quoted
 
 PROGRAM = Path(os.environ.get("MLSGD", ROOT / "build/release/bin/mlsgd"))
-SMALL_BUDGET = ["--set", 'budget={"work": 2e6}']
+SMALL_BUDGET = ["--set", 'budget={"work": 8e6}']
 
 
 def anchors(page):

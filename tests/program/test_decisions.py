@@ -199,3 +199,67 @@ def test_names_stay_text_in_figures(mlsgd):
     drawn = plot(run.out, "--format", "svg")
     assert drawn.returncode == 0, drawn.stderr
     assert "<b>" not in (run.out / "figures/map.svg").read_text()
+
+
+def drawn_problem(seed):
+    random = np.random.default_rng(seed)
+    return {
+        "domain": {"box": [[0, 1]] * 2, "cells": int(random.integers(5, 9)), "refinements": 2},
+        "field": {"variance": [0, 0.5, 1][seed % 3], "smoothness": 1, "correlation_length": 0.3},
+        "target": f"sin({random.uniform(3, 7)} * x) * sin(pi * y)", "seed": seed,
+        "control": {"cost": 10**random.uniform(-7, -4), "lower": -random.uniform(20, 200)},
+        "outputs": {"h": {"at": [[0.4, 0.5]]}, "top": {"max": 1}}, "budget": {"work": 4e6}}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_idle_limits_and_negligible_prices_change_nothing(mlsgd, seed):
+    problem = drawn_problem(seed)
+    plain = mlsgd("solve", problem=problem)
+    for limit in [{"output": "h", "upper": 50}, {"output": "top", "upper": 50, "probability": 0.9},
+                  {"sum": 1, "upper": 1e4}]:
+        run = mlsgd("solve", problem=problem | {"constraints": [limit]})
+        assert np.array_equal(run.control, plain.control)
+        assert run.result["constraints"][0]["multiplier"] == 0
+    objective = plain.result["objective"]
+    for key in "price", "sparsity":
+        found = mlsgd("solve", problem=problem, settings={f"control.{key}": 1e-14}).result
+        assert found["objective"]["value"] == pytest.approx(
+            objective["value"], rel=1e-3, abs=3 * objective["standard_error"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_limit_that_comes_to_bind_is_kept(mlsgd, seed):
+    problem = drawn_problem(seed)
+    free = mlsgd("solve", problem=problem).result["outputs"]["h"]["mean"][0]
+    found = mlsgd("solve", problem=problem | {"constraints": [
+        {"output": "h", "lower": -0.7 * abs(free), "upper": 0.7 * abs(free)}]}).result
+    (limit,) = found["constraints"]
+    assert limit["active"]
+    assert limit["value"] == pytest.approx(0.7 * free, rel=0.02, abs=6 * limit["standard_error"])
+
+
+def test_a_price_on_a_field_has_its_closed_form(mlsgd):
+    # With s = sin(pi x), the control a s costs (a / pi^2 - 1)^2 / 4 + cost a^2 / 4 + price a / 2.
+    cost, price = 1e-3, 0.05
+    run = mlsgd("solve", problem={
+        "domain": {"box": [[0, 1]], "cells": 16, "refinements": 2}, "target": "sin(pi * x)",
+        "field": {"variance": 0, "smoothness": 1, "correlation_length": 1},
+        "control": {"cost": cost, "price": f"{price} * sin(pi * x)"}, "budget": {"work": 1e6}})
+    height = (1 / np.pi**2 - price) / (1 / np.pi**4 + cost)
+    assert run.result["objective"]["value"] == pytest.approx(
+        (height / np.pi**2 - 1)**2 / 4 + cost * height**2 / 4 + price * height / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_event_is_never_reported_as_certain(mlsgd, seed):
+    def objective(chance):
+        return mlsgd("solve", problem={
+            "domain": {"box": [[0, 1]], "cells": 16, "refinements": 1}, "target": 0, "seed": seed,
+            "field": {"variance": 0, "smoothness": 1, "correlation_length": 1},
+            "parameters": {"u": {"uniform": [0, 1]}}, "source": f"u < {chance} ? 100 : 0",
+            "control": {"wells": [{"at": [0.5]}], "cost": 1e3}, "budget": {"work": 3e6},
+        }).result["objective"]
+
+    found = objective(0.01)
+    assert found["value"] == pytest.approx(0.01 * 100**2 / 240, abs=4 * found["standard_error"])
+    assert objective(1e-12)["standard_error"] is None

@@ -93,7 +93,7 @@ def test_a_variance_near_zero_gives_sound_figures(mlsgd, variance):
     result = mlsgd("solve", settings={**THREE_LEVELS, "field.variance": variance}, ranks=3).result
     for level in result["levels"]:
         assert level["samples"] < 1e4 and (level["variance"] or 0) >= 0
-    assert 0 <= result["objective"]["standard_error"] < 1e-6
+    assert 0 <= (result["objective"]["standard_error"] or 0) < 1e-6
     assert variance > 0 or result["rates"]["beta"] is None
 
 

@@ -47,6 +47,18 @@ class AnyEstimator {
     if (!estimate.abandoned) complete(estimate, x, batch);
     return estimate;
   }
+  /// The same, but that `amend` changes each estimate.
+  [[nodiscard]] AnyEstimator amended(
+      std::function<void(const Iterate&, const Batch&, Estimate&)> amend) const {
+    AnyEstimator other = *this;
+    other.estimate_ = [plain = estimate_, amend = std::move(amend)](const Iterate& x,
+                                                                    const Batch& batch) {
+      Estimate found = plain(x, batch);
+      if (!found.abandoned) amend(x, batch, found);
+      return found;
+    };
+    return other;
+  }
   [[nodiscard]] const AnyControls& controls() const { return controls_; }
   [[nodiscard]] const AnyRisk& risk() const { return risk_; }
   [[nodiscard]] const std::shared_ptr<EstimatorServices>& services() const { return services_; }

@@ -61,8 +61,15 @@ class ParallelEngine final : public Engine {
   [[nodiscard]] AnyRisk risk() const override { return risk_; }
   [[nodiscard]] const ProblemOptions* costs() const override { return &model_->options; }
   [[nodiscard]] double least_objective() const override {
-    return model_->options.extra_cost ? -unlimited
-                                      : std::max(model_->least_loss(), model_->options.least_loss);
+    const ProblemOptions& options = model_->options;
+    const bool may_earn = options.extra_cost || options.price.given() ||
+                          !options.minimize.empty() || !options.maximize.empty();
+    return may_earn ? -unlimited : std::max(model_->least_loss(), options.least_loss);
+  }
+  [[nodiscard]] bool has_random_input() const override {
+    const std::lock_guard turn(mutex_);
+    if (!has_random_input_) has_random_input_ = model_->has_random_input();
+    return *has_random_input_;
   }
   [[nodiscard]] double population(Purpose purpose) const override {
     return model_->population(purpose);
@@ -369,6 +376,7 @@ class ParallelEngine final : public Engine {
   Workshop workshop_;
   std::optional<tbb::global_control> oversubscription_;
   tbb::task_arena arena_;
+  mutable std::optional<bool> has_random_input_;
   mutable std::recursive_mutex mutex_;
 };
 

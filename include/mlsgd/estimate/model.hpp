@@ -31,6 +31,7 @@ class Model {
   [[nodiscard]] virtual bool is_faster_alone(int level, Index samples) const = 0;
   [[nodiscard]] virtual int max_ranks(int level) const = 0;
   [[nodiscard]] virtual double least_loss() const = 0;
+  [[nodiscard]] virtual bool has_random_input() const = 0;
   [[nodiscard]] virtual double datum() const = 0;
   [[nodiscard]] virtual std::vector<std::string> warnings(int level) const = 0;
   /// Of a sampler and a solver together.
@@ -158,6 +159,16 @@ class TypedModel final : public Model {
     return -unlimited;
   }
 
+  [[nodiscard]] bool has_random_input() const override {
+    if constexpr (has_plain_input && requires { problem_.solvers.reads_input(); }) {
+      if (!problem_.solvers.reads_input()) return false;
+      const Vector a = drawn(Purpose::probing), b = drawn(Purpose::centre);
+      return population(Purpose::evaluation) > 1 &&
+             !std::equal(a.data(), a.data() + a.size(), b.data(), b.data() + b.size());
+    }
+    return false;
+  }
+
   [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {
     const Footprint sampler =
         footprint_of(problem_.samplers, level, lanes, Types::draws_alone ? 1 : ranks);
@@ -195,19 +206,23 @@ class TypedModel final : public Model {
       if (limit.when == When::always && !limit.output.empty())
         found.watched.push_back(limit.output);
     }
-    using Input = typename Types::Input;
-    if constexpr (std::same_as<Input, Vector> || std::same_as<Input, double>) {
-      found.typical_input = [this] {
-        Input y{};
-        make(problem_.samplers, {}).draw(Noise({.purpose = Purpose::centre}, 0), y);
-        if constexpr (std::same_as<Input, double>) {
-          return dense::filled(1, y);
-        } else {
-          return y;
-        }
-      };
-    }
+    if constexpr (has_plain_input) found.typical_input = [this] { return drawn(Purpose::centre); };
     return found;
+  }
+
+  using Input = typename Types::Input;
+  static constexpr bool has_plain_input =
+      std::same_as<Input, Vector> || std::same_as<Input, double>;
+
+  /// On level 0.
+  [[nodiscard]] Vector drawn(Purpose purpose) const requires has_plain_input {
+    Input y{};
+    make(problem_.samplers, {}).draw(Noise({.purpose = purpose}, 0), y);
+    if constexpr (std::same_as<Input, double>) {
+      return dense::filled(1, y);
+    } else {
+      return y;
+    }
   }
 
   template <Factory F>

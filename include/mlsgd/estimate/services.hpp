@@ -31,6 +31,9 @@ class EstimatorServices {
   [[nodiscard]] virtual double solves(const Batch& batch) const {
     return batch.quantity == Quantity::gradient ? 2 : 1;
   }
+  /// Whether the solver is known to read an input that varies. Then a few samples that agree do not
+  /// make the problem certain.
+  [[nodiscard]] virtual bool has_random_input() const { return false; }
   /// How many members of an ensemble the samples for this purpose are drawn among.
   [[nodiscard]] virtual double population(Purpose /*purpose*/) const { return unlimited; }
   /// Doubts about the problem itself, for a result on this level. Collective.

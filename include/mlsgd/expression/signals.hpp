@@ -51,7 +51,7 @@ inline Signal envelope_of(const std::shared_ptr<const Bounds>& expression,
           [=](double from, double to) {
             constexpr double slack = 0.5;
             const double first = bound(from, from), last = bound(to, to), all = bound(from, to);
-            return !(std::min(std::abs(all - first), std::abs(all - last)) >
+            return !(std::max(std::abs(all - first), std::abs(all - last)) >
                      slack * std::max(std::abs(first), std::abs(last)));
           }};
 }

@@ -204,6 +204,7 @@ class WeakForm {
   [[nodiscard]] std::vector<Output> outputs() const {
     return grid()->outputs(derived()->outline(0).outputs);
   }
+  [[nodiscard]] bool reads_input() const { return derived()->outline(0).inputs > 0; }
   [[nodiscard]] bool has_loss() const {
     return !definition_.statement.functionals[0].integrals.empty();
   }

@@ -1,15 +1,19 @@
 #pragma once
 
+#include <mlsgd/optimize/composed.hpp>
+#include <mlsgd/optimize/constrained/idle_limits.hpp>
+#include <mlsgd/optimize/constrained/rounds.hpp>
+#include <mlsgd/optimize/lbfgs.hpp>
 #include <mlsgd/optimize/metric.hpp>
 #include <mlsgd/optimize/newton/newton.hpp>
 
-// What `minimize` finds out about a problem before it picks its method.
+// How `minimize` picks its method.
 
 namespace mlsgd::detail {
 
 /// Whether any of a few samples differ, at the first guess or at a control that is not special. If
 /// the control has no effect on them they show nothing, and the problem is taken as random.
-inline bool looks_random(Run& run) {
+inline bool gradients_differ(Run& run) {
   constexpr double small_mesh = 3e4;
   constexpr double offset = 1e-3;
   const AnyEstimator& estimator = run.estimator();
@@ -46,6 +50,26 @@ inline bool looks_random(Run& run) {
   return differ(0, small ? 15 : 1, offset) || (has_finer && differ(1, 1, offset)) || !seen_gradient;
 }
 
+/// The same for a goal's figures.
+inline bool figures_differ(Run& run, const Goal& goal) {
+  constexpr double work = 1e5;
+  const auto count = static_cast<Index>(std::clamp(work / run.ledger().nodes(0), 4.0, 256.0));
+  const AnyControls whole = run.controls().whole();
+  Vector z = run.controls().gather(0, first_guess(run.controls(), run.options(), 0));
+  for (Index turn = 0; turn < 2; ++turn) {
+    whole.project(0, z);
+    const FigureTables seen = Sampling(run).tabulate(
+        0, z, Sampling::batch_of({0, {count}}, Purpose::probing, turn), goal.figures);
+    for (Index k = 0; k < std::ssize(goal.figures); ++k) {
+      const std::span<const double> values = seen.levels[0].fine.of(k);
+      if (std::adjacent_find(values.begin(), values.end(), std::not_equal_to()) != values.end())
+        return true;
+    }
+    for (Index i = 0; i < z.size(); ++i) z[i] += 1.5 + std::sin(static_cast<double>(i));
+  }
+  return false;
+}
+
 /// Whether the PDE's preconditioner does more than scale.
 inline bool preconditioner_helps(Run& run) {
   if (!run.estimator().preconditions()) return false;
@@ -73,5 +97,66 @@ struct NoiselessMetric {
     Preconditioner(std::exp2(std::round(std::log2(damping))))(step, g, out);
   }
 };
+
+/// The default method without constraints, with its parts.
+class Unconstrained {
+ public:
+  explicit Unconstrained(Run& run) {
+    const bool random = run.estimator().services()->has_random_input() || gradients_differ(run);
+    if (!random && preconditioner_helps(run)) {
+      method = std::make_unique<Composed>(run, parts_, LoopOptions());
+    } else {
+      method = std::make_unique<Newton>(run, random);
+    }
+  }
+
+  std::unique_ptr<Method> method;
+
+ private:
+  TypedParts<Noiseless, Backtracking, Lbfgs<NoiselessMetric>> parts_{Noiseless(), Backtracking(),
+                                                                     Lbfgs<NoiselessMetric>()};
+};
+
+/// Minimises a field's loss and prices alone, for as long as its limits are idle.
+inline std::optional<Result> minimize_relaxed(Run& run, IdleLimits& limits, Observe observe) {
+  constexpr double early = 0.1;
+  if (!limits.hold_at_start()) return std::nullopt;
+  const Unconstrained relaxed(run);
+  const auto binds_now = [&] { return limits.are_due() && !limits.hold(false); };
+  bool binds = binds_now();
+  const auto watch = [&](const Report& report, bool& go_on) {
+    observe(report, go_on);
+    binds = run.estimator().team().any(!go_on) ? false : binds_now();
+    go_on = go_on && !binds;
+  };
+  const Stop stop = binds ? Stop::observer : descend(run, *relaxed.method, watch);
+  const bool is_cut_off =
+      stop == Stop::signal || stop == Stop::observer || run.ledger().steps() == 0;
+  if (!binds && (is_cut_off || limits.hold(true))) return finish(run, *relaxed.method, stop);
+  // Early steps may have gone far beyond the limits.
+  if (run.ledger().finite() && run.ledger().progress() < early) run.forget_iterate();
+  return std::nullopt;
+}
+
+inline Result minimize_by_default(Run& run, Observe observe) {
+  const AnyEstimator& estimator = run.estimator();
+  estimator.make_room(0);
+  if (!estimator.is_decision()) {
+    const Unconstrained plain(run);
+    return finish(run, *plain.method, descend(run, *plain.method, observe));
+  }
+  const Goal goal(*estimator.services()->costs(), estimator.risk());
+  const bool random = !goal.figures.empty() &&
+                      (estimator.services()->has_random_input() || figures_differ(run, goal));
+  const ProblemOptions& options = goal.options;
+  if (options.has_loss && options.minimize.empty() && options.maximize.empty() &&
+      !SlopeMethod(goal, estimator, 0).is_small && !run.resumes_with("rounds.goal")) {
+    IdleLimits limits(run, goal, random);
+    if (std::optional<Result> result = minimize_relaxed(run, limits, observe))
+      return std::move(*result);
+  }
+  Rounds rounds(run, goal, random);
+  return finish(run, rounds, descend(run, rounds, observe));
+}
 
 }  // namespace mlsgd::detail

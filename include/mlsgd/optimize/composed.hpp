@@ -1,7 +1,7 @@
 #pragma once
 
 #include <mlsgd/optimize/averaging.hpp>
-#include <mlsgd/optimize/loop.hpp>
+#include <mlsgd/optimize/gradient_method.hpp>
 #include <mlsgd/optimize/parts.hpp>
 #include <mlsgd/optimize/safeguard.hpp>
 
@@ -9,11 +9,11 @@ namespace mlsgd::detail {
 
 /// Projected stochastic descent, z ← π(z + length × direction), from a schedule, a step rule and a
 /// direction.
-class Composed final : public Method {
+class Composed final : public GradientMethod {
  public:
   /// It refers to `run` and `parts`.
   Composed(Run& run, AnyParts& parts, const LoopOptions& loop)
-      : run_(run), parts_(parts), loop_(loop) {
+      : GradientMethod(run), parts_(parts), loop_(loop) {
     require(loop.average_from.value_or(0) >= 0 && loop.average_from.value_or(0) < 1,
             "average_from must lie in [0, 1), got {}", loop.average_from.value_or(0));
     // The gradient and the direction. Temporaries take the place of the estimator's own.
@@ -105,7 +105,6 @@ class Composed final : public Method {
     parts_.visit(archive);
   }
 
-  Run& run_;
   AnyParts& parts_;
   LoopOptions loop_;
   Averaging average_;

@@ -15,6 +15,7 @@ class Ledger : public Spending {
         estimator_(std::move(estimator)),
         cores_(estimator_.team().sum(estimator_.threads())) {}
 
+  [[nodiscard]] double cores() const { return cores_; }
   [[nodiscard]] double sample_seconds() const { return sample_seconds_; }
 
   /// The first projected gradient's norm that is not zero, of which the tolerance is a share.

@@ -1,110 +1,85 @@
 #pragma once
 
-#include <mlsgd/optimize/constrained/outputs.hpp>
 #include <mlsgd/optimize/finite_ensemble.hpp>
-#include <mlsgd/optimize/judge.hpp>
-#include <mlsgd/optimize/run.hpp>
-#include <mlsgd/optimize/summary.hpp>
 #include <mlsgd/optimize/verdict.hpp>
-#include <mlsgd/parallel/machine.hpp>
 
 namespace mlsgd::detail {
 
 /// What the loop asks of a method. It works on a Run.
 class Method {
  public:
+  struct Iteration {
+    Estimate estimate;
+    double length;  ///< Of the step.
+  };
+
   virtual ~Method() = default;
 
-  virtual Next next() = 0;
-  virtual Estimate estimate(const Batch& batch) = 0;
-  /// Goes back to an earlier iterate after a sample has failed, if it can.
-  virtual bool retreat() = 0;
-  /// Books the estimate and moves the iterate. Returns the step's length.
-  virtual double step(const Batch& batch, const Estimate& estimate) = 0;
-  /// Puts the control to return into the run's iterate.
-  virtual void settle(Result& result) = 0;
-  virtual Gap gap() = 0;
-  /// Whether it would rather return the first guess than a control that is worse.
-  [[nodiscard]] virtual bool guarded() const = 0;
-};
+  [[nodiscard]] virtual bool meets_tolerance() const = 0;
+  /// Moves the iterate and books what that took, or says why it does not.
+  virtual std::variant<Stop, Iteration> iterate() = 0;
 
-/// A failed sample is never dropped: it must succeed at an earlier iterate, or the run ends.
-inline Estimate estimate_or_retreat(Run& run, Method& method, const Batch& batch) {
-  try {
-    try {
-      return method.estimate(batch);
-    } catch (const SampleFailed& failure) {
-      if (!method.retreat()) throw;
-      run.note_retreat(failure);
-    }
-    return method.estimate(batch);
-  } catch (const SampleFailed&) {
-    if (run.ledger().steps() > 0) run.try_to_save();  // To go on with other solver settings.
-    throw;
-  } catch (const MemoryRanOut&) {
-    if (run.ledger().steps() > 0) run.try_to_save();  // To go on with more memory.
-    throw;
-  }
-}
+  // These follow the last iteration, in this order.
+
+  /// Puts the control to return into the run's iterate.
+  virtual MethodFindings hand_over(Result& result) = 0;
+  virtual Gap find_gap(Validation& validation) = 0;
+  /// Once the control has been validated.
+  virtual void follow_up(Validation& /*validation*/, Gap& /*gap*/) {}
+  /// It may reword the advice.
+  virtual void conclude(Result& result) = 0;
+};
 
 /// The one loop behind every method.
 inline Stop descend(Run& run, Method& method, Observe observe) {
   const Team team = run.estimator().team();
+  const Ledger& ledger = run.ledger();
   while (true) {
-    if (const std::optional<Stop> stop = run.reason_to_stop()) return *stop;
-    const Next next = run.unfinished() != nullptr ? Next(*run.unfinished()) : method.next();
+    if (run.purse().interrupted()) return Stop::signal;
+    if (method.meets_tolerance()) return Stop::tolerance;
+    if (ledger.steps_left() <= 0) return Stop::steps;
+    if (ledger.steps() > 0 && ledger.seconds_left() <= 0) return Stop::time;
+    std::variant<Stop, Method::Iteration> next;
+    try {
+      next = method.iterate();
+    } catch (const ComputationFailed&) {
+      if (ledger.steps() > 0) run.try_to_save();  // To go on with other settings, or more memory.
+      throw;
+    }
     if (const Stop* stop = std::get_if<Stop>(&next)) return *stop;
-    const Batch batch = run.prepare(std::get<Batch>(next));
-
-    const Estimate estimate = estimate_or_retreat(run, method, batch);
-    if (estimate.abandoned) return run.purse().interrupted() ? Stop::signal : Stop::time;
-    const StepRecord& record = run.record(estimate, method.step(batch, estimate));
+    const auto& [estimate, length] = std::get<Method::Iteration>(next);
+    const StepRecord& record = run.record(estimate, length);
 
     bool go_on = true;
-    observe({record, run.x, estimate, run.controls(), team, run.ledger().progress()}, go_on);
+    observe({record, run.x, estimate, run.controls(), team, ledger.progress()}, go_on);
     if (team.any(!go_on)) return Stop::observer;
   }
 }
 
-/// Saves the run, settles on a control, and judges it.
+/// Saves the run, settles on a control, and validates it.
 inline Result finish(Run& run, Method& method, Stop stop) {
   Ledger& ledger = run.ledger();
   require(stop != Stop::work || ledger.steps() > 0,
           "budget: the work of {:g} does not pay for one step", ledger.budget().work);
   run.save();
-  Result result{.stop = stop, .steps = ledger.steps(), .errors = run.standing.errors};
-  result.gradient_norm = run.standing.gradient_norm;
-  if (stop == Stop::tolerance) run.standing.warn_of_bias(run.progress(), result);
-  method.settle(result);
-  // A mean, or a prolonged mean, can lie outside bounds that are curved.
-  run.controls().project(run.x.level, run.x.control);
+  Result result{.stop = stop, .steps = ledger.steps()};
+  Validation validation(run, result, method.hand_over(result));
 
   Gap gap;
-  Judge judge(run, result);
-  const bool judged = run.options().judge && stop != Stop::signal;
+  const bool validates = run.options().judge && stop != Stop::signal;
   run.purse().start_judging(stop);
-  if (judged) {
-    judge.attempt("The comparison with the first guess",
-                  [&] { judge.compare_with_start(method.guarded()); });
-    judge.attempt("The gap",
-                  [&] { gap = judge.kept_start() ? gap_from_fresh_samples(run) : method.gap(); });
-  }
+  if (validates) gap = method.find_gap(validation);
   run.close();
-  if (judged) {
-    judge.attempt("The outputs' statistics", [&] { result.outputs = summarise_outputs(run); });
-    judge.run();
-  }
+  if (validates) validation.run(), method.follow_up(validation, gap);
   if (run.purse().interrupted()) result.stop = Stop::signal;
-  give_verdict(run, gap, judge.mesh(), result);
-  if (judged) allow_for_members(run.estimator(), judge.samples(), result);
+  give_verdict(run, gap, validation.mesh(), result, [&] { method.conclude(result); });
+  if (validates) allow_for_members(run.estimator(), validation.samples(), result);
   run.estimator().release();
 
   const int level = run.x.level;
   result.control = {
       level, whole_of(run.controls(), std::move(run.x.control), level, ledger.facts(level).memory)};
   result.threshold = run.x.threshold;
-  result.levels = summarize_levels(ledger, level);
-  result.rates = fit_rates(ledger, run.history().rows());
   result.judging_work = run.purse().judging_work();
   run.close_books(result);
   return result;

@@ -8,7 +8,6 @@
 
 #if MLSGD_DEFINES_ENTRIES
 #include <mlsgd/optimize/choice.hpp>
-#include <mlsgd/optimize/constrained/decide.hpp>
 #endif
 
 namespace mlsgd {
@@ -21,15 +20,7 @@ MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options
   options.started = options.started.value_or(Clock::now());
   return estimator.guard([&] {
     Run run(estimator, options);
-    if (estimator.is_decision()) return decide(run, observe);
-    const bool random = looks_random(run);
-    if (!random && preconditioner_helps(run)) {
-      TypedParts parts{Noiseless(), Backtracking(), Lbfgs<NoiselessMetric>()};
-      Composed method(run, parts, {});
-      return finish(run, method, descend(run, method, observe));
-    }
-    Newton method(run, random);
-    return finish(run, method, descend(run, method, observe));
+    return minimize_by_default(run, observe);
   });
 }
 #endif

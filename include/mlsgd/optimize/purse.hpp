@@ -18,6 +18,14 @@ class Purse {
   [[nodiscard]] double judging_work() const { return judging_work_; }
   [[nodiscard]] double work() const { return ledger_.work() + judging_work_; }
 
+  [[nodiscard]] bool is_judging() const { return judging_; }
+
+  /// Of a method that keeps no statistics of its samples' times.
+  double work_per_second = unlimited;
+
+  /// For samples that shape nothing.
+  void book_check(double work) { judging_work_ += work; }
+
   /// Runs a probe that the run can do without. False if a sample or the memory failed.
   bool survives(Callback<> probe) {
     try {
@@ -50,7 +58,9 @@ class Purse {
   [[nodiscard]] double price(int level, bool paired) const {
     if (!judging_) return ledger_.finite() ? ledger_.price(level, paired) : 0;
     return std::max(ledger_.sample_work(level, paired) / std::max(allowance_ - judging_work_, 1.0),
-                    ledger_.sample_time(level, paired) / seconds_left());
+                    std::max(ledger_.sample_time(level, paired),
+                             ledger_.sample_work(level, paired) / work_per_second) /
+                        seconds_left());
   }
 
   [[nodiscard]] double price(const Batch& batch) const {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/estimate/prices.hpp>
 #include <mlsgd/estimate/whole_control.hpp>
 #include <mlsgd/optimize/parts.hpp>
 #include <mlsgd/optimize/purse.hpp>
@@ -14,7 +15,8 @@ class Run {
  public:
   /// It refers to `options`.
   Run(AnyEstimator estimator, const RunOptions& options)
-      : estimator_(std::move(estimator)),
+      : plain_(std::move(estimator)),
+        estimator_(with_prices(plain_)),
         options_(options),
         team_(estimator_.team()),
         ledger_(estimator_, options),
@@ -27,14 +29,28 @@ class Run {
   Run(const Run&) = delete;
   Run& operator=(const Run&) = delete;
 
-  /// Takes in the method's state, which needs `scratch` further vectors, and loads any checkpoint.
+  /// Whether a checkpoint is to be resumed that has this record.
+  [[nodiscard]] bool resumes_with(std::string_view record) {
+    bool found = false;
+    const auto look = [&](Archive& archive) {
+      found = !archive.lacks(record);
+      archive.ignore_the_rest();
+    };
+    return options_.checkpoints && options_.checkpoints->load({look, x.level, controls(), team_}) &&
+           found;
+  }
+
+  /// Takes in a method's state, which needs `scratch` further vectors. The first method loads any
+  /// checkpoint, and a later one takes over from it.
   void start(std::function<void(Archive&)> visit_method, int scratch) {
-    visit_method_ = std::move(visit_method);
+    const bool takes_over =
+        static_cast<bool>(std::exchange(visit_method_, std::move(visit_method)));
+    if (takes_over) standing = {}, planned_ = {};
     vectors_ = scratch;
     for_each_control([&](Vector& /*control*/) { ++vectors_; });
     reserve(0);
     estimator_.make_room(0);
-    if (options_.checkpoints && options_.checkpoints->load(stored_state())) {
+    if (!takes_over && options_.checkpoints && options_.checkpoints->load(stored_state())) {
       ledger_.resume();
       require(x.level <= options_.refinements.value_or(max_level),
               "the checkpoint is on level {}, beyond the finest level allowed", x.level);
@@ -61,6 +77,14 @@ class Run {
     return detail::first_guess(controls(), options_, x.level);
   }
 
+  /// The finest that fits and is allowed, up to that of the first guess.
+  [[nodiscard]] int first_level() const {
+    int level = std::min(options_.start ? options_.start->level : 0,
+                         options_.refinements.value_or(max_level));
+    while (level > 0 && !ledger_.facts(level).fits()) --level;
+    return level;
+  }
+
   [[nodiscard]] Progress progress() const {
     return {ledger_,         options_.refinements,         x.level,
             history_.last(), standing.plain_gradient_norm, standing.errors};
@@ -77,15 +101,6 @@ class Run {
     vectors_ = count;
     reserve(bytes_);
     return estimator_.facts(x.level).fits();
-  }
-
-  /// Why the run must end before the method is asked, if it must.
-  [[nodiscard]] std::optional<Stop> reason_to_stop() const {
-    if (purse_.interrupted()) return Stop::signal;
-    if (standing.meets_tolerance(progress())) return Stop::tolerance;
-    if (ledger_.steps_left() <= 0) return Stop::steps;
-    if (ledger_.steps() > 0 && ledger_.seconds_left() <= 0) return Stop::time;
-    return std::nullopt;
   }
 
   /// The batch that was planned when an earlier run was cut off, if it still fits. Planning it
@@ -126,6 +141,9 @@ class Run {
     placed_ = true;
     controls().project(level, x.control);
   }
+
+  /// The next method starts from the first guess.
+  void forget_iterate() { x = {}, placed_ = false; }
 
   /// Moves a risk measure's threshold. Returns false if the gradient is of no use.
   bool follow_threshold(const Estimate& estimate) {
@@ -249,10 +267,23 @@ class Run {
     visit_method_(archive);
   }
 
+  /// No sample of the signature shows it.
+  void visit_price(Archive& archive) const {
+    const ProblemOptions* const options = estimator_.services()->costs();
+    if (options == nullptr || !options->price.given() || archive.lacks("price")) return;
+    const Vector price = ControlTerms(controls(), *options, 0).price();
+    const double own = dense::dot(price, dense::plus(price, 1, dense::filled(price.size(), 1)));
+    double stored = own;
+    archive("price", stored);
+    require(std::abs(stored - own) <= 1e-9 * std::abs(own),
+            "it belongs to a problem with other prices or limits");
+  }
+
   [[nodiscard]] Checkpoints::State stored_state() {
-    if (!signature_) signature_.emplace(estimator_, options_.seed);
+    if (!signature_) signature_.emplace(plain_, options_.seed);
     return {[this](Archive& archive) {
               signature_->visit(archive);
+              visit_price(archive);
               visit(archive);
               visit_batch(archive, planned_);
               history_.visit(archive);
@@ -260,7 +291,7 @@ class Run {
             x.level, controls(), team_};
   }
 
-  AnyEstimator estimator_;
+  AnyEstimator plain_, estimator_;
   const RunOptions& options_;
   Team team_;
   Ledger ledger_;

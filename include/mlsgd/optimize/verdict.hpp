@@ -1,7 +1,7 @@
 #pragma once
 
-#include <mlsgd/optimize/judge.hpp>
 #include <mlsgd/optimize/newton/gap.hpp>
+#include <mlsgd/optimize/validation.hpp>
 
 // What a run says of its own answer, with every error in units of J.
 
@@ -29,27 +29,11 @@ inline std::string advice_on_mesh(const Progress& end, const MeshTrend& trend) {
                      gain);
 }
 
-/// A schedule without noise ends when nothing improves. That is convergence only if it shows.
-inline void tell_stall_from_convergence(Run& run, Result& result) {
-  constexpr double small_gap = 1e-2;
-  constexpr double rounding = 1e-8;  // Of the whole fall, where the optimum is about zero.
-  constexpr double small_gradient = 1e-4;
-  const Ledger& ledger = run.ledger();
-  if (result.stop == Stop::tolerance && !run.standing.meets_tolerance(run.progress())) {
-    const Objective& objective = result.objective;
-    const bool converged =
-        std::isnan(objective.gap)
-            ? !(result.gradient_norm > small_gradient * ledger.first_gradient_norm())
-            : objective.gap <= small_gap * std::abs(objective.value) +
-                                   rounding * std::abs(ledger.first_objective() - objective.value);
-    if (ledger.budget().tolerance > 0 || !converged) result.stop = Stop::stalled;
-  }
-  if (result.stop == Stop::stalled) {
-    result.warnings.emplace_back(
-        "The run stalled: its steps no longer made progress, and no tolerance was met. The control "
-        "may have no effect, the solver's accuracy may be used up, or its gradient may be wrong, "
-        "which `diagnose` would show.");
-  }
+inline std::string advice_on_gap(double gap) {
+  return gap < unlimited
+             ? fmt::format("The gap limits this answer: J may be {:.2g} above the optimum. ", gap)
+             : "How far J is above the optimum is not known: the budget did not pay for the "
+               "curvature in all the directions that matter, and no lower bound of J is known. ";
 }
 
 /// Names the largest error, and what more budget would buy.
@@ -75,12 +59,7 @@ inline void advise(Run& run, const Gap& gap, const MeshFindings& mesh, Result& r
         "The control is at the optimum, as far as a solver resolves it. More budget would buy "
         "nothing.";
   } else {
-    result.advice =
-        distance < unlimited
-            ? fmt::format("The gap limits this answer: J may be {:.2g} above the optimum. ",
-                          distance)
-            : "How far J is above the optimum is not known: the budget did not pay for the "
-              "curvature in all the directions that matter, and no lower bound of J is known. ";
+    result.advice = advice_on_gap(distance);
     result.limit = gap.mesh > 0 && gap.descent + gap.noise < distance / 4 ? Limit::mesh
                    : gap.noise > gap.descent                              ? Limit::samples
                                                                           : Limit::steps;
@@ -89,13 +68,12 @@ inline void advise(Run& run, const Gap& gap, const MeshFindings& mesh, Result& r
             ? "The finest mesh was not reached. " + advice_on_mesh(run.progress(), mesh.trend)
         : result.limit == Limit::samples
             ? "That comes from noise, and four times the budget would cut it by up to four."
-        : result.stop == Stop::stalled
-            ? "More budget would not help."
             : "The control was still improving, and more budget would lower J further.";
   }
 }
 
-inline void give_verdict(Run& run, const Gap& gap, const MeshFindings& mesh, Result& result) {
+inline void give_verdict(Run& run, const Gap& gap, const MeshFindings& mesh, Result& result,
+                         Callback<> last_word) {
   Objective& objective = result.objective;
   for (std::string& doubt : run.estimator().services()->warnings(run.x.level))
     result.warnings.push_back(std::move(doubt));
@@ -106,7 +84,6 @@ inline void give_verdict(Run& run, const Gap& gap, const MeshFindings& mesh, Res
   const double total =
       std::fmin(known_or(gap.total(), unlimited) + rounding, std::max(above_floor, 0.0));
   objective.gap = total < unlimited ? total : unknown;
-  tell_stall_from_convergence(run, result);
   if (result.steps == 0 && result.stop == Stop::time)
     result.warnings.emplace_back("The time ran out before the first step.");
   if (run.history().thinned())
@@ -120,11 +97,11 @@ inline void give_verdict(Run& run, const Gap& gap, const MeshFindings& mesh, Res
     result.advice = fmt::format(
         "The control was not judged. The largest part of its gradient's error is due to the {}.",
         name_of(result.limit));
-    return;
+    return last_word();
   }
   advise(run, gap, mesh, result);
-  if (result.worse_than_start)
-    result.advice = "The length of the steps limits this answer, so more budget would buy little.";
+  last_word();
+  if (result.stop == Stop::infeasible) return;
   if (mesh.trend.stalls) {
     result.advice += fmt::format(" {}", MeshTrend::of_a_stall);
   } else if (std::isnan(objective.bias) && !mesh.why_no_bias.empty()) {

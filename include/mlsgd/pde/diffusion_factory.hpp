@@ -53,6 +53,7 @@ class Diffusion {
     return method_->footprint(*grid_, level, lanes, ranks);
   }
 
+  [[nodiscard]] static bool reads_input() { return true; }
   [[nodiscard]] static double least_loss() { return 0; }
   [[nodiscard]] double datum() const { return method_->datum; }
   [[nodiscard]] std::vector<Output> outputs() const {

@@ -49,11 +49,24 @@ class ControlTerms {
       sum += dense::dot(price_, z);
       dense::add(slopes, 1, price_);
     }
-    for (Index i = 0; options_.sparsity > 0 && i < z.size(); ++i)
-      sum += options_.sparsity * weights[i] * std::abs(z[i]);
+    sum += sparsity_cost(z);
     require<ComputationFailed>(std::isfinite(sum) && dense::all_finite(slopes),
                                "the control's cost or its gradient is not finite");
     return sum;
+  }
+
+  [[nodiscard]] double sparsity_cost(const Vector& z) const {
+    double sum = 0;
+    for (Index i = 0; options_.sparsity > 0 && i < z.size(); ++i)
+      sum += options_.sparsity * weights[i] * std::abs(z[i]);
+    return sum;
+  }
+
+  /// The gradient of the price, in the inner product.
+  [[nodiscard]] Vector price() const {
+    Vector found = price_;
+    for (Index i = 0; i < found.size(); ++i) found[i] = weights[i] > 0 ? found[i] / weights[i] : 0;
+    return found;
   }
 
   /// The lower and the upper bound of each entry.

@@ -1,8 +1,7 @@
 #pragma once
 
-#include <mlsgd/optimize/constrained/sampling.hpp>
 #include <mlsgd/optimize/constrained/sqp.hpp>
-#include <numeric>
+#include <mlsgd/optimize/sampling.hpp>
 
 namespace mlsgd::detail {
 
@@ -11,7 +10,6 @@ class Tabulation {
  public:
   FigureTables tables;
 
-  /// So many slices keep a batch's memory down, if each level has as many samples.
   static constexpr Index least_samples = 16;
 
   /// Goes on with what was begun at the same control, and then by the plan of that time. With
@@ -22,32 +20,28 @@ class Tabulation {
       *this = {};
       at_.assign(z.data(), z.data() + z.size());
       plan_ = plan;
-      slices_ = slices_of(
-          plan,
-          rows.empty() ? 0 : 8 * static_cast<double>(batch.figures.size()) / sampling.most_bytes());
       tables.levels.resize(plan.counts.size());
     }
     tables.figures = batch.figures;
     sampling.work += work_;
-    const Index stride = *std::max_element(plan_.counts.begin(), plan_.counts.end()) / slices_ + 1;
     batch.coarsest = plan_.coarsest;
-    batch.counts = plan_.counts;
-    while (done_ < slices_) {
-      batch.first = done_ * stride;
-      for (std::size_t l = 0; l < batch.counts.size(); ++l)
-        batch.counts[l] =
-            plan_.counts[l] * (done_ + 1) / slices_ - plan_.counts[l] * done_ / slices_;
-      Estimate slice = sampling.take(level, z, batch);
-      for (std::size_t l = 0; l < batch.counts.size(); ++l) {
-        const Index first = plan_.counts[l] * done_ / slices_;
-        for (SampleFigures* side : {&slice.levels[l].fine, &slice.levels[l].coarse}) {
-          if (!rows.empty()) *side = numbers_of(rows, *side);
-        }
-        insert(slice.levels[l].fine, first, plan_.counts[l], tables.levels[l].fine);
-        insert(slice.levels[l].coarse, first, plan_.counts[l], tables.levels[l].coarse);
+    const auto fitting =
+        static_cast<Index>(sampling.most_bytes() / 16 / static_cast<double>(batch.figures.size())) +
+        1;
+    while (term_ < std::ssize(plan_.counts)) {
+      const int own = plan_.coarsest + static_cast<int>(term_);
+      const Index count = plan_.counts[term_];
+      const Index end =
+          std::min(count, done_ + std::min(sampling.samples_in_a_slice(batch, own), fitting));
+      const double before = sampling.work;
+      LevelEstimate slice = sampling.take_slice(level, z, batch, own, {done_, end});
+      for (const auto side : {&LevelEstimate::fine, &LevelEstimate::coarse}) {
+        if (!rows.empty()) slice.*side = numbers_of(rows, slice.*side);
+        insert(slice.*side, done_, count, tables.levels[term_].*side);
       }
-      work_ += slice.work;
-      ++done_;
+      work_ += sampling.work - before;
+      done_ = end < count ? end : 0;
+      term_ += end < count ? 0 : 1;
       sampling.offer_to_save();
     }
     return plan_;
@@ -72,7 +66,7 @@ class Tabulation {
     archive("coarsest", plan_.coarsest);
     archive("planned", plan_.work);
     archive("full", plan_.full);
-    archive("slices", slices_);
+    archive("slices", term_);
     archive("done", done_);
     archive("work", work_);
     plan_.counts.assign(counts.begin(), counts.end());
@@ -87,17 +81,6 @@ class Tabulation {
   }
 
  private:
-  /// One side of a sample takes the `share` of the memory for tables.
-  static Index slices_of(const SamplePlan& plan, double share) {
-    constexpr double least_work = 1e8, most_slices = 32;
-    const Index fewest = *std::min_element(plan.counts.begin(), plan.counts.end());
-    const auto by_work = static_cast<Index>(std::min(plan.work / least_work, most_slices));
-    const Index sides =
-        2 * std::accumulate(plan.counts.begin(), plan.counts.end(), Index{0}) - plan.counts[0];
-    const auto by_memory = static_cast<Index>(share * static_cast<double>(sides)) + 1;
-    return std::max(std::min(by_work, fewest / least_samples), std::min(by_memory, fewest));
-  }
-
   [[nodiscard]] SampleFigures numbers_of(std::span<const Row> rows,
                                          const SampleFigures& side) const {
     SampleFigures found{side.samples};
@@ -123,7 +106,7 @@ class Tabulation {
 
   std::vector<double> at_;
   SamplePlan plan_;
-  Index slices_ = 1, done_ = 0;
+  Index term_ = 0, done_ = 0;  ///< The term under way, and its samples so far.
   double work_ = 0;
 };
 
@@ -132,6 +115,7 @@ class Tabulation {
 class Journal {
  public:
   Tabulation affine, measured;
+  std::vector<double> scores;  ///< Of each row: see Telescoped.
 
   [[nodiscard]] bool is_replaying() const { return read_ < std::ssize(answers_); }
 
@@ -167,6 +151,7 @@ class Journal {
     archive("affine", affine);
     archive("measured", measured);
     archive("answers", answers_);
+    if (!archive.lacks("scores")) archive("scores", scores);
   }
 
  private:

@@ -99,22 +99,6 @@ class Round {
                        share_of_least_batches;
   }
 
-  /// For tables of so many `figures` or, without, of the rows' numbers.
-  [[nodiscard]] SamplePlanner measure_planner(std::span<const double> variances,
-                                              Index figures = 0) const {
-    constexpr double most_samples = 1 << 21;
-    const auto numbers = static_cast<double>(std::max(std::ssize(goal_.figures), figures));
-    const double held = figures > 0 ? numbers
-                                    : std::max(static_cast<double>(goal_.rows.size()),
-                                               numbers / Tabulation::least_samples);
-    return {run_.ledger(),
-            variances,
-            1,
-            work_for_a_number * (numbers + 4),
-            Tabulation::least_samples,
-            std::min(sampling_.most_bytes() / (8 * (held + 8)), most_samples)};
-  }
-
   Design improve(Design design, int level, const Allowance& allowance) {
     const AnyControls whole = run_.controls().whole();
     design.control = whole.transfer(std::move(design.control), design.level, level);
@@ -151,8 +135,8 @@ class Round {
           sampling_, level, design.control, plan,
           Sampling::asking_for(batch_of_plan(), method_.affine, Quantity::slopes));
     const Batch batch = batch_of_plan();
-    SampleAverage average(goal_, terms, method_, sampling_, run_.controls(), level, batch,
-                          journal_.affine.tables, design.control);
+    SampleAverage average(goal_, terms, method_, sampling_, run_.controls(), level, batch, journal_,
+                          design.control);
     const Programme programme = programme_of(terms, average);
     Sqp sqp(programme, design.control, design.secants);
     std::vector<double> gains = sqp.values();
@@ -179,8 +163,6 @@ class Round {
   static constexpr double design_share = 0.5;
   static constexpr double without_limits = 0.1;  ///< The share of measuring, if none is calibrated.
   static constexpr double most_patience = 8;
-  /// A pass over one stored number, in nodes solved.
-  static constexpr double work_for_a_number = 2;
   /// A chance constraint aims this many standard errors to the safe side.
   static constexpr double safety = 1;
   /// No row is known better than to this share of its size.
@@ -198,6 +180,11 @@ class Round {
     constexpr double for_an_entry = 100;
     return (for_an_entry + static_cast<double>(goal_.rows.size())) *
            static_cast<double>(run_.controls().size(level));
+  }
+
+  [[nodiscard]] SamplePlanner measure_planner(std::span<const double> variances) const {
+    return sampling_.table_planner(variances, std::ssize(goal_.figures), Tabulation::least_samples,
+                                   static_cast<double>(goal_.rows.size()));
   }
 
   [[nodiscard]] SamplePlanner design_planner(std::span<const double> variances,

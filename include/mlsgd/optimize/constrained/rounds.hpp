@@ -1,63 +1,105 @@
 #pragma once
 
-#include <mlsgd/optimize/constrained/round.hpp>
+#include <mlsgd/optimize/constrained/design_review.hpp>
+#include <mlsgd/optimize/loop.hpp>
 
 namespace mlsgd::detail {
 
 /// The method for prices and constraints. Each step is a Round with four times the samples of the
 /// last or, without randomness, on the next mesh.
-class Rounds {
+class Rounds final : public Method {
  public:
-  /// It refers to both.
-  Rounds(Run& run, const Goal& goal)
+  /// It refers to the first two. It goes on from the run's iterate, if that has one.
+  Rounds(Run& run, const Goal& goal, bool is_random)
       : run_(run),
         ledger_(run.ledger()),
         goal_(goal),
         certain_(goal.for_certainty()),
-        sampling_(run) {
+        sampling_(run),
+        random_(is_random) {
     const bool is_small = SlopeMethod(goal, run.estimator(), 0).is_small;
     // Each row's slopes stand at two controls, scaled and not, beside the secants and the pieces.
     run.start([this](Archive& archive) { visit(archive); },
               is_small ? 0 : 5 * static_cast<int>(goal.rows.size()) + 120);
-    if (!goal.figures.empty()) run.reserve(4 * sampling_.most_bytes());
+    run.reserve(goal.figures.empty() ? 0 : 4 * sampling_.most_bytes());
     // A field that is given as the start would lose its detail on a coarser level.
-    const std::optional<Control>& start = run.options().start;
-    int first =
-        !is_small && start && ledger_.steps() == 0 ? std::min(start->level, last_level()) : 0;
-    while (first > 0 && !ledger_.facts(first).fits()) --first;
-    run.move_to(std::max(run.x.level, first));
-    design.level = run.x.level;
-    design.control = run.controls().gather(design.level, run.x.control);
+    run.move_to(std::max(run.x.level, !is_small && rounds_ == 0 ? run.first_level() : 0));
+    design_.level = run.x.level;
+    design_.control = run.controls().gather(design_.level, run.x.control);
   }
 
-  Design design;
-  bool random = false;
-  double work_per_second = unlimited;
+  /// That needs the round's own findings.
+  [[nodiscard]] bool meets_tolerance() const override { return false; }
 
-  /// Whose rows the design's multipliers belong to.
-  [[nodiscard]] const Goal& goal() const { return random ? goal_ : certain_; }
-  [[nodiscard]] Sampling& sampling() { return sampling_; }
-
-  Stop descend(Observe observe) {
-    while (true) {
+  std::variant<Stop, Iteration> iterate() override {
+    sampling_.may_save = true;
+    sampling_.work = sampling_.core_seconds = 0;
+    sampling_.deadline = ledger_.steps() > 0 ? ledger_.seconds() + ledger_.deadline() : unlimited;
+    try {
+      if (const std::optional<Stop> stop = reason_to_stop()) return *stop;
+      if (const std::optional<Stop> stop = step()) return *stop;
+    } catch (const Sampling::Abandoned&) {
       if (run_.purse().interrupted()) return Stop::signal;
-      const double seconds = ledger_.seconds();
-      sampling_.may_save = ledger_.steps() > 0;
-      sampling_.work = sampling_.core_seconds = 0;
-      sampling_.deadline = ledger_.steps() > 0 ? seconds + ledger_.deadline() : unlimited;
-      try {
-        if (ledger_.steps() == 0) random = looks_random();
-        if (const std::optional<Stop> stop = reason_to_stop()) return *stop;
-        if (const std::optional<Stop> stop = step()) return *stop;
-      } catch (const Sampling::Abandoned&) {
-        if (run_.purse().interrupted()) return Stop::signal;
-        drop_task();
-        return Stop::time;
-      } catch (const ComputationFailed&) {
-        if (ledger_.steps() > 0) run_.try_to_save();
-        throw;
-      }
-      if (!report(observe)) return Stop::observer;
+      drop_task();
+      return Stop::time;
+    }
+    return Iteration{book(), moved_};
+  }
+
+  MethodFindings hand_over(Result& result) override {
+    constexpr double clear_miss = 2, share_of_pace = 0.85;
+    const bool ended_early = result.stop == Stop::signal || result.stop == Stop::observer;
+    if (!ended_early && design_.misses_by(clear_miss)) result.stop = Stop::infeasible;
+    result.levels = sampling_.levels;
+    result.levels.resize(design_.level + 1);
+    for (int level = 0; level <= design_.level; ++level)
+      result.levels[level].nodes = ledger_.nodes(level);
+    for (StepRecord& record : run_.history().rows())
+      record.gradient_norm = record.gradient_error = unknown;
+    if (run_.options().refinements > design_.level && result.stop != Stop::signal) {
+      result.warnings.push_back(fmt::format(
+          "The budget reached level {} and not level {}, so the limits hold on a coarser "
+          "mesh than was asked for.",
+          design_.level, last_level()));
+    }
+    run_.purse().work_per_second = share_of_pace * work_per_second_;
+    MethodFindings known{random_ || goal_.figures.empty(), &goal(), {}, design_.variances};
+    known.mesh.why_no_bias = "that takes two meshes";
+    if (design_.is_blocked()) return known;
+    known.multipliers = design_.multipliers;
+    result.objective.bias = design_.bias;
+    known.mesh.trend.stalls = design_.stalls();
+    known.mesh.error = std::abs(design_.stalls() ? design_.change : design_.bias);
+    return known;
+  }
+
+  Gap find_gap(Validation& /*validation*/) override {
+    if (design_.is_blocked() || std::isnan(design_.gap)) return {};
+    return design_.converged ? Gap{0, design_.gap} : Gap{design_.gap};
+  }
+
+  void follow_up(Validation& validation, Gap& gap) override {
+    if (validation.tables.levels.empty()) return;
+    DesignReview review(run_, goal(), design_, validation);
+    gap.noise += review.gap_of_members();
+    conflicts_ = review.name_conflicts(random_);
+    if (validation.result().stop != Stop::infeasible) validation.doubt_constraints(goal());
+    validation.tables = {};
+    if (random_) validation.attempt("The design for the mean", [&] { review.compare(); });
+  }
+
+  void conclude(Result& result) override {
+    if (result.stop == Stop::infeasible) {
+      result.advice =
+          conflicts_.empty() ? "No control within the bounds meets the constraints." : conflicts_;
+    } else if (!design_.converged) {
+      result.limit = Limit::steps;
+      result.advice = "The steps had not settled, so a larger budget would find a better control.";
+    } else if (result.limit != Limit::mesh && (!random_ || result.stop == Stop::tolerance)) {
+      result.limit = random_ ? Limit::samples : Limit::mesh;
+      result.advice = "The control is as good as this mesh and the tolerance allow.";
+    } else if (result.limit != Limit::mesh && design_.full) {
+      result.advice = "The samples limit the answer, and no more of them fit in memory.";
     }
   }
 
@@ -80,6 +122,8 @@ class Rounds {
     }
   };
 
+  /// Whose rows the design's multipliers belong to.
+  [[nodiscard]] const Goal& goal() const { return random_ ? goal_ : certain_; }
   [[nodiscard]] int last_level() const { return run_.options().refinements.value_or(max_level); }
   [[nodiscard]] bool may_refine(int level) const {
     return level < last_level() && ledger_.facts(level + 1).fits();
@@ -89,59 +133,36 @@ class Rounds {
     constexpr double share_of_time = 0.85;
     return std::fmin(
         ledger_.budget().work - ledger_.work() - arithmetic_,
-        ledger_.timed() ? share_of_time * ledger_.seconds_left() * work_per_second : unlimited);
+        ledger_.timed() ? share_of_time * ledger_.seconds_left() * work_per_second_ : unlimited);
   }
 
   [[nodiscard]] std::optional<Stop> reason_to_stop() const {
     constexpr double beyond_doubt = 5;
     constexpr double resolution = 1e-5;  // Of a solve.
-    if (ledger_.steps_left() <= 0) return Stop::steps;
-    if (ledger_.steps() == 0) return std::nullopt;
-    if (ledger_.seconds_left() <= 0) return Stop::time;
-    const bool finest = !may_refine(design.level);
-    const bool fine_enough = run_.options().refinements ? finest : finest || design.level >= 2;
-    if (design.misses_by(beyond_doubt) && design.converged && fine_enough && ledger_.steps() > 2)
+    if (rounds_ == 0) return std::nullopt;
+    const bool finest = !may_refine(design_.level);
+    const bool fine_enough = run_.options().refinements ? finest : finest || design_.level >= 2;
+    if (design_.misses_by(beyond_doubt) && design_.converged && fine_enough && rounds_ > 2)
       return Stop::infeasible;
 
     const double tolerance =
-        std::max(ledger_.budget().tolerance, resolution) * std::abs(design.objective);
+        std::max(ledger_.budget().tolerance, resolution) * std::abs(design_.objective);
     const bool mesh_serves =
-        finest || (!run_.options().refinements && std::abs(design.bias) <= tolerance);
-    if (!mesh_serves || design.is_blocked())
-      return random || repeats_ < 2 ? std::nullopt : std::optional(Stop::stalled);
-    const Stop done = design.level < last_level() && finest ? Stop::memory : Stop::tolerance;
-    if (random ? design.gap <= tolerance && ledger_.steps() > 2
-               : repeats_ > 0 && std::abs(last_gain_) <= tolerance)
+        finest || (!run_.options().refinements && std::abs(design_.bias) <= tolerance);
+    if (!mesh_serves || design_.is_blocked())
+      return random_ || repeats_ < 2 ? std::nullopt : std::optional(Stop::stalled);
+    const Stop done = design_.level < last_level() && finest ? Stop::memory : Stop::tolerance;
+    if (random_ ? design_.gap <= tolerance && rounds_ > 2
+                : repeats_ > 0 && std::abs(last_gain_) <= tolerance)
       return done;
-    return design.full ? std::optional(Stop::memory) : std::nullopt;
-  }
-
-  /// Whether samples differ, at the first guess or at a control that is not special.
-  bool looks_random() {
-    constexpr double share = 0.01;
-    if (goal_.figures.empty()) return false;
-    const auto count =
-        static_cast<Index>(std::clamp(share * work_left() / ledger_.nodes(0), 4.0, 256.0));
-    Vector z = design.control;
-    for (Index turn = 0; turn < 2; ++turn) {
-      const FigureTables seen = sampling_.tabulate(
-          design.level, z, Sampling::batch_of({0, {count}}, Purpose::probing, turn), goal_.figures);
-      for (Index k = 0; k < std::ssize(goal_.figures); ++k) {
-        const std::span<const double> values = seen.levels[0].fine.of(k);
-        if (std::adjacent_find(values.begin(), values.end(), std::not_equal_to()) != values.end())
-          return true;
-      }
-      for (Index i = 0; i < z.size(); ++i) z[i] += 1.5 + std::sin(static_cast<double>(i));
-      run_.controls().whole().project(design.level, z);
-    }
-    return false;
+    return design_.full ? std::optional(Stop::memory) : std::nullopt;
   }
 
   /// A budget of steps alone spreads the same growth over all of them.
   [[nodiscard]] double next_work(const Round& round) const {
     constexpr double first_samples = 4;  // Times the least.
     constexpr double rounds_of_full_growth = 5;
-    if (ledger_.steps() == 0) return first_samples * round.least_work(0);
+    if (rounds_ == 0) return first_samples * round.least_work(0);
     const bool by_steps = !ledger_.finite() && ledger_.budget().tolerance == 0;
     const double steps = by_steps ? static_cast<double>(ledger_.budget().steps.value_or(1)) : 1;
     return planned_ * std::pow(growth, std::min(rounds_of_full_growth / steps, 1.0));
@@ -152,24 +173,24 @@ class Rounds {
     // Early rounds are cheap, and a far start needs many steps.
     constexpr double spare_share = 0.03;
     const double left = work_left() - sampling_.work;
-    Task task{.level = design.level, .started = ledger_.seconds()};
+    Task task{.level = design_.level, .started = ledger_.seconds()};
     int& level = task.level;
-    if (random) {
+    if (random_) {
       task.work = next_work(round);
       task.is_last = left < (growth + 1) * task.work;
       if (task.is_last) task.work = left;
-      if (ledger_.steps() > 0 && left < planned_) return ledger_.tightest();
+      if (rounds_ > 0 && left < planned_) return ledger_.tightest();
       task.most_work = std::max(task.work, spare_share * left);
       const bool wanted = run_.options().refinements || level < 2 ||
-                          !(2 * std::abs(design.bias) < design.sampling_error);
+                          !(2 * std::abs(design_.bias) < design_.sampling_error);
       const int most = run_.options().refinements ? max_level : level + (wanted ? 1 : 0);
       while (level < most && may_refine(level) && round.least_work(level + 1) <= task.work) ++level;
     } else {
       const bool finer =
-          ledger_.steps() > 0 && may_refine(level) && 2 * round.least_work(level + 1) <= left;
+          rounds_ > 0 && may_refine(level) && 2 * round.least_work(level + 1) <= left;
       if (finer) ++level;
-      if (!finer && ledger_.steps() > 0 &&
-          (left < round.least_work(level) || (design.converged && may_refine(level))))
+      if (!finer && rounds_ > 0 &&
+          (left < round.least_work(level) || (design_.converged && may_refine(level))))
         return ledger_.tightest();
       task.is_last = !may_refine(level) || 4 * round.least_work(level + 1) > left;
       task.work = task.most_work = task.is_last ? left : left / 2;
@@ -180,8 +201,8 @@ class Rounds {
   }
 
   std::optional<Stop> step() {
-    Round round(run_, goal(), sampling_, journal_, random, Purpose::descent);
-    const bool resumes = ledger_.steps() > 0 && task_.level >= 0 && task_.level <= last_level() &&
+    Round round(run_, goal(), sampling_, journal_, random_, Purpose::descent);
+    const bool resumes = task_.level >= 0 && task_.level <= last_level() &&
                          task_.work <= ledger_.budget().work - ledger_.work();
     if (!resumes) {
       drop_task();
@@ -190,17 +211,17 @@ class Rounds {
     const int level = task_.level;
     const Allowance allowance{
         task_.work, task_.most_work,
-        ledger_.seconds() + (task_.is_last ? 0.97 : 0.5) * ledger_.seconds_left(), work_per_second,
+        ledger_.seconds() + (task_.is_last ? 0.97 : 0.5) * ledger_.seconds_left(), work_per_second_,
         task_.is_last};
     run_.estimator().make_room(level);
-    Design found = round.improve(design, level, allowance);
-    last_gain_ = design.objective - found.objective;
-    repeats_ = ledger_.steps() > 0 && level == design.level ? repeats_ + 1 : 0;
-    if (!random && level > design.level) found.extrapolate({design.change}, {-last_gain_});
+    Design found = round.improve(design_, level, allowance);
+    last_gain_ = design_.objective - found.objective;
+    repeats_ = rounds_ > 0 && level == design_.level ? repeats_ + 1 : 0;
+    if (!random_ && level > design_.level) found.extrapolate({design_.change}, {-last_gain_});
     const AnyControls whole = run_.controls().whole();
-    moved_ = whole.norm(
-        level, dense::plus(found.control, -1, whole.transfer(design.control, design.level, level)));
-    design = std::move(found);
+    moved_ = whole.norm(level, dense::plus(found.control, -1,
+                                           whole.transfer(design_.control, design_.level, level)));
+    design_ = std::move(found);
     planned_ = allowance.work;
     arithmetic_ += round.arithmetic;
     last_work_ = sampling_.work + round.arithmetic;
@@ -213,28 +234,25 @@ class Rounds {
   }
 
   /// Books the round only now, since one that was cut off starts again.
-  bool report(Observe observe) {
-    const Range part = run_.controls().part(design.level);
-    run_.x.level = design.level;
-    run_.x.control = dense::copy_of({design.control.data() + part.begin, part.size()});
-    const Estimate estimate{
-        .objective = design.objective,
-        .gradient = run_.controls().zero(design.level),
-        .levels = {{.level = design.level,
-                    .samples = 1,
-                    .objective = {design.objective, design.sampling_error * design.sampling_error},
-                    .seconds_per_sample = sampling_.core_seconds}},
-        .work = sampling_.work};
+  Estimate book() {
+    const Range part = run_.controls().part(design_.level);
+    run_.x.level = design_.level;
+    run_.x.control = dense::copy_of({design_.control.data() + part.begin, part.size()});
+    Estimate estimate{.objective = design_.objective,
+                      .gradient = run_.controls().zero(design_.level),
+                      .levels = {{.level = design_.level,
+                                  .samples = 1,
+                                  .objective = {design_.objective,
+                                                design_.sampling_error * design_.sampling_error},
+                                  .seconds_per_sample = sampling_.core_seconds}},
+                      .work = sampling_.work};
     ledger_.book_learning(estimate);
     ledger_.read_clock();
     if (ledger_.timed() && last_work_ > 0)
-      work_per_second = last_work_ / (ledger_.seconds() - task_.started);
+      work_per_second_ = last_work_ / (ledger_.seconds() - task_.started);
     drop_task();
-    const StepRecord& record = run_.record(estimate, moved_);
-    bool go_on = true;
-    const Team team = run_.estimator().team();
-    observe({record, run_.x, estimate, run_.controls(), team, ledger_.progress()}, go_on);
-    return !team.any(!go_on);
+    ++rounds_;
+    return estimate;
   }
 
   /// The limits are compared, since no sample shows them.
@@ -256,11 +274,11 @@ class Rounds {
     std::vector<double> stored = own;
     archive("rounds.goal", stored);
     require(stored == own, "it belongs to a problem with other prices or limits");
-    archive("rounds.design", design);
+    archive("rounds.design", design_);
     archive("rounds.task", task_);
     archive("rounds.journal", journal_);
-    archive("rounds.random", random);
-    archive("rounds.work_per_second", work_per_second);
+    archive("rounds.random", random_);
+    archive("rounds.work_per_second", work_per_second_);
     archive("rounds.planned", planned_);
     archive("rounds.arithmetic", arithmetic_);
     archive("rounds.last_gain", last_gain_);
@@ -269,13 +287,15 @@ class Rounds {
 
     // Format 2 had no limits within periods, and other states near wells. Its tables are of no use.
     const bool is_older = archive.lacks("rounds.at_moments");
+    if (is_older) rounds_ = ledger_.steps();
+    if (!is_older) archive("rounds.count", rounds_);
     double stored_at_moments = is_older ? 0 : at_moments;
     is_older ? drop_task() : archive("rounds.at_moments", stored_at_moments);
     if (stored_at_moments == at_moments) return;
-    design = {.level = design.level,
-              .control = design.control,
-              .objective = design.objective,
-              .variances = design.variances};
+    design_ = {.level = design_.level,
+               .control = design_.control,
+               .objective = design_.objective,
+               .variances = design_.variances};
     repeats_ = 0;
   }
 
@@ -284,6 +304,11 @@ class Rounds {
   const Goal& goal_;
   Goal certain_;
   Sampling sampling_;
+  bool random_;
+  Design design_;
+  double work_per_second_ = unlimited;
+  Index rounds_ = 0;
+  std::string conflicts_;
   Task task_;
   Journal journal_;
   double planned_ = 0;

@@ -43,10 +43,10 @@ struct SlopeMethod {
 /// The rows of a Goal on one fixed multilevel batch. It refers to all its arguments.
 class SampleAverage {
  public:
-  /// `affine` holds those figures and their slopes at `origin`.
+  /// The journal holds the affine figures and their slopes at `origin`.
   SampleAverage(const Goal& goal, const ControlTerms& terms, const SlopeMethod& method,
                 Sampling& sampling, const AnyControls& controls, int level, Batch batch,
-                const FigureTables& affine, Vector origin)
+                Journal& journal, Vector origin)
       : goal_(goal),
         terms_(terms),
         method_(method),
@@ -54,8 +54,11 @@ class SampleAverage {
         controls_(controls),
         level_(level),
         batch_(std::move(batch)),
-        affine_(affine),
-        origin_(std::move(origin)) {}
+        affine_(journal.affine.tables),
+        origin_(std::move(origin)),
+        scores_(journal.scores) {
+    scores_.resize(goal.rows.size(), unknown);
+  }
 
   RowValues operator()(const Vector& z) {
     if (!goal_.figures.empty()) move_to(z);
@@ -198,7 +201,7 @@ class SampleAverage {
   Batch batch_;
   const FigureTables& affine_;
   Vector origin_;
-  std::vector<double> scores_ = std::vector<double>(goal_.rows.size(), unknown);
+  std::vector<double>& scores_;
   FigureTables moving_, current_;
 };
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <mlsgd/optimize/averaging.hpp>
-#include <mlsgd/optimize/loop.hpp>
+#include <mlsgd/optimize/gradient_method.hpp>
 #include <mlsgd/optimize/newton/gradient_norms.hpp>
 #include <mlsgd/optimize/newton/last_moves.hpp>
 #include <mlsgd/optimize/newton/pilot.hpp>
@@ -12,10 +12,10 @@ namespace mlsgd::detail {
 
 /// The default method: damped Newton steps on multilevel batches, with a learnt model of the
 /// curvature, and the mean of the iterates. docs/method.md has it as pseudocode.
-class Newton final : public Method {
+class Newton final : public GradientMethod {
  public:
   /// It refers to `run`. Where nothing is `random`, a batch is one solve.
-  Newton(Run& run, bool random) : run_(run), random_(random) {
+  Newton(Run& run, bool random) : GradientMethod(run), random_(random) {
     constexpr int scratch_vectors = 12;  // Two gradients, their terms, D and the step's algebra.
     run.start([this](Archive& archive) { visit(archive); }, scratch_vectors);
     if (!older_mean_.empty()) adopt_older_mean();
@@ -287,7 +287,6 @@ class Newton final : public Method {
     controls_.project(x_.level, x_.control);
   }
 
-  Run& run_;
   bool random_;
   Iterate& x_ = run_.x;
   Ledger& ledger_ = run_.ledger();

@@ -5,6 +5,9 @@
 
 namespace mlsgd::detail {
 
+/// A pass over one stored number, in nodes solved.
+inline constexpr double work_for_a_number = 2;
+
 /// How many samples a batch takes on which levels.
 struct SamplePlan {
   int coarsest = 0;
@@ -109,6 +112,19 @@ class Sampling {
     return std::min(plenty, run_.ledger().facts(0).memory / 10);
   }
 
+  /// For tables of so many figures. A sample may hold fewer numbers in the end.
+  [[nodiscard]] SamplePlanner table_planner(std::span<const double> variances, Index figures,
+                                            Index least, double held = unknown) const {
+    constexpr double most_samples = 1 << 21;
+    const auto numbers = static_cast<double>(figures);
+    return {run_.ledger(),
+            variances,
+            1,
+            work_for_a_number * (numbers + 4),
+            least,
+            std::min(most_bytes() / (8 * (known_or(held, numbers) + 8)), most_samples)};
+  }
+
   static Batch batch_of(const SamplePlan& plan, Purpose purpose, Index step) {
     return {.step = step,
             .purpose = purpose,
@@ -124,8 +140,9 @@ class Sampling {
     batch.interrupt = run_.options().interrupt;
     if (batch.timed) run_.ledger().read_clock();
     batch.seconds = deadline - run_.ledger().seconds();
-    Estimate found = run_.estimator().estimate(
-        {level, dense::copy_of({z.data() + part.begin, part.size()})}, batch);
+    const Iterate x{level, dense::copy_of({z.data() + part.begin, part.size()})};
+    Estimate found = run_.purse().is_judging() ? run_.purse().estimate(x, batch)
+                                               : run_.estimator().estimate(x, batch);
     if (found.abandoned) throw Abandoned();
     work += found.work;
     levels.resize(std::max<Index>(std::ssize(levels), batch.finest() + 1));
@@ -138,6 +155,32 @@ class Sampling {
       summary.lanes = seen.lanes;
     }
     return found;
+  }
+
+  /// Some samples of one level's term of a batch. A difference needs a sample of the level below
+  /// in its batch, which is not counted, so that it does not matter how a term is sliced.
+  LevelEstimate take_slice(int level, const Vector& z, Batch batch, int of_level, Range samples) {
+    const bool paired = of_level > batch.coarsest;
+    batch.coarsest = of_level - (paired ? 1 : 0);
+    batch.counts.assign(paired ? 2 : 1, 1);
+    batch.counts.back() = samples.size();
+    batch.first = samples.begin;
+    Estimate found = take(level, z, batch);
+    if (paired) {
+      work -= run_.estimator().services()->solves(batch) * run_.ledger().nodes(batch.coarsest);
+      --levels[batch.coarsest].samples;
+    }
+    return std::move(found.levels.back());
+  }
+
+  /// Of a level's term: about a fiftieth of a second's work for each core, in whole lanes.
+  [[nodiscard]] Index samples_in_a_slice(const Batch& batch, int level) const {
+    constexpr double work_for_a_core = 4e6;
+    const Ledger& ledger = run_.ledger();
+    const double each = run_.estimator().services()->solves(batch) * ledger.nodes(level);
+    const Index grain = ledger.facts(level).grain;
+    return static_cast<Index>(ledger.cores()) *
+           round_up(static_cast<Index>(work_for_a_core / each) + 1, grain);
   }
 
   static Batch asking_for(Batch batch, std::vector<Index> figures, Quantity quantity) {

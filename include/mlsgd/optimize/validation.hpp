@@ -1,35 +1,46 @@
 #pragma once
 
+#include <mlsgd/estimate/figures/assessor.hpp>
 #include <mlsgd/optimize/mesh_trend.hpp>
-#include <mlsgd/optimize/run.hpp>
+#include <mlsgd/optimize/sampling.hpp>
 #include <mlsgd/optimize/total.hpp>
 
 namespace mlsgd::detail {
 
-/// What the judging has found out about the mesh.
+/// What is known about the mesh.
 struct MeshFindings {
   double error = unknown;  ///< The size of the bias, also where its sign is not known.
   MeshTrend trend{};
   std::string why_no_bias{};
 };
 
-/// Finds J of the final control, the mesh's bias and the state's statistics, from fresh samples.
-/// Nothing that fails here costs the run its control.
-class Judge {
+/// What a method knows of the control that it hands over.
+struct MethodFindings {
+  bool random = true;
+  /// Only a method with constraints gives the rest. Its J is then read from the tables.
+  const Goal* goal = nullptr;
+  std::span<const double> multipliers{}, variances{};  ///< For each row; see SamplePlanner.
+  MeshFindings mesh{};
+};
+
+/// Finds J of the final control, the mesh's bias, and the statistics of constraints, outputs and
+/// state, from fresh samples. Nothing that fails here costs the run its control.
+class Validation {
  public:
   /// It refers to both.
-  Judge(Run& run, Result& result) : run_(run), result_(result) {
-    const Statistics& statistics = run.ledger().statistics();
-    for (const LevelStatistics& level : statistics.levels())
-      random_ = random_ || level.variance.value() > 0 || level.objective_variance.value() > 0;
-    // An estimator need not tell its variances, but a method that met noise has measured it.
-    random_ = random_ || std::isnan(statistics.variance(x_.level)) || result.errors.samples > 0;
-  }
+  Validation(Run& run, Result& result, MethodFindings known)
+      : run_(run), result_(result), known_(std::move(known)) {}
 
-  /// Runs one part of the judging, and turns its failure into a warning.
+  /// Runs one part of it, and turns its failure into a warning.
   void attempt(std::string_view what, Callback<> part) {
     try {
-      run_.estimator().guard(part);
+      run_.estimator().guard([&] {
+        try {
+          part();
+        } catch (const Sampling::Abandoned&) {
+          result_.stop = Stop::signal;
+        }
+      });
     } catch (const Error& error) {
       result_.warnings.push_back(fmt::format("{} is missing: {}", what, error.what()));
     } catch (const std::bad_alloc&) {
@@ -72,19 +83,45 @@ class Judge {
     run_.hold_vectors(for_the_state);
     x_.smoothing = 0;
     const AnyEstimator& estimator = run_.estimator();
+    const ProblemOptions* const options = estimator.services()->costs();
+    if (options != nullptr && (!options->outputs.empty() || options->is_decision()))
+      attempt("The outputs' statistics", [&] { find_figures(*options); });
     if (estimator.shows_state())
       attempt("The state's statistics", [&] { find_state(state_share); });
+    if (known_.goal != nullptr) return;
     attempt("The mesh's bias", [&] { measure_bias(bias_share); });
     attempt("The objective", [&] { find_objective(); });
     extrapolate_bias();
   }
 
-  [[nodiscard]] double samples() const { return totals_.empty() ? 0 : totals_[0].samples; }
+  /// All figures of a whole control, always on the same samples.
+  FigureTables tabulate(const Goal& goal, const Vector& z) {
+    return Sampling(run_).tabulate(x_.level, z, Sampling::batch_of(plan_, Purpose::judging, -2),
+                                   goal.all_figures());
+  }
+
+  /// Warns of those that are not met, or not shown to be.
+  void doubt_constraints(const Goal& goal) {
+    for (Index c = 0; c < std::ssize(result_.constraints); ++c) doubt(goal, c);
+  }
+
+  FigureTables tables;  ///< Of the control. Empty if it has no outputs, or they failed.
+
+  /// The work that a share of what is left pays for.
+  [[nodiscard]] double work_of(double share) const {
+    return share * run_.ledger().nodes(0) / price(0, false);
+  }
+  [[nodiscard]] Result& result() { return result_; }
+  [[nodiscard]] double samples() const {
+    return !totals_.empty() ? totals_[0].samples
+                            : static_cast<double>(plan_.counts.empty() ? 0 : plan_.counts[0]);
+  }
   [[nodiscard]] bool kept_start() const { return kept_start_; }
   [[nodiscard]] const MeshFindings& mesh() const { return mesh_; }
 
  private:
   /// Each part's share of what is left in the purse when its turn comes. J itself gets most.
+  static constexpr double outputs_share = 0.15, limits_share = 0.4;
   static constexpr double state_share = 0.08;
   static constexpr double bias_share = 0.18;
   static constexpr double threshold_share = 0.1;
@@ -93,7 +130,8 @@ class Judge {
 
   [[nodiscard]] double price(int level, bool paired) const {
     constexpr double without_any_step = 1e-2;
-    if (run_.ledger().statistics().levels().empty()) return without_any_step;
+    if (run_.ledger().statistics().levels().empty() && run_.ledger().steps() == 0)
+      return without_any_step;
     return purse_.price(level, paired) * cheapness_;
   }
 
@@ -158,6 +196,63 @@ class Judge {
     return levels.for_price(share);
   }
 
+  void find_figures(const ProblemOptions& options) {
+    const Goal stated(options, run_.estimator().risk());
+    const Goal& goal = known_.goal != nullptr ? *known_.goal : stated;
+    result_.warnings.insert(result_.warnings.end(), goal.warnings.begin(), goal.warnings.end());
+    const bool counts = known_.goal != nullptr;
+    plan_ = !random_ ? SamplePlan{x_.level, {1}}
+                     : Sampling(run_)
+                           .table_planner(known_.variances, std::ssize(goal.all_figures()),
+                                          counts ? 16 : 4)
+                           .plan(x_.level, work_of(counts ? limits_share : outputs_share));
+    const Vector z = run_.controls().gather(x_.level, x_.control);
+    tables = tabulate(goal, z);
+    const ControlTerms terms(run_.controls(), options, x_.level);
+    const Assessor assessor(goal, terms, z, tables);
+    result_.outputs = assessor.outputs();
+    const std::vector<double> idle(goal.rows.size());
+    result_.constraints = assessor.constraints(counts ? known_.multipliers : idle);
+    if (counts) {
+      const Figure objective = assessor.objective();
+      result_.objective.value = objective.value;
+      result_.objective.standard_error = objective.standard_error;
+    } else {
+      doubt_constraints(goal);
+    }
+  }
+
+  void doubt(const Goal& goal, Index c) {
+    constexpr double clearly = 3;
+    constexpr double notable = 1e-4;      // Of the limit's size: a solve's own error.
+    constexpr double usable_error = 0.2;  // As a share of the risk that is allowed.
+    const Constraint& asked = goal.options.constraints[c];
+    const ConstraintResult& found = result_.constraints[c];
+    const std::string name = goal.name_of(c);
+    const double level = asked.probability.value_or(asked.cvar.value_or(0));
+    const double held = run_.estimator().services()->population(Purpose::judging);
+    const double distinct = std::min(held, static_cast<double>(plan_.counts[0]));
+    const bool few = random_ && level > 0 &&
+                     Summary{Summary::Kind::tail, level}.in_tail(distinct) < Summary::least_in_tail;
+    const bool vague = asked.probability && found.standard_error > usable_error * (1 - level) &&
+                       found.value - clearly * found.standard_error < level;
+    if (few || vague) {
+      result_.warnings.push_back(
+          fmt::format("The {} is too small to tell whether {} holds at {:g}: only {} fresh "
+                      "samples could be judged.",
+                      distinct == held ? "ensemble" : "budget", name, level, distinct));
+    }
+    const double length = run_.controls().norm(x_.level, x_.control);
+    const double size = asked.probability ? 0 : std::abs(found.value);
+    if (found.excess.value >
+            2 * clearly * found.excess.standard_error + notable * size + 1e-12 * length ||
+        (asked.probability && found.value + 2 * clearly * found.standard_error < level)) {
+      result_.warnings.push_back(fmt::format(
+          "{} is not met: fresh samples miss its limit by {:.3g}. A larger budget may mend that.",
+          name, found.excess.value));
+    }
+  }
+
   void find_state(double share) {
     constexpr double enough = 200;
     constexpr double plenty = 1e4;
@@ -212,6 +307,13 @@ class Judge {
     const bool untold = result_.errors.samples > 0 && !run_.estimator().follows_batches() &&
                         kept.front().objective.variance == 0;
     objective.standard_error = untold ? unknown : std::sqrt(squared_error);
+    if (squared_error == 0 && run_.estimator().services()->has_random_input()) {
+      objective.standard_error = unknown;
+      result_.warnings.push_back(fmt::format(
+          "All {:g} fresh samples had the same loss, although the inputs are random. An event that "
+          "is rarer than one in so many would not have shown, so no sampling error is given.",
+          samples()));
+    }
     const AnyRisk& risk = run_.estimator().risk();
     if (risk.is_mean()) return;
     // A threshold from the pilot makes the risk too high. All the samples show by about how much.
@@ -281,16 +383,18 @@ class Judge {
 
   Run& run_;
   Result& result_;
+  MethodFindings known_;
   Purse& purse_ = run_.purse();
   Iterate& x_ = run_.x;
   std::vector<Total> totals_;
-  bool random_ = false;
+  bool random_ = known_.random;
+  SamplePlan plan_;  ///< Of the tables.
   bool kept_start_ = false;
   Index rounds_ = 0;
   /// A sample without its adjoint, over one with it. Drawing it takes the same time.
   double cheapness_ = run_.ledger().timed() ? 0.7 : 0.5;
   Total next_;  ///< The difference to the next finer mesh.
-  MeshFindings mesh_;
+  MeshFindings mesh_ = known_.mesh;
 };
 
 }  // namespace mlsgd::detail
