@@ -120,3 +120,9 @@ def test_thin_slanted_features_conduct_as_they_should(mlsgd, domain, axes, level
     assert flow(channel, 2000) == pytest.approx(1 + 2000 * 0.008 / stretch, rel=0.06)
     barrier = "abs(x - 0.37 * y - 0.3) < 0.004"
     assert flow(barrier, 4e-4) == pytest.approx(1 / (1 + 0.008 / 4e-4 / stretch), rel=0.1)
+
+
+def test_a_thin_material_that_conducts_as_it_should_gets_no_warning(mlsgd):
+    run = mlsgd("solve", settings={"materials.fault": {
+        "region": "abs(y - 0.3 * x - 0.2) < 0.003", "field": {"mean": 5}}})
+    assert not [warning for warning in run.result["warnings"] if "materials" in warning]

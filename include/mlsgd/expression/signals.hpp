@@ -44,14 +44,17 @@ inline Signal signal_of(const std::shared_ptr<const Bounds>& expression,
 inline Signal envelope_of(const std::shared_ptr<const Bounds>& expression,
                           std::span<const double> parameters, const Extent<3>& box,
                           double Bounded::*side) {
-  const auto bound = [=, fixed = leaves_at(expression, parameters, {})](double from, double to) {
-    return range_of(*expression, fixed, box, from, to).*side;
+  const auto range = [=, fixed = leaves_at(expression, parameters, {})](double from, double to) {
+    return range_of(*expression, fixed, box, from, to);
   };
-  return {[=](double time) { return bound(time, time); },
+  return {[=](double time) { return range(time, time).*side; },
           [=](double from, double to) {
-            constexpr double slack = 0.5;
-            const double first = bound(from, from), last = bound(to, to), all = bound(from, to);
-            return !(std::max(std::abs(all - first), std::abs(all - last)) >
+            // A jump in space makes it rough at all times, so then it must hardly change.
+            constexpr double slack = 0.01;
+            const Bounded all = range(from, to);
+            const double first = range(from, from).*side, last = range(to, to).*side;
+            return !all.rough ||
+                   !(std::max(std::abs(all.*side - first), std::abs(all.*side - last)) >
                      slack * std::max(std::abs(first), std::abs(last)));
           }};
 }
@@ -77,6 +80,9 @@ inline std::vector<Signal> signals_of(const Graph& graph, Ref expression,
   const auto whole = compiled(graph, expression);
   if (!graph[expression].on.place) return all;
   for (const Point<3>& x : probes.places) all.push_back(signal_of(whole, parameters, x));
+  const auto is_coordinate = [](const Leaf& leaf) { return leaf.source == Source::coordinate; };
+  if (std::none_of(whole->tape.leaves().begin(), whole->tape.leaves().end(), is_coordinate))
+    return all;
   for (const auto side : {&Bounded::low, &Bounded::high})
     all.push_back(envelope_of(whole, parameters, probes.extent, side));
   return all;

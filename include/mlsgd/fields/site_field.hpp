@@ -80,8 +80,10 @@ class SiteField {
     const Index known = level > 0 ? nodes(level - 1) : 0;
     constexpr std::array<double, 3> ample_links = {12, 24, 48};
     const double links = 8 * ample_links[dim - 1] * (count - static_cast<double>(known));
+    // The law of the noisy measurements is a dense triangle, and a second while it is built.
+    const double triangle = level == 0 ? 4 * std::pow(sequence_->kriging.noisy(), 2) : 0;
     return {.each = std::max(4.0 * (lanes + 1) * count, for_building * count + links),
-            .shared = 20 * count + links};
+            .shared = 20 * count + links + 2 * triangle};
   }
 
  private:

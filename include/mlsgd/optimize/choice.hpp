@@ -55,19 +55,29 @@ inline bool figures_differ(Run& run, const Goal& goal) {
   constexpr double work = 1e5;
   const auto count = static_cast<Index>(std::clamp(work / run.ledger().nodes(0), 4.0, 256.0));
   const AnyControls whole = run.controls().whole();
-  Vector z = run.controls().gather(0, first_guess(run.controls(), run.options(), 0));
-  for (Index turn = 0; turn < 2; ++turn) {
+  const Vector start = run.controls().gather(0, first_guess(run.controls(), run.options(), 0));
+  const auto differ = [&](double shift) {
+    Vector z = start;
+    for (Index i = 0; i < z.size(); ++i) z[i] += shift * (1.5 + std::sin(static_cast<double>(i)));
     whole.project(0, z);
     const FigureTables seen = Sampling(run).tabulate(
-        0, z, Sampling::batch_of({0, {count}}, Purpose::probing, turn), goal.figures);
+        0, z, Sampling::batch_of({0, {count}}, Purpose::probing, shift > 0 ? 1 : 0), goal.figures);
     for (Index k = 0; k < std::ssize(goal.figures); ++k) {
       const std::span<const double> values = seen.levels[0].fine.of(k);
       if (std::adjacent_find(values.begin(), values.end(), std::not_equal_to()) != values.end())
         return true;
     }
-    for (Index i = 0; i < z.size(); ++i) z[i] += 1.5 + std::sin(static_cast<double>(i));
+    return false;
+  };
+  if (differ(0)) return true;
+  // A nonlinear equation may have no solution so far away.
+  for (int shortenings = 0;; ++shortenings) {
+    try {
+      return differ(std::pow(0.1, shortenings));
+    } catch (const SampleFailed&) {
+      if (shortenings == 6) throw;
+    }
   }
-  return false;
 }
 
 /// Whether the PDE's preconditioner does more than scale.

@@ -125,12 +125,16 @@ class Sampling {
             std::min(most_bytes() / (8 * (known_or(held, numbers) + 8)), most_samples)};
   }
 
+  /// Samples that shape the control are quasi-random where the estimator offers that, with another
+  /// scrambling for each step.
   static Batch batch_of(const SamplePlan& plan, Purpose purpose, Index step) {
+    const bool shapes = purpose == Purpose::descent;
     return {.step = step,
             .purpose = purpose,
             .counts = plan.counts,
             .coarsest = plan.coarsest,
-            .independent = true};
+            .independent = !shapes,
+            .points_used = std::vector<Index>(shapes ? plan.counts.size() : 0, step * max_batch)};
   }
 
   Estimate take(int level, const Vector& z, Batch batch) {
@@ -165,6 +169,8 @@ class Sampling {
     batch.counts.assign(paired ? 2 : 1, 1);
     batch.counts.back() = samples.size();
     batch.first = samples.begin;
+    if (!batch.points_used.empty())
+      batch.points_used.assign(batch.counts.size(), batch.points_used[0] + samples.begin);
     Estimate found = take(level, z, batch);
     if (paired) {
       work -= run_.estimator().services()->solves(batch) * run_.ledger().nodes(batch.coarsest);

@@ -2,6 +2,7 @@
 
 // Statistics of a few numbers, each with its derivatives and with what its error follows from.
 
+#include <bit>
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/core/estimate.hpp>
 #include <mlsgd/estimate/risk.hpp>
@@ -26,6 +27,21 @@ inline double variance_of(const Vector& x) {
   double squares = 0;
   for (Index s = 0; s < x.size(); ++s) squares += (x[s] - mean) * (x[s] - mean);
   return squares / static_cast<double>(std::max<Index>(x.size() - 1, 1));
+}
+
+/// The squared error of their mean, times their count. Runs of a scrambled Sobol sequence are each
+/// more even than independent samples, and the whole is more even still.
+inline double variance_in_mean(const Vector& x) {
+  constexpr std::size_t least_runs = 32;
+  constexpr double clear_gain = 0.5,
+                   caution = 1.3;  // So few runs know their variance to a quarter.
+  const double plain = variance_of(x);
+  const auto length = static_cast<Index>(std::bit_floor(x.size() / least_runs));
+  if (length < 4) return plain;
+  Vector means = dense::filled(x.size() / length, 0);
+  for (Index s = 0; s < means.size() * length; ++s) means[s / length] += x[s];
+  const double in_runs = variance_of(means) / static_cast<double>(length);
+  return in_runs < clear_gain * plain ? caution * in_runs : plain;
 }
 
 /// means × the mean + deviations × the standard deviation.

@@ -65,7 +65,9 @@ struct Telescoped {
           first ? on_coarsest(level.fine, summary, sharp) : on_finer(level.fine, summary);
       Statistic coarse = first ? Statistic{} : on_finer(level.coarse, summary);
       if (!first) dense::add(fine.influence, -1, coarse.influence);
-      terms.push_back({fine.value - coarse.value, variance_of(fine.influence),
+      terms.push_back({fine.value - coarse.value,
+                       level.scarcity == 0 && sharp ? variance_in_mean(fine.influence)
+                                                    : variance_of(fine.influence),
                        std::move(fine.weights), std::move(coarse.weights)});
       value += terms.back().value;
       squared_error += terms.back().variance / static_cast<double>(level.fine.size()) +

@@ -62,7 +62,7 @@ class SiteSampler {
     V* const values = reinterpret_cast<V*>(values_.data());
     fill(noise, block_of_errors, sequence.constant - readings, values + readings);
     fill(noise, 0, 1 + nodes, values + sequence.constant);
-    sequence.readings.apply(values, 0);
+    sequence.layer(0).readings.apply(values, 0);
     for (int level = 0; level <= level_; ++level)
       sequence.layer(level).rows.apply(values, sequence.layer(level).first);
 

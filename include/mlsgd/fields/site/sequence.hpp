@@ -24,6 +24,7 @@ class Sequence {
  public:
   /// What one level adds.
   struct Layer {
+    Rows readings;  ///< Only on level 0.
     Rows rows;
     Index first = 0;            ///< The value of its first row.
     std::vector<Id> values;     ///< Of each node.
@@ -42,7 +43,6 @@ class Sequence {
   Kriging kriging;
   double unit;
   bool is_flat;
-  Rows readings = kriging.deviations();
   Index constant = kriging.count() + kriging.noisy();
 
   const Layer& layer(int level) const {
@@ -58,7 +58,8 @@ class Sequence {
     require<MemoryExceeded>(count <= most_nodes, "field: level {} exceeds the limit of {} nodes",
                             level, most_nodes);
     const Layer* const below = level > 0 ? &layer(level - 1) : nullptr;
-    Layer made{{},
+    Layer made{level == 0 ? kriging.deviations() : Rows(),
+               {},
                constant + 1 + known,
                std::vector<Id>(count),
                std::vector<float>(count),

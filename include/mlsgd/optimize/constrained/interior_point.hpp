@@ -161,8 +161,8 @@ class InteriorPoint {
     excesses_.resize(rows_);
     Vector softness(rows_), stiffness = dense::filled(d.size(), rigid);
     for (Index k = 0; k < rows_; ++k) {
-      dense::add(slope_, multipliers_[k], qp_.normals[k]);
-      excesses_[k] = qp_.excesses[k] + dense::dot(qp_.normals[k], d);
+      system_.rows[k].add_to(slope_, multipliers_[k]);
+      excesses_[k] = qp_.excesses[k] + system_.rows[k].dot(d);
       const Pair &room = pairs_[2 * k], &over = pairs_[2 * k + 1];
       softness[k] = std::max(room.gap / room.dual + over.gap / over.dual, least_softness);
     }

@@ -2,6 +2,7 @@
 
 #include <mlsgd/core/estimate.hpp>
 #include <mlsgd/optimize/constrained/secants.hpp>
+#include <mlsgd/optimize/constrained/skyline.hpp>
 
 namespace mlsgd::detail {
 
@@ -44,68 +45,86 @@ class PivotedLu {
 };
 
 /// Solves (H + diag(stiffness)) d + Aᵀ y = f and A d - diag(softness) y = h, with H the Hessian's
-/// columns alone. It eliminates the
-/// longer of d and y, so that both many rows and a large field cost time in proportion.
+/// columns alone.
+///
+/// Narrow rows are eliminated into the normal equations, which then keep their band: an output in
+/// time feels only the periods shortly before it. The other rows and H's columns follow by their
+/// Schur complement (Nocedal and Wright, 16.2). So a large field, many rows and many periods each
+/// cost time in proportion.
 class SaddleSystem {
  public:
   /// It refers to both.
   SaddleSystem(const LowRankMatrix& hessian, const std::vector<Vector>& normals, Index size)
-      : hessian_(hessian), rows_(std::ssize(normals)) {
-    for (const Vector& normal : normals) columns_.push_back(&normal);
-    for (const Vector& column : hessian.columns) columns_.push_back(&column);
-    if (size > std::ssize(columns_)) return;
-    by_entry_.assign(size, Vector(std::ssize(columns_)));
-    for (Index k = 0; k < std::ssize(columns_); ++k) {
-      for (Index i = 0; i < size; ++i) by_entry_[i][k] = (*columns_[k])[i];
+      : hessian_(hessian) {
+    for (const Vector& normal : normals) rows.emplace_back(normal);
+    const std::array widths{Index{0}, size / 2, size};
+    const Index widest = *std::min_element(widths.begin(), widths.end(), [&](Index a, Index b) {
+      return operations(a, size) < operations(b, size);
+    });
+    std::vector<Index> firsts(size);
+    std::iota(firsts.begin(), firsts.end(), 0);
+    for (Index k = 0; k < std::ssize(rows); ++k) {
+      const Range own = rows[k].entries;
+      (own.size() <= widest ? narrow_ : wide_).push_back(k);
+      if (own.size() > widest) columns_.push_back(&normals[k]);
+      for (Index i = own.begin; i < own.end && own.size() <= widest; ++i)
+        firsts[i] = std::min(firsts[i], own.begin);
     }
+    for (const Vector& column : hessian.columns) columns_.push_back(&column);
+    band_ = Skyline(std::move(firsts));
   }
 
-  void factorise(const Vector& stiffness, const Vector& softness) {
-    const Index count = std::ssize(columns_);
-    weights_.resize(count);
-    for (Index k = 0; k < count; ++k)
-      weights_[k] = k < rows_ ? 1 / softness[k] : hessian_.signs[k - rows_];
-    inverse_.resize(stiffness.size());
-    for (Index i = 0; i < inverse_.size(); ++i) inverse_[i] = 1 / stiffness[i];
+  std::vector<TrimmedRow> rows;
 
-    const bool dual = by_entry_.empty();
-    const Index size = dual ? count : inverse_.size();
-    const auto vector = [&](Index k) -> const Vector& {
-      return dual ? *columns_[k] : by_entry_[k];
-    };
-    std::vector<Vector> matrix(size, Vector(size));
-    for (Index a = 0; a < size; ++a) {
-      const Vector weighted = dense::product(vector(a), dual ? inverse_ : weights_);
-      for (Index b = 0; b <= a; ++b) matrix[a][b] = matrix[b][a] = dense::dot(weighted, vector(b));
-      matrix[a][a] += 1 / (dual ? weights_ : inverse_)[a];
+  void factorise(const Vector& stiffness, const Vector& softness) {
+    softness_ = softness;
+    band_.set_diagonal(stiffness);
+    for (const Index k : narrow_) band_.add_square(rows[k], 1 / softness[k]);
+    band_.factorise();
+    const Index count = std::ssize(columns_), wide = std::ssize(wide_);
+    std::vector<Vector> complement(count, Vector(count));
+    for (Index a = 0; a < count; ++a) {
+      const Vector response = band_.solve(*columns_[a]);
+      for (Index b = 0; b <= a; ++b)
+        complement[a][b] = complement[b][a] = dense::dot(response, *columns_[b]);
+      complement[a][a] += a < wide ? softness[wide_[a]] : hessian_.signs[a - wide];
     }
-    factors_ = PivotedLu(std::move(matrix));
+    complement_ = PivotedLu(std::move(complement));
   }
 
   /// Returns d and y.
   [[nodiscard]] std::array<Vector, 2> solve(Vector f, Vector h) const {
-    if (!by_entry_.empty()) {
-      for (Index k = 0; k < rows_; ++k) dense::add(f, weights_[k] * h[k], *columns_[k]);
-      Vector d = factors_.solve(std::move(f));
-      for (Index k = 0; k < rows_; ++k) h[k] = weights_[k] * (dense::dot(*columns_[k], d) - h[k]);
-      return {std::move(d), std::move(h)};
-    }
-    const Vector free = dense::product(f, inverse_);
-    Vector y(weights_.size());
-    for (Index k = 0; k < y.size(); ++k)
-      y[k] = dense::dot(*columns_[k], free) - (k < rows_ ? h[k] : 0);
-    y = factors_.solve(std::move(y));
-    for (Index k = 0; k < y.size(); ++k) dense::add(f, -y[k], *columns_[k]);
-    return {dense::product(f, inverse_), dense::copy_of({y.data(), rows_})};
+    for (const Index k : narrow_) rows[k].add_to(f, h[k] / softness_[k]);
+    const Vector free = band_.solve(f);
+    Vector y(std::ssize(columns_));
+    for (Index a = 0; a < y.size(); ++a)
+      y[a] = dense::dot(*columns_[a], free) - (a < std::ssize(wide_) ? h[wide_[a]] : 0);
+    y = complement_.solve(std::move(y));
+    for (Index a = 0; a < y.size(); ++a) dense::add(f, -y[a], *columns_[a]);
+    Vector d = band_.solve(std::move(f));
+    for (Index a = 0; a < std::ssize(wide_); ++a) h[wide_[a]] = y[a];
+    for (const Index k : narrow_) h[k] = (rows[k].dot(d) - h[k]) / softness_[k];
+    return {std::move(d), std::move(h)};
   }
 
  private:
+  /// Roughly, if the rows up to this width are the narrow ones.
+  [[nodiscard]] double operations(Index widest, Index size) const {
+    double sum = 0, band = 0, wide = static_cast<double>(hessian_.columns.size());
+    for (const TrimmedRow& row : rows) {
+      const auto width = static_cast<double>(row.entries.size());
+      if (row.entries.size() <= widest) sum += width * width, band = std::max(band, width);
+      wide += row.entries.size() <= widest ? 0 : 1;
+    }
+    return sum + static_cast<double>(size) * (band + wide) * (band + wide) + wide * wide * wide;
+  }
+
   const LowRankMatrix& hessian_;
-  Index rows_;
-  std::vector<const Vector*> columns_;
-  std::vector<Vector> by_entry_;
-  Vector weights_, inverse_;
-  PivotedLu factors_;
+  std::vector<Index> narrow_, wide_;
+  std::vector<const Vector*> columns_;  ///< The wide rows, and the Hessian's.
+  Vector softness_;
+  Skyline band_;
+  PivotedLu complement_;
 };
 
 }  // namespace mlsgd::detail

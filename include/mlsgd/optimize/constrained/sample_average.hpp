@@ -100,6 +100,7 @@ class SampleAverage {
     if (!method_.moving.empty())
       moving_ = sampling_.tabulate(level_, z, batch_, method_.moving, Quantity::slopes);
 
+    const Vector way = dense::plus(z, -1, origin_);
     current_.figures = goal_.figures;
     current_.levels.resize(batch_.counts.size());
     for (std::size_t side = 0; side < sides(); ++side) {
@@ -113,9 +114,10 @@ class SampleAverage {
         std::copy_n(side_of(source, side).of(source.place_of(figure)).data(), table.samples,
                     values.data);
         const double* const slopes = slopes_of(figure, side, z.size());
-        for (Index i = 0; &source == &affine_ && i < z.size(); ++i) {
-          if (z[i] != origin_[i])
-            dense::add(values, z[i] - origin_[i], {slopes + i * table.samples, table.samples});
+        if (&source != &affine_) continue;
+        if (table.samples == 1) values.data[0] += dense::dot(way, {slopes, way.size()});
+        for (Index i = 0; table.samples > 1 && i < way.size(); ++i) {
+          if (way[i] != 0) dense::add(values, way[i], {slopes + i * table.samples, table.samples});
         }
       }
     }
@@ -165,10 +167,12 @@ class SampleAverage {
     for (std::size_t t = 0; t < row.terms.size() && samples > 0; ++t) {
       if (!all_count && samples_of[t].empty()) continue;
       const double* of_entry = slopes_of(row.terms[t].figure, side, slopes.size());
-      for (Index i = 0; i < slopes.size(); ++i, of_entry += samples) {
+      const double sign = side % 2 == 0 ? row.terms[t].sign : -row.terms[t].sign;
+      if (samples == 1) dense::add(slopes, sign * pull.weights[0], {of_entry, slopes.size()});
+      for (Index i = 0; samples > 1 && i < slopes.size(); ++i, of_entry += samples) {
         double sum = all_count ? dense::dot(pull.weights, {of_entry, samples}) : 0;
         for (const Index s : samples_of[t]) sum += pull.weights[s] * of_entry[s];
-        slopes[i] += (side % 2 == 0 ? sum : -sum) * row.terms[t].sign;
+        slopes[i] += sign * sum;
       }
     }
   }

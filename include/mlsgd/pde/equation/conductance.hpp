@@ -17,6 +17,7 @@ struct CellStiffness {
   double obtuseness = 0;
   bool has_jump = false;
   int hides = -1;  ///< A material that shows inside it but at no corner, unless as a known Feature.
+  int thin = -1;   ///< The material of such a Feature.
 };
 
 /// The conductivity that is not random, cell by cell, in units of exp(`log_unit`).
@@ -150,6 +151,8 @@ class Conductance {
         laminate(cell, inside.sum / inside.measure, along, classify, found.weights);
     found.log_factors = {{std::log(factors.lower[0])}, {std::log(factors.upper[0])}};
 
+    if (feature != Feature::none)
+      found.thin = (feature == Feature::channel ? most : least).material;
     const double notable = std::log(2.0);
     found.has_jump = most.value - least.value > notable || !inside.shares.empty();
     if (feature == Feature::none && least.value < corners.least.value - notable)

@@ -138,6 +138,8 @@ class Equation {
       facts.jumps += found.has_jump ? 1 : 0;
       facts.held[found.material] += 1;
       if (found.hides >= 0) facts.hidden[found.hides] += 1;
+      if (found.hides < 0 && found.thin >= 0 && found.thin != found.material)
+        facts.held[found.thin] += 1;
     });
     facts.log_range = most - least;
     return facts;
