@@ -215,8 +215,12 @@ def drawn_problem(seed):
 def test_idle_limits_and_negligible_prices_change_nothing(mlsgd, seed):
     problem = drawn_problem(seed)
     plain = mlsgd("solve", problem=problem)
-    for limit in [{"output": "h", "upper": 50}, {"output": "top", "upper": 50, "probability": 0.9},
-                  {"sum": 1, "upper": 1e4}]:
+    free = plain.result["outputs"]["h"]["mean"][0]
+    # The first guess breaks this one.
+    lower, upper = sorted([0.6 * free, 1.5 * free])
+    near = {"output": "h", "lower": lower, "upper": upper}
+    far = {"output": "top", "upper": 50, "probability": 0.9}
+    for limit in [near, far, {"sum": 1, "upper": 1e4}]:
         run = mlsgd("solve", problem=problem | {"constraints": [limit]})
         assert np.array_equal(run.control, plain.control)
         assert run.result["constraints"][0]["multiplier"] == 0

@@ -129,22 +129,29 @@ class Unconstrained {
 
 /// Minimises a field's loss and prices alone, for as long as its limits are idle.
 inline std::optional<Result> minimize_relaxed(Run& run, IdleLimits& limits, Observe observe) {
-  constexpr double early = 0.1;
-  if (!limits.hold_at_start()) return std::nullopt;
   const Unconstrained relaxed(run);
-  const auto binds_now = [&] { return limits.are_due() && !limits.hold(false); };
-  bool binds = binds_now();
+  bool binds = false;
+  const auto check = [&] { return binds = !limits.may_stay_idle(); };
   const auto watch = [&](const Report& report, bool& go_on) {
     observe(report, go_on);
-    binds = run.estimator().team().any(!go_on) ? false : binds_now();
-    go_on = go_on && !binds;
+    go_on = !run.estimator().team().any(!go_on) && !check();
   };
-  const Stop stop = binds ? Stop::observer : descend(run, *relaxed.method, watch);
-  const bool is_cut_off =
-      stop == Stop::signal || stop == Stop::observer || run.ledger().steps() == 0;
-  if (!binds && (is_cut_off || limits.hold(true))) return finish(run, *relaxed.method, stop);
-  // Early steps may have gone far beyond the limits.
-  if (run.ledger().finite() && run.ledger().progress() < early) run.forget_iterate();
+  Stop stop = Stop::signal;
+  try {
+    if (!check()) stop = descend(run, *relaxed.method, watch);
+    if (stop != Stop::signal && stop != Stop::observer && run.ledger().steps() > 0)
+      binds = !limits.hold();
+  } catch (const Sampling::Abandoned&) {
+    stop = Stop::signal;
+  } catch (const SampleFailed&) {
+    // The limits may be what keeps the control where the equation has a solution.
+    if (run.ledger().steps() > IdleLimits::first_steps) throw;
+    run.forget_iterate();
+    return std::nullopt;
+  }
+  if (!binds) return finish(run, *relaxed.method, stop);
+  // The rounds do best from the coarsest level, and from within the limits.
+  if (run.ledger().steps() <= IdleLimits::first_steps) run.forget_iterate();
   return std::nullopt;
 }
 
@@ -162,7 +169,8 @@ inline Result minimize_by_default(Run& run, Observe observe) {
   if (options.has_loss && options.minimize.empty() && options.maximize.empty() &&
       !SlopeMethod(goal, estimator, 0).is_small && !run.resumes_with("rounds.goal")) {
     IdleLimits limits(run, goal, random);
-    if (std::optional<Result> result = minimize_relaxed(run, limits, observe))
+    if (std::optional<Result> result =
+            limits.may_be_idle() ? minimize_relaxed(run, limits, observe) : std::nullopt)
       return std::move(*result);
   }
   Rounds rounds(run, goal, random);

@@ -51,7 +51,7 @@ class Purse {
   void start_judging(Stop stop) {
     constexpr double work_share = 0.19;
     judging_ = true;
-    allowance_ = stop == Stop::time ? unlimited : work_share * ledger_.work();
+    allowance_ = stop == Stop::time ? unlimited : work_share * ledger_.work() + judging_work_;
   }
 
   /// The share of what is left that one sample with its gradient takes. 0 if there is no limit.

@@ -175,6 +175,9 @@ class Rounds final : public Method {
     const double left = work_left() - sampling_.work;
     Task task{.level = design_.level, .started = ledger_.seconds()};
     int& level = task.level;
+    // A starved round would spoil the control that another method has handed over.
+    if (rounds_ == 0 && ledger_.steps() > 0 && left < round.least_work(level) / 2)
+      return ledger_.tightest();
     if (random_) {
       task.work = next_work(round);
       task.is_last = left < (growth + 1) * task.work;
