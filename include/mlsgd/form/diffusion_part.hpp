@@ -164,6 +164,7 @@ class DiffusionPart {
                 const std::vector<Location<Dim>>& places) {
     if (piece.cells.empty()) return Graph::one;
     std::vector<std::pair<Point<Dim>, bool>> held;
+    held.reserve(places.size());
     for (const Location<Dim>& at : places)
       held.emplace_back(wells.centres[held.size()], piece.holds(at.cell));
     const auto of_nearest = [held](const Point<Dim>& x) {

@@ -10,8 +10,8 @@ struct TrimmedRow {
   explicit TrimmedRow(const Vector& whole) : entries{0, whole.size()} {
     constexpr double negligible = 1e-8;  // Of the largest. A solve resolves less.
     const double least = negligible * dense::largest_magnitude(whole);
-    while (entries.size() > 0 && std::abs(whole[entries.begin]) <= least) ++entries.begin;
-    while (entries.size() > 0 && std::abs(whole[entries.end - 1]) <= least) --entries.end;
+    while (!entries.empty() && std::abs(whole[entries.begin]) <= least) ++entries.begin;
+    while (!entries.empty() && std::abs(whole[entries.end - 1]) <= least) --entries.end;
     values = whole.data() + entries.begin;
   }
 
