@@ -105,7 +105,8 @@ TEST_CASE("a form follows Theis while a well pumps, and after it stops") {
   }
 }
 
-TEST_CASE("in a random field, level differences fall near a well as they do far from it") {
+TEST_CASE("in a random field, level differences fall near a well as they do far from it",
+          "[long]") {
   const double smoothness = GENERATE(0.5, 1.0, 2.0);
   const bool is_on_node = GENERATE(true, false);
   const ml::Box<2> box({.upper = is_on_node ? 1 : 1.07, .cells = 8});

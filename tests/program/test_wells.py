@@ -9,7 +9,8 @@ CERTAIN = {"variance": 0, "smoothness": 1, "correlation_length": 1}
 SQUARE = {"box": [[0, 1]] * 2, "cells": 8}
 CUBE = {"box": [[0, 1]] * 3, "cells": 6}
 GMSH = {"mesh": str(ROOT / "tests/meshes/square.msh")}
-DOMAINS = [(SQUARE, 2), (GMSH, 2), (CUBE, 3), ("tetrahedra", 3)]
+DOMAINS = [(SQUARE, 2), (GMSH, 2),
+           *(pytest.param(solid, 3, marks=pytest.mark.long) for solid in (CUBE, "tetrahedra"))]
 RADIUS = 2e-4
 
 
