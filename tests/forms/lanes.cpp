@@ -90,3 +90,23 @@ TEST_CASE("a form's output keeps a chance constraint at its closed form") {
   CHECK(result.objective.value == Approx(std::exp(1.2815516 / 2)).margin(2 * result.objective.gap));
   CHECK(result.objective.gap < 0.03);
 }
+
+TEST_CASE("an energy that grows with each refinement has no bias, and gets no promise") {
+  const ml::Box<2> box({.cells = 4});
+  const auto solved = [&](const ml::Function<2>& bottom) {
+    const ml::Euclidean rate(1);
+    const auto form =
+        ml::weak_form(box, rate,
+                      [](auto, auto u, auto v, auto z) { return dot(grad(u), grad(v)) - z[0] * v; })
+            .fix("bottom", bottom)
+            .fix("left", 1.0)
+            .loss([](auto, auto u) { return dot(grad(u), grad(u)) + u; });
+    ml::AnyEstimator estimator = ml::Multilevel(ml::Problem(rate, ml::normal_parameters(1), form));
+    return ml::minimize(estimator, {.budget = {.work = 1e6}, .refinements = 3});
+  };
+  const ml::Result singular = solved(0.0),
+                   regular = solved([](ml::Point<2> x) { return 1 - x[0] * x[0]; });
+  CHECK(std::isnan(singular.objective.bias));
+  CHECK_THAT(singular.advice, Catch::Contains("do not fall") && !Catch::Contains("factor"));
+  CHECK_THAT(regular.advice, !Catch::Contains("do not fall"));
+}

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <mlsgd/optimize/archive.hpp>
 #include <mlsgd/optimize/result.hpp>
 #include <numbers>
 
@@ -13,6 +14,11 @@ struct LevelDifference {
 
   [[nodiscard]] double least() const { return std::abs(mean) - 2 * error; }
   [[nodiscard]] double most() const { return std::abs(mean) + 2 * error; }
+
+  void visit(Archive& archive) {
+    archive("mean", mean);
+    archive("error", error);
+  }
 };
 
 /// How the differences between levels go on, by Richardson's extrapolation of the last two.
@@ -27,14 +33,15 @@ class MeshTrend {
   MeshTrend(LevelDifference earlier, LevelDifference last, double objective) {
     constexpr double least_decay = 1.4, most_decay = 4;
     constexpr double negligible = 1e-3;  // Of J. Small errors of either sign add up without order.
-    stalls = earlier.most() < least_decay * last.least() &&
+    stalls = std::abs(earlier.mean) < least_decay * std::abs(last.mean) &&
+             earlier.most() < usual_decay * last.least() &&
              last.least() > negligible * std::abs(objective);
     is_seen = earlier.least() > least_decay * last.most() && last.least() > 0;
     if (is_seen && earlier.mean * last.mean > 0)
       decay = std::min(earlier.mean / last.mean, most_decay);
   }
 
-  bool stalls = false;   ///< They clearly do not fall.
+  bool stalls = false;   ///< They hardly fall, and clearly less than usual.
   bool is_seen = false;  ///< They clearly do.
   double decay = usual_decay;
 

@@ -14,7 +14,7 @@ struct Design {
   double sampling_error = 0;  ///< Of the least cost, as are the next two.
   double bias = unknown;
   double gap = unknown;
-  double change = unknown;  ///< Of that cost, by the last refinement.
+  std::vector<LevelDifference> changes{};  ///< Of that cost, by each refinement, as last seen.
   std::vector<double> multipliers{};
   /// For each row, by how many of its errors it is missed if it blocks, and else -1.
   std::vector<double> missed{};
@@ -26,10 +26,15 @@ struct Design {
   bool guided = false;  ///< By one, to a better control.
 
   /// Whether the differences between levels were seen not to fall.
-  [[nodiscard]] bool stalls() const { return std::isnan(bias) && !std::isnan(change); }
-  void extrapolate(LevelDifference earlier, LevelDifference last) {
-    change = last.mean;
-    bias = MeshTrend(earlier, last, objective).rest() * change;
+  [[nodiscard]] bool stalls() const { return std::isnan(bias) && !std::isnan(last_change()); }
+  [[nodiscard]] double last_change() const {
+    return changes.empty() ? unknown : changes.back().mean;
+  }
+  /// Levels come in rising order.
+  void note_change(int of_level, LevelDifference seen) {
+    changes.resize(of_level + 1);
+    changes.back() = seen;
+    bias = MeshTrend(changes[of_level - 1], seen, objective).rest() * seen.mean;
   }
 
   [[nodiscard]] bool is_blocked() const { return misses_by(0); }
@@ -44,7 +49,7 @@ struct Design {
     archive("sampling_error", sampling_error);
     archive("bias", bias);
     archive("gap", gap);
-    if (!archive.lacks("change")) archive("change", change);
+    if (!archive.lacks("changes")) archive("changes", changes);
     archive("multipliers", multipliers);
     archive("missed", missed);
     archive("variances", variances);
@@ -102,9 +107,11 @@ class Round {
   Design improve(Design design, int level, const Allowance& allowance) {
     const AnyControls whole = run_.controls().whole();
     design.control = whole.transfer(std::move(design.control), design.level, level);
+    // Kinks leave a curvature that makes all steps tiny, so a round that confirms starts without.
+    const bool confirms = method_.is_small && !random_ && design.converged && design.level == level;
     whole.project(design.level = level, design.control);
     if (!method_.is_small) design.secants.forget_pairs();
-    if (design.is_blocked()) design.secants = {};
+    if (design.is_blocked() || confirms) design.secants = {};
     start_ = spent();
     const SamplePlan plan = design_plan(design, allowance);
     if (!must_be_checked(plan)) return improve_on(plan, std::move(design), allowance);
@@ -317,7 +324,7 @@ class Round {
   void note_levels(std::span<const Telescoped> found, std::span<const double> multipliers,
                    const SamplePlan& plan, Design& design) const {
     std::vector<double> by_cost(plan.counts.size()), alike = by_cost;
-    std::vector<LevelDifference> changes(by_cost.size(), {0});
+    std::vector<double> changes = by_cost;
     for (std::size_t r = 0, k = 0; r < goal_.rows.size(); ++r) {
       if (!goal_.rows[r].is_sampled()) continue;
       const std::vector<Telescoped::Term>& terms = found[k++].terms;
@@ -326,13 +333,12 @@ class Round {
         by_cost[l] += price * price * terms[l].variance;
         alike[l] += terms[l].variance / terms[0].variance;
       }
-      for (std::size_t l = 1; l < terms.size(); ++l) changes[l].mean += price * terms[l].value;
+      for (std::size_t l = 1; l < terms.size(); ++l) changes[l] += price * terms[l].value;
     }
     if (plan.counts.size() == 1) return;
     for (std::size_t l = 1; l < changes.size(); ++l)
-      changes[l].error = std::sqrt(by_cost[l] / static_cast<double>(plan.counts[l]));
-    changes[0] = {};
-    design.extrapolate(changes[changes.size() - 2], changes.back());
+      design.note_change(plan.coarsest + static_cast<int>(l),
+                         {changes[l], std::sqrt(by_cost[l] / static_cast<double>(plan.counts[l]))});
     const std::vector<double>& variances = by_cost[0] > 0 ? by_cost : alike;
     design.variances.resize(plan.finest() + 1, 1);
     for (std::size_t l = 1; l < variances.size() && variances[0] > 0; ++l)
