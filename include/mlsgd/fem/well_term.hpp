@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <mlsgd/core/types.hpp>
 #include <mlsgd/simd/vector.hpp>
 #include <span>
 #include <vector>

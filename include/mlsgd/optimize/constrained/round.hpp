@@ -31,10 +31,10 @@ struct Design {
     return changes.empty() ? unknown : changes.back().mean;
   }
   /// Levels come in rising order.
-  void note_change(int of_level, LevelDifference seen) {
+  void note_change(int of_level, LevelDifference seen, double cost) {
     changes.resize(of_level + 1);
     changes.back() = seen;
-    bias = MeshTrend(changes[of_level - 1], seen, objective).rest() * seen.mean;
+    bias = MeshTrend(changes[of_level - 1], seen, cost).rest() * seen.mean;
   }
 
   [[nodiscard]] bool is_blocked() const { return misses_by(0); }
@@ -305,7 +305,7 @@ class Round {
       for (Telescoped::Term& term : seen.terms) term.fine_weights = term.coarse_weights = Vector();
       found.push_back(std::move(seen));
     }
-    if (random_) note_levels(found, sqp.multipliers(), plan, design);
+    if (random_) note_levels(found, sqp, plan, design);
     return errors;
   }
 
@@ -321,14 +321,14 @@ class Round {
   }
 
   /// Each row counts as much as it costs or, where none does, alike.
-  void note_levels(std::span<const Telescoped> found, std::span<const double> multipliers,
-                   const SamplePlan& plan, Design& design) const {
+  void note_levels(std::span<const Telescoped> found, const Sqp& sqp, const SamplePlan& plan,
+                   Design& design) const {
     std::vector<double> by_cost(plan.counts.size()), alike = by_cost;
     std::vector<double> changes = by_cost;
     for (std::size_t r = 0, k = 0; r < goal_.rows.size(); ++r) {
       if (!goal_.rows[r].is_sampled()) continue;
       const std::vector<Telescoped::Term>& terms = found[k++].terms;
-      const double price = r == 0 ? 1 : multipliers[r];
+      const double price = r == 0 ? 1 : sqp.multipliers()[r];
       for (std::size_t l = 0; l < terms.size() && terms[0].variance > 0; ++l) {
         by_cost[l] += price * price * terms[l].variance;
         alike[l] += terms[l].variance / terms[0].variance;
@@ -338,7 +338,8 @@ class Round {
     if (plan.counts.size() == 1) return;
     for (std::size_t l = 1; l < changes.size(); ++l)
       design.note_change(plan.coarsest + static_cast<int>(l),
-                         {changes[l], std::sqrt(by_cost[l] / static_cast<double>(plan.counts[l]))});
+                         {changes[l], std::sqrt(by_cost[l] / static_cast<double>(plan.counts[l]))},
+                         sqp.values()[0]);
     const std::vector<double>& variances = by_cost[0] > 0 ? by_cost : alike;
     design.variances.resize(plan.finest() + 1, 1);
     for (std::size_t l = 1; l < variances.size() && variances[0] > 0; ++l)

@@ -220,7 +220,7 @@ class Rounds final : public Method {
     Design found = round.improve(design_, level, allowance);
     last_gain_ = design_.objective - found.objective;
     repeats_ = rounds_ > 0 && level == design_.level ? repeats_ + 1 : 0;
-    if (!random_ && level > design_.level) found.note_change(level, {-last_gain_});
+    if (!random_ && level > design_.level) found.note_change(level, {-last_gain_}, found.objective);
     const AnyControls whole = run_.controls().whole();
     moved_ = whole.norm(level, dense::plus(found.control, -1,
                                            whole.transfer(design_.control, design_.level, level)));
