@@ -9,6 +9,7 @@
 #endif
 
 #include <concepts>
+#include <cstddef>
 #include <stdexcept>
 #include <string>
 #include <utility>
@@ -100,6 +101,10 @@ void require(bool holds, fmt::format_string<const Args&...> message, const Args&
 namespace detail {
 using mlsgd::fail;
 using mlsgd::require;
+
+inline void require_entries(std::ptrdiff_t given, std::ptrdiff_t needed, int level) {
+  require(given == needed, "a vector of level {} needs {} entries, got {}", level, needed, given);
+}
 }  // namespace detail
 
 }  // namespace mlsgd

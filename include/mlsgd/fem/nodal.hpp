@@ -59,10 +59,6 @@ Vector nodal_values(const M& mesh, int level, const Function<M::dimension>& func
 
 namespace detail {
 
-inline void require_entries(Index given, Index needed, int level) {
-  require(given == needed, "a vector of level {} needs {} entries, got {}", level, needed, given);
-}
-
 template <MeshHierarchy M>
 std::string list_parts(const M& mesh) {
   std::string list;

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <mlsgd/core/compiled.hpp>
-#include <mlsgd/fem/nodal.hpp>
 #include <mlsgd/linalg/source_preconditioner.hpp>
 #include <mlsgd/parallel/placement.hpp>
 #include <mlsgd/stepping/keeping.hpp>

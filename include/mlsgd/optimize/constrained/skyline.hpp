@@ -2,6 +2,7 @@
 
 #include <mlsgd/core/dense.hpp>
 #include <numeric>
+#include <utility>
 
 namespace mlsgd::detail {
 
