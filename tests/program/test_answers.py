@@ -250,7 +250,8 @@ def test_the_summary_names_the_largest_error(mlsgd):
 def test_differences_that_do_not_fall_give_no_bias_and_no_promise(mlsgd, price, variance):
     def solve(bottom):
         return mlsgd("solve", problem={
-            "domain": {"box": [[0, 1]] * 2, "cells": 4, "refinements": 2},
+            # A trend takes two differences, also where the coarsest level is dropped.
+            "domain": {"box": [[0, 1]] * 2, "cells": 4, "refinements": 3},
             "field": {"variance": variance, "smoothness": 2, "correlation_length": 1},
             "boundary": {"left": {"value": "1 - y^2"}, "bottom": {"value": bottom}},
             "control": {"wells": [{"at": [0.6, 0.6]}], "cost": 1, "price": price},
