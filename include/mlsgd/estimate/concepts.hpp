@@ -95,10 +95,9 @@ concept HasOutputs = requires(P solver, In weights, Out out) {
 ///     Index nodes(int level)      the work of one solve; without it, the control's size
 ///     double work(int level)      in its place, where a solve passes over the nodes many times
 ///     double population(Purpose)  the members that a sampler chooses among, if they are finite
-///     bool reads_input()          if so, and the sampler's inputs vary, the problem is never
-///     certain double least_loss()         a bound below every loss, such as 0. It caps the
-///     reported gap double datum()              a large value that the states lie near. A
-///     LaneSolver then offers
+///     bool reads_input()          if so, inputs that vary make the problem random
+///     double least_loss()         a bound below every loss, such as 0. It caps the reported gap
+///     double datum()              a large value that the states lie near. A LaneSolver then offers
 ///                                 `state_from_datum(ScaledLanes&)`
 ///     std::vector<Output> outputs()     and `bool has_loss()`, in place of ProblemOptions'
 ///     std::vector<std::string> warnings(int level)     doubts about a result on a prepared level
