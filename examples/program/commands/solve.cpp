@@ -41,7 +41,8 @@ class FolderCheckpoints final : public Checkpoints {
       });
     });
     const bool found = checkpoint_file(path_, options)->load(state);
-    if (session_.arguments().resume && !found && session_.speaks()) {
+    if (session_.arguments().resume && !found && session_.speaks() &&
+        !std::exchange(has_told_, true)) {
       std::fputs("mlsgd: there is no checkpoint to resume from, so the run starts afresh\n",
                  stderr);
     }
@@ -64,6 +65,7 @@ class FolderCheckpoints final : public Checkpoints {
   Session& session_;
   std::filesystem::path path_;
   std::string identity_;
+  bool has_told_ = false;
   std::shared_ptr<Checkpoints> file_;
 };
 
@@ -142,7 +144,9 @@ std::string solution_summary(const Session& session, const Result& result) {
                                   "The run was stopped",          "The run stalled",
                                   "The problem proved infeasible"};
   Index samples = 0;
-  for (const LevelSummary& level : result.levels) samples += level.samples;
+  for (const auto* levels : {&result.levels, &result.coarser_levels}) {
+    for (const LevelSummary& level : *levels) samples += level.samples;
+  }
   std::string text = fmt::format(
       "{} after {}: {} steps with {} samples, on meshes of up to {} nodes.\n",
       endings.at(static_cast<std::size_t>(result.stop)), spoken_duration(result.seconds),

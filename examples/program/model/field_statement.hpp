@@ -2,7 +2,7 @@
 
 // Include the overload of `matern` for a mesh before instantiating this.
 
-#include <mlsgd/fields/any_samplers.hpp>
+#include <mlsgd/estimate/any_samplers.hpp>
 #include <mlsgd/fields/site_field.hpp>
 #include <mlsgd/io/npy_stack.hpp>
 #include <mlsgd/pde/equation/log_conductivity.hpp>

@@ -1,8 +1,8 @@
 #pragma once
 
 #include <mlsgd/estimate/any_estimator.hpp>
+#include <mlsgd/estimate/any_samplers.hpp>
 #include <mlsgd/estimate/estimator_options.hpp>
-#include <mlsgd/fields/any_samplers.hpp>
 #include <mlsgd/pde/varying_diffusion.hpp>
 
 namespace mlsgd::program {

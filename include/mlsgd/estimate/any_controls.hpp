@@ -163,6 +163,15 @@ inline bool are_parameters(const AnyControls& controls) {
   return controls.size(0) == controls.size(1);
 }
 
+/// The least and the largest admissible value of each entry, if the admissible set is a box.
+inline std::array<Vector, 2> extent_of(const AnyControls& controls, int level) {
+  constexpr double far = 1e100;  // Its square is still a number.
+  const Index size = controls.part(level).size();
+  std::array ends = {dense::filled(size, -far), dense::filled(size, far)};
+  for (Vector& end : ends) controls.project(level, end);
+  return ends;
+}
+
 /// π(z + share × way)
 inline Vector moved(const AnyControls& controls, int level, Vector z, double share, In way) {
   dense::add(z, share, way);

@@ -37,6 +37,10 @@ class AnyEstimator {
     if (!services_) services_ = std::make_shared<EstimatorServices>();
     if constexpr (requires { held->facts(0); })
       facts_ = [held](int level) { return held->facts(level); };
+    if constexpr (requires {
+                    requires std::same_as<const Plain, const typename Plain::EngineOwner>;
+                  })
+      engine_ = std::static_pointer_cast<detail::Engine>(services_);
     risk_ = services_->risk();
     if constexpr (requires { held->risk(); }) risk_ = held->risk();
   }
@@ -52,6 +56,7 @@ class AnyEstimator {
   /// The same, but that each estimate is what `detour` makes of this estimator's.
   [[nodiscard]] AnyEstimator through(Detour detour) const {
     AnyEstimator other = *this;
+    other.engine_ = nullptr;
     other.estimate_ = [plain = *this, detour = std::move(detour)](
                           const Iterate& x, const Batch& batch) { return detour(plain, x, batch); };
     return other;
@@ -60,6 +65,10 @@ class AnyEstimator {
   [[nodiscard]] const AnyControls& controls() const { return controls_; }
   [[nodiscard]] const AnyRisk& risk() const { return risk_; }
   [[nodiscard]] const std::shared_ptr<EstimatorServices>& services() const { return services_; }
+
+  /// For the library's own use. Null unless the estimates are an engine's, as they come: a wrapper
+  /// knows of no level below the mesh.
+  [[nodiscard]] const std::shared_ptr<detail::Engine>& engine() const { return engine_; }
 
   [[nodiscard]] LevelFacts facts(int level) const {
     if (facts_) return facts_(level);
@@ -127,6 +136,7 @@ class AnyEstimator {
 
   AnyControls controls_;
   std::shared_ptr<EstimatorServices> services_;
+  std::shared_ptr<detail::Engine> engine_;
   AnyRisk risk_;
   std::function<Estimate(const Iterate&, const Batch&)> estimate_;
   std::function<LevelFacts(int)> facts_;

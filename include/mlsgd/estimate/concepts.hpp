@@ -1,6 +1,7 @@
 #pragma once
 
 #include <concepts>
+#include <mlsgd/core/coarsening.hpp>
 #include <mlsgd/core/control_space.hpp>
 #include <mlsgd/core/decision.hpp>
 #include <mlsgd/core/lanes.hpp>
@@ -138,6 +139,17 @@ concept TakesFieldMean = requires(Solvers solvers, Samplers samplers) {
 template <class F>
 concept AdaptsTimeSteps = requires(F factory, const detail::Demands& demands) {
   factory.adapt_to(demands);
+};
+
+/// A solver factory that gives levels below its mesh (docs/levels.md): `coarser()` returns a
+/// `std::optional` of a Coarser, whose factory may offer the next. Its solvers take each field at
+/// the coarse nodes, followed by the input's other numbers.
+///
+/// A sampler factory that can draw there cheaply offers `coarsened(coarsening)`: a PlacedFactory of
+/// LaneSamplers, whose level 0 is coupled to its own by the noise. Other inputs are averaged.
+template <class F>
+concept OffersCoarser = requires(const F factory) {
+  { factory.coarser()->coarsening } -> std::convertible_to<Coarsening>;
 };
 
 /// A solver factory may offer an approximate inverse of the objective's Hessian: `out` becomes

@@ -7,6 +7,7 @@
 #include <mlsgd/estimate/estimator_options.hpp>
 #include <mlsgd/estimate/figures/goal.hpp>
 #include <mlsgd/estimate/services.hpp>
+#include <mlsgd/estimate/stacked_model.hpp>
 #include <mlsgd/estimate/telescope.hpp>
 #include <mlsgd/estimate/worker_pool.hpp>
 #include <mlsgd/parallel/layout.hpp>
@@ -41,9 +42,10 @@ inline EstimatorOptions settled(EstimatorOptions options, const Model& model) {
 /// Runs a batch over ranks and threads: the paper's MultiLevelEstimation.
 class ParallelEngine final : public Engine {
  public:
-  ParallelEngine(std::unique_ptr<const Model> model, const EstimatorOptions& options, AnyRisk risk)
+  /// The options are `settled`.
+  ParallelEngine(std::shared_ptr<const Model> model, EstimatorOptions options, AnyRisk risk)
       : model_(std::move(model)),
-        options_(settled(options, *model_)),
+        options_(std::move(options)),
         risk_(std::move(risk)),
         // A user's cost is a function of the whole control.
         controls_(model_->controls.spread(model_->options.extra_cost ? Team() : world())),
@@ -57,7 +59,13 @@ class ParallelEngine final : public Engine {
     }
   }
 
-  [[nodiscard]] const AnyControls& controls() const { return controls_; }
+  [[nodiscard]] const AnyControls& controls() const override { return controls_; }
+  [[nodiscard]] int base() const override { return model_->base; }
+  [[nodiscard]] double nodes(int level) const override { return model_->nodes(level); }
+  [[nodiscard]] const AnyControls& users_controls() const override { return users_controls_; }
+  [[nodiscard]] Vector state_on_mesh(int level, Vector state) const override {
+    return model_->state_on_mesh(level, std::move(state));
+  }
   [[nodiscard]] AnyRisk risk() const override { return risk_; }
   [[nodiscard]] const ProblemOptions* costs() const override { return &model_->options; }
   [[nodiscard]] double least_objective() const override {
@@ -84,6 +92,27 @@ class ParallelEngine final : public Engine {
   [[nodiscard]] Team team() const override { return world(); }
   [[nodiscard]] int threads() const override { return options_.threads; }
   void guard(Callback<> work) override { faults_.guard(work); }
+
+  [[nodiscard]] bool may_coarsen() const override {
+    constexpr double most_nodes = 1 << 24;  // Each rank holds the transfers whole.
+    return model_->abilities.coarsens && model_->nodes(0) <= most_nodes;
+  }
+
+  [[nodiscard]] std::shared_ptr<Engine> with_coarser_levels(int most) override {
+    const std::lock_guard turn(mutex_);
+    workers_.release();
+    if (levels_.empty())
+      faults_.guard([&] { on_threads([&] { levels_ = StackedModel::levels_of(model_); }); });
+    const Index count = std::min<Index>(most + 1, std::ssize(levels_));
+    if (count == 1) return nullptr;
+    const auto stacked = std::make_shared<const StackedModel>(
+        StackedModel::Levels(levels_.end() - count, levels_.end()));
+    if (options_.ranks_per_sample > 1 && !stacked->abilities.decomposable) return nullptr;
+    const auto deeper = std::make_shared<ParallelEngine>(stacked, options_, risk_);
+    deeper->users_controls_ = controls_;
+    deeper->has_random_input_ = has_random_input_;
+    return deeper;
+  }
 
   /// Those of a rank that has worked on the level.
   [[nodiscard]] std::vector<std::string> warnings(int level) const override {
@@ -212,7 +241,8 @@ class ParallelEngine final : public Engine {
     require<MemoryExceeded>(
         plan_.least_bytes(shapes) <= plan_.limit(),
         "level {} ({:.0f} nodes) needs {:.0f} MB of memory on each rank, but {:.0f} MB can be had",
-        finest, model_->nodes(finest), plan_.least_bytes(shapes) / 1e6, plan_.limit() / 1e6);
+        finest - base(), model_->nodes(finest), plan_.least_bytes(shapes) / 1e6,
+        plan_.limit() / 1e6);
     return shapes;
   }
 
@@ -332,8 +362,8 @@ class ParallelEngine final : public Engine {
       abandoned_and_setup = {complete ? 0.0 : 1.0, tables + workers_.take_setup_seconds()};
     } catch (const std::bad_alloc&) {
       failure = std::make_exception_ptr(
-          MemoryRanOut(fmt::format("memory ran out with samples on level {} ({:.0f} nodes)", finest,
-                                   model_->nodes(finest))));
+          MemoryRanOut(fmt::format("memory ran out with samples on level {} ({:.0f} nodes)",
+                                   finest - base(), model_->nodes(finest))));
     } catch (...) {
       failure = std::current_exception();
     }
@@ -374,10 +404,11 @@ class ParallelEngine final : public Engine {
     return sum.finish(x);
   }
 
-  std::unique_ptr<const Model> model_;
+  std::shared_ptr<const Model> model_;
+  StackedModel::Levels levels_;  ///< Once they have been asked for.
   EstimatorOptions options_;
   AnyRisk risk_;
-  AnyControls controls_;
+  AnyControls controls_, users_controls_ = controls_;
   Faults faults_;
   MemoryPlan plan_;
   Catalog<Teams> teams_;

@@ -72,7 +72,14 @@ struct LevelJob {
   SampleFigures fine_figures{}, coarse_figures{}, inputs{};
 
   [[nodiscard]] bool paired() const { return level > batch.coarsest; }
-  [[nodiscard]] Stream stream() const { return {batch.seed, batch.step, level, batch.purpose}; }
+  /// Whether the coarse side belongs to the same model, and can work with the fine one.
+  [[nodiscard]] bool has_partner() const { return paired() && level > model.base; }
+  /// The user's levels keep their numbers. States have the mesh's noise on the levels below it.
+  [[nodiscard]] Stream stream() const {
+    const int own = level - model.base;
+    const int below = batch.quantity == Quantity::state ? 0 : max_level - own;
+    return {batch.seed, batch.step, own >= 0 ? own : below, batch.purpose};
+  }
   [[nodiscard]] bool is_quasi_random() const { return shape.randomised || runs_on(); }
 
   void run(Index task, const TaskContext& place) {
@@ -172,6 +179,10 @@ struct LevelJob {
     return quasi.dimensions > 0 && !batch.independent && !batch.points_used.empty();
   }
 
+  [[nodiscard]] Workspace* partner(const TaskContext& place) const {
+    return has_partner() ? place.coarse : nullptr;
+  }
+
   void draw(Index task, Index first, int count, const TaskContext& place) {
     const Index even = is_quasi_random() ? quasi.dimensions : 0;
     const Index given = batch.inputs() > 0 ? NormalMixture::size : even;
@@ -181,15 +192,16 @@ struct LevelJob {
       const std::span points = normals.first(std::min(even, given));
       if (runs_on()) {
         const Index point = batch.points_used[level - batch.coarsest] + first + lane;
-        quasi.normals({batch.seed, -1, level, batch.purpose}, point / max_batch, point % max_batch,
-                      points);
+        quasi.normals({batch.seed, -1, stream().level, batch.purpose}, point / max_batch,
+                      point % max_batch, points);
       } else if (even > 0) {
         quasi.normals(stream(), batch.first + task * shape.size, first % shape.size + lane, points);
       }
       if (batch.inputs() > 0) draw_from_mixture(first + lane, points, normals);
     }
-    place.fine.draw(LaneNoise(stream(), batch.first + first, shape.lanes, place.leading_normals),
-                    count, place.coarse);
+    const LaneNoise noise(stream(), batch.first + first, shape.lanes, place.leading_normals);
+    place.fine.draw(noise, count, partner(place));
+    if (paired() && !has_partner()) place.coarse->draw(noise, count, nullptr);
   }
 
   /// The first coordinate of any quasi-random point picks the component, so that each gets an even
@@ -197,7 +209,7 @@ struct LevelJob {
   void draw_from_mixture(Index sample, std::span<const float> point, std::span<float> normals) {
     std::array<double, 1 + NormalMixture::size> drawn{};
     std::copy(point.begin(), point.end(), drawn.begin());
-    const Stream apart{batch.seed, batch.step, -1 - level, batch.purpose};
+    const Stream apart{batch.seed, batch.step, -1 - stream().level, batch.purpose};
     Noise(apart, batch.first + sample)
         .normals(std::ssize(point), std::span(drawn).subspan(point.size()));
     batch.mixture.shift(drawn[0], {&drawn[1], NormalMixture::size});
@@ -217,7 +229,7 @@ struct LevelJob {
       const int own = level - (coarse ? 1 : 0);
       workspace.show_candidates(batch.figures.back() > model.output_entries());
       workspace.solve(z, Quantity::loss,
-                      of_gradient && !batch.pull && !coarse ? place.coarse : nullptr);
+                      of_gradient && !batch.pull && !coarse ? partner(place) : nullptr);
       const FigureTaker taker(model, batch, controls, workspace, own, samples, shape.lanes);
       if (batch.tabulates())
         taker.tabulate(team.rank() > 0 ? nullptr : coarse ? &coarse_figures : &fine_figures);
@@ -240,7 +252,7 @@ struct LevelJob {
       place.fine.show_candidates(false);
       if (paired()) place.coarse->solve(*coarse_control, batch.quantity, nullptr);
       place.fine.solve(*fine_control, batch.quantity,
-                       batch.quantity == Quantity::gradient ? place.coarse : nullptr);
+                       batch.quantity == Quantity::gradient ? partner(place) : nullptr);
     } catch (const SolveFailed& error) {
       fail_at(first + error.lane(), error.what());
     } catch (const InvalidInput&) {
@@ -281,8 +293,8 @@ struct LevelJob {
                                      "step at the means"};
     throw SampleFailed(
         fmt::format("sample {} on level {} failed ({} {}, seed {}): {}", batch.first + sample,
-                    level, purposes[static_cast<int>(batch.purpose)], batch.step, batch.seed,
-                    cause),
+                    level - model.base, purposes[static_cast<int>(batch.purpose)], batch.step,
+                    batch.seed, cause),
         stream(), batch.first + sample);
   }
 };

@@ -1,6 +1,8 @@
 #pragma once
 
 #include <memory>
+#include <mlsgd/estimate/any_samplers.hpp>
+#include <mlsgd/estimate/coarser_controls.hpp>
 #include <mlsgd/estimate/workspace.hpp>
 
 namespace mlsgd::detail {
@@ -16,6 +18,7 @@ class Model {
     bool preconditions = false;
     bool solves_again = false;
     bool output_slopes = false;
+    bool coarsens = false;
   };
 
   Model(AnyControls control_space, ProblemOptions problem_options, Abilities offered)
@@ -45,6 +48,11 @@ class Model {
   [[nodiscard]] virtual std::unique_ptr<Workspace> make_workspace(
       const Placement& placement) const = 0;
   virtual void precondition(int level, const Team& team, double damping, In g, Out out) const = 0;
+  /// The level below level 0, as level 0 of a model whose controls go on with these. Null if there
+  /// is none.
+  [[nodiscard]] virtual std::unique_ptr<const Model> coarser() const { return nullptr; }
+  /// Interpolates the state of a level below the user's mesh. Empty if its layout is not known.
+  [[nodiscard]] virtual Vector state_on_mesh(int /*level*/, Vector state) const { return state; }
 
   /// Of a batch's sample on this level, with its coarse partner if it has one.
   [[nodiscard]] double sample_nodes(const Batch& batch, int level) const {
@@ -85,6 +93,8 @@ class Model {
   AnyControls controls;
   ProblemOptions options;
   Abilities abilities;
+  int base = 0;  ///< The level of the user's mesh. Those below it are models of their own.
+  std::shared_ptr<const Coarsening> coarsening;  ///< Of one that `coarser` has made.
 
  private:
   static Index outputs_in(const Batch& batch) {
@@ -103,16 +113,20 @@ class TypedModel final : public Model {
   using Solvers = typename Types::Solvers;
 
  public:
-  explicit TypedModel(P problem)
+  /// A coarser one keeps the time steps that it has.
+  explicit TypedModel(P problem, bool is_coarser = false)
       : Model(problem.controls, problem.options,
               {.in_lanes = Types::in_lanes,
                .decomposable = Decomposable<Solvers> && sampler_follows_team,
                .shows_state = Types::shows_state,
                .preconditions = OffersPreconditioner<Solvers>,
                .solves_again = Types::solves_again,
-               .output_slopes = Types::has_slopes}),
+               .output_slopes = Types::has_slopes,
+               .coarsens = coarsens}),
         problem_(std::move(problem)) {
-    if constexpr (AdaptsTimeSteps<Solvers>) problem_.solvers.adapt_to(demands());
+    if constexpr (AdaptsTimeSteps<Solvers>) {
+      if (!is_coarser) problem_.solvers.adapt_to(demands());
+    }
     if constexpr (requires { options.outputs = problem_.solvers.outputs(); })
       options.outputs = problem_.solvers.outputs();
     if constexpr (requires { problem_.solvers.has_loss(); })
@@ -230,6 +244,23 @@ class TypedModel final : public Model {
     }
   }
 
+  [[nodiscard, gnu::cold]] std::unique_ptr<const Model> coarser() const override {
+    if constexpr (coarsens) {
+      auto below = problem_.solvers.coarser();
+      if (!below) return nullptr;
+      const auto shared = std::make_shared<const Coarsening>(std::move(below->coarsening));
+      check(*shared);
+      const std::optional<AnyControls> space = with_level_below(controls, shared);
+      if (!space) return nullptr;
+      Problem lower(*space, AnySamplers(coarsened(problem_.samplers, *shared)),
+                    std::move(below->solvers), options);
+      auto made = std::make_unique<TypedModel<decltype(lower)>>(std::move(lower), true);
+      made->coarsening = shared;
+      return made;
+    }
+    return nullptr;
+  }
+
  private:
   /// A lane solver on a team expects its own part of a nodal field, which only a decomposable
   /// sampler gives. Any other solver, and a bundled one, takes the whole input on every rank too.
@@ -251,6 +282,7 @@ class TypedModel final : public Model {
   using Input = typename Types::Input;
   static constexpr bool has_plain_input =
       std::same_as<Input, Vector> || std::same_as<Input, double>;
+  static constexpr bool coarsens = OffersCoarser<Solvers> && has_plain_input;
 
   /// On level 0.
   [[nodiscard]] Vector drawn(Purpose purpose) const requires has_plain_input {
@@ -261,19 +293,6 @@ class TypedModel final : public Model {
     } else {
       return y;
     }
-  }
-
-  template <Factory F>
-  static Footprint footprint_of(const F& factory, int level, int lanes, int ranks) {
-    if constexpr (requires { factory.footprint(level, lanes, ranks); }) {
-      return factory.footprint(level, lanes, ranks);
-    }
-    return {};
-  }
-
-  template <Factory F>
-  static void prepare_one(const F& factory, int level, const Team& team) {
-    if constexpr (requires { factory.prepare(level, team); }) factory.prepare(level, team);
   }
 
   P problem_;

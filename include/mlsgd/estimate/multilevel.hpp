@@ -22,7 +22,8 @@ MLSGD_ENTRY std::shared_ptr<Engine> make_engine(std::unique_ptr<const Model> mod
 MLSGD_ENTRY std::shared_ptr<Engine> make_engine(std::unique_ptr<const Model> model,
                                                 const EstimatorOptions& options, AnyRisk risk,
                                                 std::optional<AnyControls>& controls) {
-  auto engine = std::make_shared<ParallelEngine>(std::move(model), options, std::move(risk));
+  const EstimatorOptions chosen = settled(options, *model);
+  auto engine = std::make_shared<ParallelEngine>(std::move(model), chosen, std::move(risk));
   controls = engine->controls().with_services(engine);
   return engine;
 }
@@ -39,6 +40,8 @@ MLSGD_ENTRY std::shared_ptr<Engine> make_engine(std::unique_ptr<const Model> mod
 template <ControlProblem P, RiskMeasure Risk = Mean>
 class Multilevel {
  public:
+  using EngineOwner = Multilevel;  ///< See AnyEstimator.
+
   explicit Multilevel(P problem, const EstimatorOptions& options = {}, Risk risk = {})
       : risk_(std::move(risk)) {
     // An ill-formed problem has had its message, and gets no more.

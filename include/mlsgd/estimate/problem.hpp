@@ -59,6 +59,18 @@ void add_warnings(const F& factory, int level, std::vector<std::string>& all) {
 }
 
 template <Factory F>
+Footprint footprint_of(const F& factory, int level, int lanes, int ranks) {
+  if constexpr (requires { factory.footprint(level, lanes, ranks); })
+    return factory.footprint(level, lanes, ranks);
+  return {};
+}
+
+template <Factory F>
+void prepare_one(const F& factory, int level, const Team& team) {
+  if constexpr (requires { factory.prepare(level, team); }) factory.prepare(level, team);
+}
+
+template <Factory F>
 double population_of(const F& factory, Purpose purpose) {
   if constexpr (requires { factory.population(purpose); }) return factory.population(purpose);
   return unlimited;

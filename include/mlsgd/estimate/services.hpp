@@ -3,6 +3,7 @@
 #include <mlsgd/core/callback.hpp>
 #include <mlsgd/core/dense.hpp>
 #include <mlsgd/core/estimate.hpp>
+#include <mlsgd/estimate/any_controls.hpp>
 #include <mlsgd/estimate/problem.hpp>
 #include <mlsgd/estimate/risk.hpp>
 #include <optional>
@@ -75,6 +76,20 @@ class Engine : public EstimatorServices {
  public:
   [[nodiscard]] bool follows_batches() const final { return true; }
   virtual Estimate estimate(const Iterate& x, const Batch& batch) = 0;
+  /// As it spreads them over its ranks.
+  [[nodiscard]] virtual const AnyControls& controls() const = 0;
+
+  /// Whether its solvers may have levels below the mesh.
+  [[nodiscard]] virtual bool may_coarsen() const = 0;
+  /// Another engine, in which at most so many of those come first. Null if there are none.
+  /// Collective.
+  [[nodiscard]] virtual std::shared_ptr<Engine> with_coarser_levels(int most) = 0;
+  // These serve such an engine.
+  [[nodiscard]] virtual int base() const = 0;  ///< The level of the user's mesh.
+  [[nodiscard]] virtual double nodes(int level) const = 0;
+  [[nodiscard]] virtual const AnyControls& users_controls() const = 0;
+  /// Empty if it cannot be interpolated.
+  [[nodiscard]] virtual Vector state_on_mesh(int level, Vector state) const = 0;
 };
 
 }  // namespace detail

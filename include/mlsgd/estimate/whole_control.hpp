@@ -6,11 +6,15 @@
 // Users hand in and get back whole controls, while a run holds them spread over its ranks.
 namespace mlsgd::detail {
 
-/// This rank's part of a whole control, on level `to`.
-inline Vector own_part(const AnyControls& controls, const Vector& whole, int level, int to) {
+inline void require_whole(const AnyControls& controls, const Vector& whole, int level) {
   require(level >= 0 && level <= max_level && whole.size() == controls.size(level),
           "the control has {} entries, which is not the size of level {}", whole.size(), level);
   require(dense::all_finite(whole), "the control holds a value that is not finite");
+}
+
+/// This rank's part of a whole control, on level `to`.
+inline Vector own_part(const AnyControls& controls, const Vector& whole, int level, int to) {
+  require_whole(controls, whole, level);
   const Range part = controls.part(level);
   return controls.transfer(dense::copy_of({whole.data() + part.begin, part.size()}), level, to);
 }

@@ -39,6 +39,7 @@ class WellLoads {
     Element<Dim> best;
     double depth = -HUGE_VAL;
     for (const auto& corners : mesh.cells) {
+      if (depth > 0) break;  // No other cell holds it.
       Element<Dim> cell;
       for (int k = 0; k <= Dim; ++k) cell.points[k] = mesh.points[cell.nodes[k] = corners[k]];
       const double least = cell.least(cell.hats_at(x));

@@ -45,6 +45,15 @@ class WellRuns {
     }
   }
 
+  /// Calls `visit(well, node, value)` for all.
+  template <std::invocable<Index, Index, double> Visit>
+  void for_each_entry(const Visit& visit) const {
+    for (const Real* value = values_.data(); const Run& run : runs_) {
+      for (Index node = run.nodes.begin; node < run.nodes.end; ++node)
+        visit(run.well, node, *value++);
+    }
+  }
+
   /// sums[well] += vector · nodal
   template <blocks::Number V>
   void project(const V* nodal, V* sums) const {

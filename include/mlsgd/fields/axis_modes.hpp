@@ -51,6 +51,19 @@ struct AxisModes {
     return fine;
   }
 
+  /// The same waves on cells that are about so many times as long. They may reach beyond the box.
+  [[nodiscard]] AxisModes widened(double factor) const {
+    AxisModes wide = *this;
+    const Index wanted = std::max<Index>(std::lround(static_cast<double>(half_period) / factor), 4);
+    for (Index half = next_fft_size(wanted); half < half_period; half = next_fft_size(half + 1)) {
+      if (const Index count = divide_up(cells * half, half_period); count < 2 * half) {
+        wide.cells = count, wide.half_period = half;
+        break;
+      }
+    }
+    return wide;
+  }
+
   [[nodiscard]] Index slow_count() const { return has_slow ? std::ssize(slow_frequencies) : 0; }
   [[nodiscard]] Index count() const { return half_period + 1 + slow_count(); }
 

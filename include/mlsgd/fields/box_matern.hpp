@@ -2,13 +2,17 @@
 
 #include <memory>
 #include <mlsgd/core/catalog.hpp>
+#include <mlsgd/core/coarsening.hpp>
 #include <mlsgd/core/compiled.hpp>
-#include <mlsgd/fields/box_sampler.hpp>
+#include <mlsgd/fields/grid_transfer.hpp>
 #include <mutex>
 
 namespace mlsgd {
 
 namespace detail {
+
+template <int Dim>
+class MaternAtPlaces;
 
 /// Makes the samplers of a Matérn field on a box. Copies share their tables.
 template <int Dim>
@@ -28,6 +32,14 @@ class BoxMatern {
     return {box_, {options_.variance, options_.smoothness, options_.length}};
   }
 
+  [[nodiscard]] MaternAtPlaces<Dim> coarsened(const Coarsening& coarsening) const {
+    return {*this, options_, coarsening, 1};
+  }
+
+  /// Its slow modes, with variance 1 and mean 0, on a grid of about so many nodes.
+  [[nodiscard]] BoxMatern thinned(double wanted_nodes) const;
+
+  [[nodiscard]] const Box<Dim>& box() const { return box_; }
   [[nodiscard]] Index nodes(int level) const { return box_.nodes(level); }
 
   [[nodiscard]] int lanes(int level) const {
@@ -107,6 +119,25 @@ BoxMatern<Dim>::BoxMatern(const Box<Dim>& box, const MaternOptions<Dim>& options
 }
 
 template <int Dim>
+BoxMatern<Dim> BoxMatern<Dim>::thinned(double wanted_nodes) const {
+  const double factor = std::pow(static_cast<double>(nodes(0)) / wanted_nodes, 1.0 / Dim);
+  std::array<AxisModes, Dim> axes;
+  BoxOptions<Dim> grid;
+  for (int axis = 0; axis < Dim; ++axis) {
+    axes[axis] = axes_[axis].widened(factor);
+    const double period = box_.spacing(0, axis) * static_cast<double>(axes_[axis].half_period);
+    grid.cells[axis] = axes[axis].cells;
+    grid.lower[axis] = box_.lower(axis);
+    grid.upper[axis] = box_.lower(axis) + period * static_cast<double>(axes[axis].cells) /
+                                              static_cast<double>(axes[axis].half_period);
+  }
+  BoxMatern thin(Box<Dim>(grid),
+                 {options_.variance > 0 ? 1.0 : 0.0, options_.smoothness, options_.length});
+  thin.axes_ = axes;
+  return thin;
+}
+
+template <int Dim>
 auto BoxMatern<Dim>::spectrum(int level, const Team& team) const -> Spectrum {
   detail::require(level >= 0 && level <= max_level && nodes(level) < too_many,
                   "matern: level {} cannot be built", level);
@@ -116,6 +147,45 @@ auto BoxMatern<Dim>::spectrum(int level, const Team& team) const -> Spectrum {
     found = std::make_shared<detail::BoxSpectrum<Dim>>(box_, options_, axes_, level, team);
   return found;
 }
+
+/// Makes the samplers of a level below the mesh, which is their only one: the slow modes of a field
+/// on a grid, at the level's places.
+template <int Dim>
+class MaternAtPlaces {
+ public:
+  MaternAtPlaces(const BoxMatern<Dim>& finer, const MaternOptions<Dim>& options,
+                 const Coarsening& coarsening, double grid_nodes_for_a_place)
+      : on_grid_(finer.thinned(grid_nodes_for_a_place * static_cast<double>(coarsening.nodes()))),
+        options_(options),
+        density_(grid_nodes_for_a_place) {
+    std::vector<Point<Dim>> points(coarsening.places.size());
+    for (std::size_t i = 0; i < points.size(); ++i)
+      std::copy_n(coarsening.places[i].begin(), Dim, points[i].begin());
+    transfer_ =
+        std::make_shared<const FieldTransfer<Dim>>(points, on_grid_.box(), 0, options, false);
+  }
+
+  [[nodiscard]] MeshMaternSampler<Dim> make(const Placement& /*placement*/) const {
+    if (options_.variance == 0) return {std::nullopt, transfer_};
+    return {on_grid_.make({}), transfer_};
+  }
+  void prepare(int /*level*/, const Team& /*team*/) const { on_grid_.prepare(0, {}); }
+  [[nodiscard]] Index nodes(int /*level*/) const { return transfer_->nodes(); }
+  [[nodiscard]] Footprint footprint(int /*level*/, int lanes, int /*ranks*/) const {
+    Footprint bytes = on_grid_.footprint(0, lanes, 1);
+    bytes.each += 4.0 * lanes * static_cast<double>(on_grid_.nodes(0));
+    return bytes;
+  }
+  [[nodiscard]] MaternAtPlaces coarsened(const Coarsening& coarsening) const {
+    return {on_grid_, options_, coarsening, density_};
+  }
+
+ private:
+  BoxMatern<Dim> on_grid_;
+  MaternOptions<Dim> options_;
+  double density_;
+  std::shared_ptr<const FieldTransfer<Dim>> transfer_;
+};
 
 }  // namespace detail
 

@@ -2,7 +2,7 @@
 
 #include <mlsgd/core/errors.hpp>
 #include <mlsgd/core/lanes.hpp>
-#include <mlsgd/estimate/problem.hpp>
+#include <mlsgd/estimate/any_samplers.hpp>
 #include <mlsgd/random/noise.hpp>
 #include <vector>
 
@@ -67,6 +67,12 @@ class IndependentFields {
 
   void prepare(int level, const Team& team) const {
     for (const Field& field : fields_) field.prepare(level, team);
+  }
+
+  [[nodiscard]] IndependentFields<AnySamplers> coarsened(const Coarsening& coarsening) const {
+    std::vector<AnySamplers> coarse;
+    for (const Field& field : fields_) coarse.emplace_back(detail::coarsened(field, coarsening));
+    return IndependentFields<AnySamplers>(std::move(coarse));
   }
 
   [[nodiscard]] int max_ranks(int level) const requires requires(Field field) {

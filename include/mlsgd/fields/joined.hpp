@@ -1,10 +1,15 @@
 #pragma once
 
-#include <mlsgd/estimate/problem.hpp>
+#include <mlsgd/estimate/any_samplers.hpp>
 #include <tuple>
 
 namespace mlsgd {
 namespace detail {
+
+template <class S>
+concept DrawsNumbers = std::same_as<typename S::Input, double> || requires(const S sampler) {
+  Index{sampler.count};
+};
 
 /// How many normals a sampler of a few numbers takes; 0 for one of a field.
 template <Sampler S>
@@ -154,10 +159,22 @@ class Joined {
   }
 
   void prepare(int level, const Team& /*team*/) const {
-    const auto one = [&](const auto& factory) {
-      if constexpr (requires { factory.prepare(level, Team()); }) factory.prepare(level, Team());
+    std::apply([&](const auto&... each) { (prepare_one(each, level, {}), ...); }, factories_);
+  }
+
+  /// Numbers stay as they are, so that the parts keep their shares of the noise.
+  [[nodiscard]] auto coarsened(const Coarsening& coarsening) const
+      requires(!CoupledSampler<Product<Factories>> && ...) {
+    const auto one = [&]<class F>(const F& factory) {
+      if constexpr (DrawsNumbers<Product<F>>) {
+        return factory;
+      } else {
+        return AnySamplers(detail::coarsened(factory, coarsening));
+      }
     };
-    std::apply([&](const auto&... each) { (one(each), ...); }, factories_);
+    return std::apply(
+        [&](const auto&... each) { return Joined<decltype(one(each))...>(one(each)...); },
+        factories_);
   }
 
   [[nodiscard]] double population(Purpose purpose) const {
@@ -176,10 +193,8 @@ class Joined {
   [[nodiscard]] Footprint footprint(int level, int lanes, int /*ranks*/) const {
     Footprint sum;
     const auto add = [&](const auto& factory) {
-      if constexpr (requires { factory.footprint(level, lanes, 1); }) {
-        const Footprint own = factory.footprint(level, lanes, 1);
-        sum = {sum.each + own.each, sum.shared + own.shared};
-      }
+      const Footprint own = footprint_of(factory, level, lanes, 1);
+      sum = {sum.each + own.each, sum.shared + own.shared};
       // Its own copy, beside that in the joined input.
       if constexpr (requires { factory.nodes(level); })
         sum.each += 4.0 * (lanes + 2) * static_cast<double>(factory.nodes(level));

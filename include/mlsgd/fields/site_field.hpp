@@ -59,7 +59,18 @@ class SiteField {
   }
 
   [[nodiscard]] SiteSampler make(const Placement& placement) const {
-    return {sequence_, placement.level, own_nodes(mesh_, placement.level, placement.team)};
+    std::vector<const SiteSampler::Layer*> layers;
+    for (int level = 0; level <= placement.level; ++level)
+      layers.push_back(&sequence_->layer(level));
+    return {sequence_, std::move(layers), own_nodes(mesh_, placement.level, placement.team)};
+  }
+  [[nodiscard]] SiteAtPlaces coarsened(const Coarsening& coarsening) const {
+    const auto survey = [frame = Frame(options_, mesh_.point(0, 0)),
+                         mean = options_.prior.mean](const Point<3>& wide) {
+      const Point<dim> x = narrowed<dim>(wide);
+      return std::pair(frame(x), mean.finite_at(x, "matern: the mean"));
+    };
+    return {sequence_, survey, coarsening};
   }
   void prepare(int level, const Team& /*team*/) const { sequence_->layer(level); }
   [[nodiscard]] Index nodes(int level) const { return mesh_.nodes(level); }

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <mlsgd/controls/wells.hpp>
-#include <mlsgd/fem/well_loads.hpp>
 #include <mlsgd/fem/well_runs.hpp>
 #include <mlsgd/form/geometry.hpp>
 
@@ -15,7 +14,29 @@ struct ControlMap {
   std::function<Partition(int level, int ranks)> partition{};  ///< If it can be spread.
   /// For wells: calls `visit(well, node, load)`.
   std::function<void(int level, Callback<Index, Index, double> visit)> well_loads{};
-  std::variant<AtWells<1>, AtWells<2>, AtWells<3>> wells{};
+  AnyWells wells{};
+
+  void set_wells(AnyWells given, std::shared_ptr<const Geometry> geometry) {
+    wells = std::move(given);
+    well_loads = [own = wells, geometry = std::move(geometry)](int level, auto visit) {
+      geometry->well_loads(own, level, visit);
+    };
+  }
+
+  /// On a level below the mesh.
+  [[nodiscard]] ControlMap on(const Coarser<std::shared_ptr<const Geometry>>& below) const {
+    ControlMap coarse = *this;
+    if (well_loads) coarse.set_wells(wells, below.solvers);
+    if (well_loads || components == 0) return coarse;
+    coarse.weights = [all = below.coarsening.restricted(weights(0))](int) {
+      return std::span(all);
+    };
+    if (partition)
+      coarse.partition = [parts = below.coarsening.partition](int, int ranks) {
+        return parts(ranks);
+      };
+    return coarse;
+  }
 };
 
 /// Each well as a nodal function that has the well's integral, however narrow that is.

@@ -2,8 +2,9 @@
 
 #include <mlsgd/fem/domain.hpp>
 #include <mlsgd/fem/parents.hpp>
+#include <mlsgd/fem/well_loads.hpp>
 #include <mlsgd/form/statement.hpp>
-#include <mlsgd/mesh/node_parts.hpp>
+#include <mlsgd/mesh/coarser.hpp>
 
 namespace mlsgd::detail::forms {
 
@@ -58,6 +59,7 @@ Point<Dim> point_of(const std::vector<double>& given) {
 }
 
 struct ControlMap;
+using AnyWells = std::variant<AtWells<1>, AtWells<2>, AtWells<3>>;
 
 struct Entities {
   Index count = 0;
@@ -112,6 +114,10 @@ class Geometry {
   /// With what is narrower than a cell: its data, and the state near wells. It then refers to this.
   [[nodiscard]] virtual Statement resolved(Statement statement,
                                            const ControlMap& controls) const = 0;
+  [[nodiscard]] virtual std::optional<Coarser<std::shared_ptr<const Geometry>>> coarser() const = 0;
+  /// Calls `visit(well, node, load)`.
+  virtual void well_loads(const AnyWells& wells, int level,
+                          Callback<Index, Index, double> visit) const = 0;
 };
 
 /// mlsgd::compiled holds it.
@@ -122,6 +128,7 @@ void resolve(Statement& statement, const Geometry& geometry, const Domain<Dim>& 
 template <MeshHierarchy M>
 class GeometryOf final : public Geometry {
   static constexpr int dim = M::dimension;
+  static constexpr bool is_bundled = requires(const M mesh) { coarser_mesh(mesh); };
 
  public:
   explicit GeometryOf(const M& mesh) : mesh_(mesh), domain_(mesh) {}
@@ -184,6 +191,20 @@ class GeometryOf final : public Geometry {
   [[nodiscard]] Statement resolved(Statement statement, const ControlMap& controls) const override {
     resolve<dim>(statement, *this, domain_, controls);
     return statement;
+  }
+
+  [[nodiscard]] std::optional<Coarser<std::shared_ptr<const Geometry>>> coarser() const override {
+    if constexpr (is_bundled) {
+      return on_coarser_mesh(mesh_, false, [](const M& coarse) -> std::shared_ptr<const Geometry> {
+        return std::make_shared<const GeometryOf>(coarse);
+      });
+    }
+    return {};
+  }
+
+  void well_loads([[maybe_unused]] const AnyWells& wells, [[maybe_unused]] int level,
+                  [[maybe_unused]] Callback<Index, Index, double> visit) const override {
+    if constexpr (is_bundled) visit_well_loads(mesh_, std::get<AtWells<dim>>(wells), level, visit);
   }
 
  private:

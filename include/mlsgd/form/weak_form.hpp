@@ -196,6 +196,23 @@ class WeakForm {
   }
 
   /// A sampler may give more than the form reads, so its parts could not be told from a whole.
+  /// The same form on a coarser mesh, with these time steps.
+  [[nodiscard, gnu::cold]] std::optional<Coarser<WeakForm>> coarser() const {
+    auto below = definition_.geometry->coarser();
+    if (!below) return {};
+    WeakForm next = changed();
+    next.definition_.geometry = below->solvers;
+    next.definition_.controls = definition_.controls.on(*below);
+    next.grid_->get(0, [&] { return grid(); });
+    try {
+      next.prepare(0, {});
+    } catch (const InvalidInput&) {
+      return {};  // Such as a point that lies outside the coarser mesh.
+    }
+    below->coarsening.state_components = components;
+    return {{std::move(below->coarsening), std::move(next)}};
+  }
+
   static constexpr bool needs_whole_inputs = true;
   [[nodiscard]] SteppedSolver make(const Placement& placement) const {
     return {derived(), grid(), placement};
@@ -402,18 +419,14 @@ auto empty_form(const M& mesh, const Z& controls, const FormOptions& options) {
                  }};
   if constexpr (SpreadableControlSpace<Z>)
     map.partition = [controls](int level, int ranks) { return controls.partition(level, ranks); };
+  const auto geometry = std::make_shared<const GeometryOf<M>>(mesh);
   Function<M::dimension> region = 1.0;
   if constexpr (Controls > 0 && std::derived_from<Z, Wells<M>>) {
-    map.wells = std::get<AtWells<M::dimension>>(controls.action());
-    map.well_loads = [controls](int level, Callback<Index, Index, double> visit) {
-      visit_well_loads(controls.mesh(), std::get<AtWells<M::dimension>>(controls.action()), level,
-                       visit);
-    };
+    map.set_wells(std::get<AtWells<M::dimension>>(controls.action()), geometry);
   } else if constexpr (requires { controls.action(); }) {
     if (const auto* in = std::get_if<InRegion<M::dimension>>(&controls.action()))
       region = in->region;
   }
-  const auto geometry = std::make_shared<const GeometryOf<M>>(mesh);
   if constexpr (sizeof...(Sizes) == 0) {
     return WeakForm<M::dimension, Controls, 1>(geometry, std::move(map), region, options);
   } else {

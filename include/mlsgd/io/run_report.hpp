@@ -20,11 +20,10 @@ inline std::string history_csv(std::span<const StepRecord> history) {
   return text;
 }
 
-/// All but the keys of `decision_json`.
-inline Json run_json(const Result& result) {
+inline Json levels_json(std::span<const LevelSummary> all, int number, int step) {
   Json levels = Json::array();
-  for (const LevelSummary& level : result.levels) {
-    levels.push_back({{"level", levels.size()},
+  for (const LevelSummary& level : all) {
+    levels.push_back({{"level", std::exchange(number, number + step)},
                       {"nodes", level.nodes},
                       {"samples", level.samples},
                       {"variance", level.variance},
@@ -33,6 +32,11 @@ inline Json run_json(const Result& result) {
                       {"mean_norm", level.mean_norm},
                       {"lanes", level.lanes}});
   }
+  return levels;
+}
+
+/// All but the keys of `decision_json`.
+inline Json run_json(const Result& result) {
   const Objective& objective = result.objective;
   const Rates& rates = result.rates;
   return {{"objective",
@@ -45,7 +49,8 @@ inline Json run_json(const Result& result) {
           {"seconds", result.seconds},
           {"work", result.work},
           {"gradient_norm", result.gradient_norm},
-          {"levels", levels},
+          {"levels", levels_json(result.levels, 0, 1)},
+          {"coarser_levels", levels_json(result.coarser_levels, -1, -1)},
           {"rates",
            {{"alpha", rates.alpha},
             {"beta", rates.beta},

@@ -24,7 +24,7 @@ class GraphLanes final : public LaplacianSolver<simd::Floats> {
   [[nodiscard]] Floats* load() override { return solver_.load(); }
   [[nodiscard]] int iterations(int lane) const override { return solver_.iterations(lane); }
   [[nodiscard]] Accuracy accuracy() const override {
-    return stage_->envelope ? Accuracy::factorised : Accuracy::iterated;
+    return stage_->direct ? Accuracy::factorised : Accuracy::iterated;
   }
 
   /// Data far from 1 are scaled by a power of 2, so that their squares are floats.
@@ -83,7 +83,7 @@ class GraphAlone final : public LaplacianSolver<double> {
   [[nodiscard]] double* load() override { return load_.data(); }
   [[nodiscard]] int iterations(int /*lane*/) const override { return iterations_; }
   [[nodiscard]] Accuracy accuracy() const override {
-    return stage_->envelope ? Accuracy::factorised : Accuracy::iterated;
+    return stage_->direct ? Accuracy::factorised : Accuracy::iterated;
   }
 
   void set_up() override {

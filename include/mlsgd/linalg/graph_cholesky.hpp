@@ -1,50 +1,83 @@
 #pragma once
 
+#include <mlsgd/linalg/fill.hpp>
 #include <mlsgd/linalg/graph_lanes.hpp>
-#include <optional>
 
 namespace mlsgd::detail::unstructured {
 
-/// The pattern of a Cholesky factor of a Laplacian's free nodes. Column k holds the rows from k + 1
-/// on without gaps, at the entries from `start[k]` to `start[k + 1]`.
-struct Envelope {
-  static constexpr double widest = 20;  ///< The root mean square of the columns' lengths.
+/// How large a factor may be, and still cost less than multigrid does.
+struct FactorLimits {
+  double products;  ///< For each node and edge.
+  double entries;   ///< In all, so that its lanes stay in the cache.
 
-  std::vector<Id> nodes;
-  std::vector<Index> start{0};
-  Index longest = 0;                         ///< Of the columns.
-  std::vector<std::pair<Id, Index>> inner;   ///< An edge between free nodes, and its entry.
+  /// For a few solves with each set-up, and for dozens.
+  static constexpr FactorLimits for_a_few() { return {32, 1e5}; }
+  static constexpr FactorLimits for_many() { return {400, 4e5}; }
+
+  /// A graph with no wider band is factorised at any size.
+  static constexpr Id narrow = 20;
+};
+
+/// The pattern of a Cholesky factor of a Laplacian's free nodes.
+struct FactorPattern {
+  std::vector<Id> nodes;  ///< In the order of elimination.
+  Fill fill;
+  std::vector<std::pair<Id, Id>> inner;      ///< An edge between free nodes, and its entry.
   std::vector<std::pair<Id, Id>> grounding;  ///< An edge to a fixed node, and its column.
 
-  /// Nothing where a multigrid level is the cheaper way.
-  static std::optional<Envelope> if_narrow(const EdgeGraph& graph, const FreeNodes& free) {
-    Envelope envelope;
-    std::vector<Id> column(graph.nodes(), -1);
+  /// For each entry of the rows: how many columns, from its own on, have the same rows below it.
+  /// Stores set the pace, so these update a later column in one pass.
+  std::vector<std::uint8_t> alike;
+  static constexpr int most_alike = 4;
+
+  static std::optional<FactorPattern> within(const EdgeGraph& graph, const FreeNodes& free,
+                                             FactorLimits limits) {
+    constexpr double least_entries_for_an_edge = 4;
+    if (graph.band() <= FactorLimits::narrow) limits = {HUGE_VAL, HUGE_VAL};
+    if (least_entries_for_an_edge * graph.edges() > limits.entries) return {};
+    std::vector<Id> number(graph.nodes(), -1), listed;
+    EdgeGraph inside;
     for (Id i = 0; i < graph.nodes(); ++i) {
       if (free[i] == 0) continue;
-      column[i] = static_cast<Id>(envelope.nodes.size());
-      envelope.nodes.push_back(i);
+      number[i] = inside.nodes();
+      listed.push_back(i);
+      for (Id e = graph.start[i]; e < graph.start[i + 1]; ++e) {
+        if (free[graph.lower[e]] != 0) inside.lower.push_back(number[graph.lower[e]]);
+      }
+      inside.start.push_back(static_cast<Id>(inside.lower.size()));
     }
-    std::vector<Id> last_row(envelope.nodes.size());
-    graph.for_each_edge([&](Id, Id i, Id j) {
-      if (column[i] >= 0 && column[j] >= 0) last_row[column[j]] = column[i];
-    });
-    double squares = 0;
-    for (Id k = 0, last = 0; k < std::ssize(last_row); ++k) {
-      last = std::max({last, k, last_row[k]});
-      envelope.start.push_back(envelope.start.back() + last - k);
-      envelope.longest = std::max<Index>(envelope.longest, last - k);
-      squares += static_cast<double>(last - k) * (last - k);
+    std::optional<Fill> fill =
+        listed.empty() ? Fill{.column_start = {0}}
+                       : Fill::within(inside, limits.products * (graph.nodes() + graph.edges()),
+                                      limits.entries);
+    if (!fill) return {};
+    FactorPattern found{{}, std::move(*fill), {}, {}, {}};
+    found.find_alike();
+    for (const Id k : found.fill.order) {
+      number[listed[k]] = static_cast<Id>(found.nodes.size());
+      found.nodes.push_back(listed[k]);
     }
-    if (squares > widest * widest * static_cast<double>(last_row.size())) return std::nullopt;
     graph.for_each_edge([&](Id e, Id i, Id j) {
-      if (column[i] >= 0 && column[j] >= 0) {
-        envelope.inner.emplace_back(e, envelope.start[column[j]] + column[i] - column[j] - 1);
-      } else if (column[i] >= 0 || column[j] >= 0) {
-        envelope.grounding.emplace_back(e, std::max(column[i], column[j]));
+      if (free[i] != 0 && free[j] != 0) {
+        found.inner.emplace_back(e, found.fill.seats[found.inner.size()].entry);
+      } else if (free[i] != 0 || free[j] != 0) {
+        found.grounding.emplace_back(e, std::max(number[i], number[j]));
       }
     });
-    return envelope;
+    return found;
+  }
+
+ private:
+  void find_alike() {
+    alike.assign(fill.rows.edges(), 1);
+    for (Id k = 0; k < fill.rows.nodes(); ++k) {
+      for (Index m = fill.rows.start[k + 1] - 2; m >= fill.rows.start[k]; --m) {
+        // A column's later rows are among its parent's, so equal counts mean equal rows.
+        const Id parent = fill.column_rows[fill.column_start[fill.rows.lower[m]]];
+        if (parent == fill.rows.lower[m + 1] && fill.length_from(m) == fill.length_from(m + 1))
+          alike[m] = static_cast<std::uint8_t>(std::min(alike[m + 1] + 1, most_alike));
+      }
+    }
   }
 };
 
@@ -53,40 +86,50 @@ struct Envelope {
 template <LaneValue V>
 class GraphCholesky {
  public:
-  explicit GraphCholesky(const Envelope& envelope)
-      : envelope_(envelope),
-        size_(std::ssize(envelope.nodes)),
-        entries_(envelope.start.back()),
+  /// It refers to the pattern.
+  explicit GraphCholesky(const FactorPattern& pattern)
+      : pattern_(pattern),
+        size_(std::ssize(pattern.nodes)),
+        entries_(pattern.fill.rows.edges()),
+        pivots_(size_),
         inverse_pivots_(size_),
-        work_(size_),
-        pending_(envelope.longest + 1) {}
+        shifts_(size_),
+        work_(size_) {}
 
+  /// Column by column, each from the earlier ones that have an entry in its row.
   MLSGD_GRAPH_KERNEL void factor(const Laplacian<V>& a) {
-    V* const entries = entries_.data();
-    V* const shifts = work_.data();
-    const Index* const start = envelope_.start.data();
+    V *const entries = entries_.data(), *const shifts = shifts_.data(),
+             *const column = work_.data();
+    const Fill& fill = pattern_.fill;
+    const Id *const start = fill.column_start.data(), *const rows = fill.column_rows.data();
     std::fill_n(entries, entries_.size(), V{});
-    for (Index k = 0; k < size_; ++k) shifts[k] = a.shift(envelope_.nodes[k]);
-    for (const auto& [edge, entry] : envelope_.inner) entries[entry] = a.weights[edge];
-    for (const auto& [edge, column] : envelope_.grounding) shifts[column] += a.weights[edge];
-    // Stores set the pace, so two columns update the later ones in one pass.
-    for (Index k = 0; k < size_; k += 2) {
-      V* const first = pending_.data();
-      const Index own = start[k + 1] - start[k];
-      std::copy_n(entries + start[k], own, first);
-      const V first_inverse = eliminate(k, [&](Index m, V share) {
-        for (Index n = 1; m == 0 && n < own; ++n) entries[start[k + 1] + n - 1] += share * first[n];
-      });
-      if (k + 1 == size_) return;
-      const V* const second = entries + start[k + 1];
-      const Index length = start[k + 2] - start[k + 1];
-      std::fill(first + own, first + std::max(own, length + 1), V{});
-      eliminate(k + 1, [&](Index m, V share) {
-        const V earlier = first[m + 1] * first_inverse;
-        V* const later = entries + start[k + 2 + m];
-        for (Index n = m + 1; n < length; ++n)
-          later[n - m - 1] = later[n - m - 1] + earlier * first[n + 1] + share * second[n];
-      });
+    for (Index k = 0; k < size_; ++k) shifts[k] = a.shift(pattern_.nodes[k]);
+    for (const auto& [edge, entry] : pattern_.inner) entries[entry] = a.weights[edge];
+    for (const auto& [edge, k] : pattern_.grounding) shifts[k] += a.weights[edge];
+    for (Index k = 0; k < size_; ++k) {
+      const Index begin = start[k], end = start[k + 1];
+      for (Index e = begin; e < end; ++e) column[rows[e]] = entries[e];
+      V pivot = shifts[k];
+      for (Index m = fill.rows.start[k], last = fill.rows.start[k + 1]; m < last;) {
+        switch (pattern_.alike[m]) {
+          case 1:
+            pivot += update<1>(m);
+            break;
+          case 2:
+            pivot += update<2>(m);
+            break;
+          case 3:
+            pivot += update<3>(m);
+            break;
+          default:
+            pivot += update<FactorPattern::most_alike>(m);
+        }
+        m += pattern_.alike[m];
+      }
+      shifts[k] = pivot;
+      for (Index e = begin; e < end; ++e) pivot += column[rows[e]];
+      const V inverse = inverse_pivots_[k] = 1.F / (pivots_[k] = pivot);
+      for (Index e = begin; e < end; ++e) entries[e] = column[rows[e]] * inverse;
     }
   }
 
@@ -94,17 +137,21 @@ class GraphCholesky {
   MLSGD_GRAPH_KERNEL PerLane<V> forward(const V* b) {
     V* const y = work_.data();
     const V* const entries = entries_.data();
-    const Index* const start = envelope_.start.data();
-    for (Index k = 0; k < size_; ++k) y[k] = b[envelope_.nodes[k]];
+    const Id *const start = pattern_.fill.rows.start.data(),
+                    *const columns = pattern_.fill.rows.lower.data(),
+                    *const places = pattern_.fill.entries.data();
     NodeSum<V> energy;
     for (Index k = 0; k < size_; ++k) {
-      const V own = y[k];
-      const V* const column = entries + start[k];
-      for (Index m = 0, length = start[k + 1] - start[k]; m < length; ++m) {
-        y[k + 1 + m] += column[m] * own;
+      V even = b[pattern_.nodes[k]], odd{};
+      Index m = start[k];
+      const Index last = start[k + 1] - 1;
+      for (; m < last; m += 2) {
+        even += entries[places[m]] * y[columns[m]];
+        odd += entries[places[m + 1]] * y[columns[m + 1]];
       }
-      y[k] = own * inverse_pivots_[k];
-      energy.add(k, own * y[k]);
+      if (m == last) even += entries[places[m]] * y[columns[m]];
+      y[k] = even + odd;
+      energy.add(k, y[k] * y[k] * inverse_pivots_[k]);
     }
     return energy.total();
   }
@@ -112,41 +159,49 @@ class GraphCholesky {
   /// The second half. Leaves the fixed nodes of x as they are.
   MLSGD_GRAPH_KERNEL void backward(V* x) {
     V* const y = work_.data();
-    const Index* const start = envelope_.start.data();
+    const V* const entries = entries_.data();
+    const Id *const start = pattern_.fill.column_start.data(), *const rows =
+                                                                   pattern_.fill.column_rows.data();
     for (Index k = size_ - 1; k >= 0; --k) {
-      const V* const column = entries_.data() + start[k];
-      V sum = y[k];
-      for (Index m = start[k + 1] - start[k] - 1; m >= 0; --m) sum += column[m] * y[k + 1 + m];
-      x[envelope_.nodes[k]] = y[k] = sum;
+      V even = y[k] * inverse_pivots_[k], odd{};
+      Index e = start[k + 1] - 1;
+      for (const Index first = start[k]; e > first; e -= 2)
+        even += entries[e] * y[rows[e]], odd += entries[e - 1] * y[rows[e - 1]];
+      if (e == start[k]) even += entries[e] * y[rows[e]];
+      x[pattern_.nodes[k]] = y[k] = even + odd;
     }
   }
 
  private:
-  /// Turns a column into the factor's, and returns its inverse pivot. It calls `update(m, the
-  /// factor's entry)` while the column's later entries are still as they were.
-  template <std::invocable<Index, V> Update>
-  MLSGD_INLINE V eliminate(Index k, const Update& update) {
-    V *const column = entries_.data() + envelope_.start[k], *const shifts = work_.data();
-    const Index length = envelope_.start[k + 1] - envelope_.start[k];
-    const V shift = shifts[k];
-    V pivot = shift;
-    for (Index m = 0; m < length; ++m) pivot += column[m];
-    const V inverse = 1.F / pivot;
-    for (Index m = 0; m < length; ++m) {
-      const V share = column[m] * inverse;
-      update(m, share);
-      shifts[k + 1 + m] += share * shift;
-      column[m] = share;
+  /// Adds so many earlier columns, from entry m of the rows on, to the one in work. Returns what
+  /// they add to its shift.
+  template <int Count>
+  MLSGD_INLINE V update(Index m) {
+    const Fill& fill = pattern_.fill;
+    std::array<const V*, Count> from;
+    std::array<V, Count> weights;
+    V shift{};
+    for (int c = 0; c < Count; ++c) {
+      from[c] = entries_.data() + fill.entries[m + c];
+      weights[c] = *from[c] * pivots_[fill.rows.lower[m + c]];
+      shift += *from[c] * shifts_[fill.rows.lower[m + c]];
     }
-    return inverse_pivots_[k] = inverse;
+    const Id* const rows = fill.column_rows.data() + fill.entries[m];
+    V* const column = work_.data();
+    for (Index e = 1, length = fill.length_from(m); e < length; ++e) {
+      V sum = column[rows[e]];
+      for (int c = 0; c < Count; ++c) sum += weights[c] * from[c][e];
+      column[rows[e]] = sum;
+    }
+    return shift;
   }
 
-  const Envelope& envelope_;
+  const FactorPattern& pattern_;
   Index size_;
   Buffer<V> entries_;  ///< Those of -L.
-  Buffer<V> inverse_pivots_;
+  Buffer<V> pivots_, inverse_pivots_;
+  Buffer<V> shifts_;  ///< Each node's, when it is eliminated.
   Buffer<V> work_;
-  Buffer<V> pending_;  ///< A column whose update of the later ones is still to come.
 };
 
 }  // namespace mlsgd::detail::unstructured

@@ -25,8 +25,8 @@ class GraphMultigrid {
         weights_(stage.graph->edges()),
         residual_(nodes_),
         correction_(nodes_) {
-    if (stage.envelope) {
-      direct_.emplace(*stage.envelope);
+    if (stage.direct) {
+      direct_.emplace(*stage.direct);
     } else {
       inverse_diagonal_ = Buffer<V>(nodes_);
       ring_ = Buffer<V>(std::min(ring_mask_ + 1, nodes_));

@@ -49,16 +49,19 @@ class GraphStage {
   const EdgeGraph* graph;
   Index band = graph->band();
   FreeNodes free;
-  std::optional<Envelope> envelope;
+  std::optional<FactorPattern> direct;
   std::unique_ptr<const GraphStage> coarser;
 
   /// It refers to the graph. `parents_of(depth)` gives the coarser meshes. Where they end, it goes
   /// on by aggregation for these typical weights.
   [[gnu::cold]] GraphStage(const EdgeGraph& mesh, FreeNodes free_nodes,
                            std::span<const float> weights,
-                           const std::function<Parents(int depth)>& parents_of, int depth = 0)
-      : graph(&mesh), free(std::move(free_nodes)), envelope(Envelope::if_narrow(mesh, free)) {
-    if (envelope) return;
+                           const std::function<Parents(int depth)>& parents_of, FactorLimits limits,
+                           int depth = 0)
+      : graph(&mesh),
+        free(std::move(free_nodes)),
+        direct(FactorPattern::within(mesh, free, limits)) {
+    if (direct) return;
     if (parents_of) parents_ = parents_of(depth);
     FreeNodes below = parents_.empty() ? aggregate(weights) : free_parents();
     coarse_graph_ = std::make_unique<const EdgeGraph>(EdgeGraph::from_pairs(
@@ -67,9 +70,9 @@ class GraphStage {
     tabulate_product(*coarse_graph_);
     std::vector<float> coarse_weights(coarse_graph_->edges());
     coarsen_weights(weights.data(), coarse_weights.data(), {0, coarse_graph_->edges()});
-    coarser =
-        std::make_unique<const GraphStage>(*coarse_graph_, std::move(below), coarse_weights,
-                                           parents_.empty() ? nullptr : parents_of, depth + 1);
+    coarser = std::make_unique<const GraphStage>(*coarse_graph_, std::move(below), coarse_weights,
+                                                 parents_.empty() ? nullptr : parents_of,
+                                                 FactorLimits::for_a_few(), depth + 1);
   }
 
   /// The weights of Pᵀ A P, on some of its edges.

@@ -16,7 +16,7 @@ class PieceStage {
   /// Whether a stage is left to GraphMultigrid, on one rank.
   static bool is_tail(const GraphStage& stage) {
     constexpr Id most_in_a_tail = 512;
-    return stage.envelope || stage.graph->nodes() <= most_in_a_tail;
+    return stage.direct || stage.graph->nodes() <= most_in_a_tail;
   }
 
   static int pieces_for(Index nodes) {

@@ -11,7 +11,8 @@
 namespace mlsgd::detail {
 
 template <std::size_t Dim>
-std::array<double, Dim> difference(std::array<double, Dim> a, const std::array<double, Dim>& b) {
+[[gnu::always_inline]] inline std::array<double, Dim> difference(std::array<double, Dim> a,
+                                                                 const std::array<double, Dim>& b) {
   for (std::size_t axis = 0; axis < Dim; ++axis) a[axis] -= b[axis];
   return a;
 }
@@ -36,7 +37,8 @@ double distance_between(const std::array<double, Dim>& a, const std::array<doubl
 
 /// From a box's nearest point.
 template <int Dim>
-double squared_gap(const Extent<Dim>& box, const std::type_identity_t<Point<Dim>>& x) {
+[[gnu::always_inline]] inline double squared_gap(const Extent<Dim>& box,
+                                                 const std::type_identity_t<Point<Dim>>& x) {
   Point<Dim> nearest{};
   for (int axis = 0; axis < Dim; ++axis)
     nearest[axis] = std::min(std::max(x[axis], box.lower[axis]), box.upper[axis]);

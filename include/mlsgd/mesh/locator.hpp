@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <mlsgd/mesh/box.hpp>
 #include <mlsgd/mesh/geometry.hpp>
 
@@ -14,6 +15,13 @@ struct Location {
   double distance = HUGE_VAL;  ///< 0 inside the mesh.
 };
 
+/// The children of box i are 2i + 1 and 2i + 2, and each has half of its cells.
+template <int Dim>
+struct CellTree {
+  std::vector<Index> cells;
+  std::vector<Extent<Dim>> boxes;
+};
+
 /// Finds points in any mesh through a tree of bounding boxes. A point outside the mesh goes to the
 /// nearest point of it.
 template <MeshHierarchy M>
@@ -21,25 +29,24 @@ class Locator {
  public:
   static constexpr int dim = M::dimension;
 
-  Locator(M mesh, int level)
-      : mesh_(std::move(mesh)), level_(level), cells_(mesh_.simplices(level)) {
-    std::vector<Point<dim>> centres(cells_.size());
-    for (Index number = 0; number < std::ssize(centres); ++number)
-      centres[number] = cell(number).centroid();
-    std::iota(cells_.begin(), cells_.end(), Index{0});
-    build(0, {0, std::ssize(cells_)}, centres);
+  /// A Mesh keeps the tree of level 0, in which most points are sought.
+  Locator(M mesh, int level) : mesh_(std::move(mesh)), level_(level) {
+    if constexpr (requires { mesh_.trees(); }) {
+      if (level == 0) tree_ = mesh_.trees().get(0, [&] { return planted(); });
+    }
+    if (!tree_) tree_ = planted();
   }
 
   Location<dim> operator()(const Point<dim>& x) const {
     Location<dim> best;
     // Nearly all points lie inside, where few boxes hold them and no distance is needed.
     for (const bool inside_only : {true, false})
-      descend(0, {0, std::ssize(cells_)}, {x, inside_only}, best);
+      descend(0, {0, std::ssize(tree_->cells)}, {x, inside_only}, best);
     return best;
   }
 
  private:
-  static constexpr Index leaf_size = 4;
+  static constexpr Index leaf_size = 8;
 
   struct Search {
     Point<dim> x;
@@ -58,37 +65,56 @@ class Locator {
     return found;
   }
 
-  /// The children of tree node i are 2i + 1 and 2i + 2.
-  Extent<dim> build(std::size_t at, Range range, const std::vector<Point<dim>>& centres) {
+  struct Centre {
+    Point<dim> x;
+    Index cell;
+  };
+
+  [[nodiscard]] std::shared_ptr<const CellTree<dim>> planted() const {
+    std::vector<Centre> centres(mesh_.simplices(level_));
+    Extent<dim> around;
+    for (Index number = 0; number < std::ssize(centres); ++number)
+      around.include((centres[number] = {cell(number).centroid(), number}).x);
+    CellTree<dim> tree;
+    build(0, {0, std::ssize(centres)}, around, centres, tree);
+    tree.cells.reserve(centres.size());
+    for (const Centre& centre : centres) tree.cells.push_back(centre.cell);
+    return std::make_shared<const CellTree<dim>>(std::move(tree));
+  }
+
+  /// The centres of the range lie within `around`.
+  Extent<dim> build(std::size_t at, Range range, const Extent<dim>& around,
+                    std::vector<Centre>& centres, CellTree<dim>& tree) const {
     Extent<dim> box;
     const auto include = [&](const Extent<dim>& part) {
       box.include(part.lower), box.include(part.upper);
     };
     if (range.size() <= leaf_size) {
-      for (Index i = range.begin; i < range.end; ++i) include(cell(cells_[i]).extent());
+      for (Index i = range.begin; i < range.end; ++i) include(cell(centres[i].cell).extent());
     } else {
-      for (Index i = range.begin; i < range.end; ++i) box.include(centres[cells_[i]]);
       int axis = 0;
       for (int other = 1; other < dim; ++other)
-        axis = box.length(other) > box.length(axis) ? other : axis;
+        axis = around.length(other) > around.length(axis) ? other : axis;
       const std::array<Range, 2> parts = halves(range);
-      std::nth_element(cells_.begin() + range.begin, cells_.begin() + parts[0].end,
-                       cells_.begin() + range.end,
-                       [&](Index a, Index b) { return centres[a][axis] < centres[b][axis]; });
+      std::nth_element(centres.begin() + range.begin, centres.begin() + parts[0].end,
+                       centres.begin() + range.end,
+                       [axis](const Centre& a, const Centre& b) { return a.x[axis] < b.x[axis]; });
+      std::array sides{around, around};
+      sides[0].upper[axis] = sides[1].lower[axis] = centres[parts[0].end].x[axis];
       for (int child = 0; child < 2; ++child)
-        include(build(2 * at + 1 + child, parts[child], centres));
+        include(build(2 * at + 1 + child, parts[child], sides[child], centres, tree));
     }
-    tree_.resize(std::max(tree_.size(), at + 1));
-    return tree_[at] = box;
+    tree.boxes.resize(std::max(tree.boxes.size(), at + 1));
+    return tree.boxes[at] = box;
   }
 
   void descend(std::size_t at, Range range, const Search& search, Location<dim>& best) const {
-    const auto away = [&](std::size_t node) { return squared_gap(tree_[node], search.x); };
+    const auto away = [&](std::size_t node) { return squared_gap(tree_->boxes[node], search.x); };
     if (best.distance == 0 || away(at) > (search.inside_only ? 0 : best.distance * best.distance))
       return;
     if (range.size() <= leaf_size) {
       for (Index i = range.begin; i < range.end && best.distance > 0; ++i)
-        try_cell(cell(cells_[i]), search, best);
+        try_cell(cell(tree_->cells[i]), search, best);
       return;
     }
     const int nearer = !search.inside_only && away(2 * at + 2) < away(2 * at + 1) ? 1 : 0;
@@ -114,8 +140,7 @@ class Locator {
 
   M mesh_;
   int level_;
-  std::vector<Index> cells_;
-  std::vector<Extent<dim>> tree_;
+  std::shared_ptr<const CellTree<dim>> tree_;
 };
 
 /// On a box, the order of a point's fractions within its cell picks the simplex.

@@ -2,7 +2,8 @@
 
 #include <memory>
 #include <mlsgd/core/lazy_levels.hpp>
-#include <mlsgd/mesh/mesh_input.hpp>
+#include <mlsgd/mesh/coarser.hpp>
+#include <mlsgd/mesh/edge_collapse.hpp>
 #include <span>
 
 namespace mlsgd {
@@ -108,6 +109,14 @@ requires(Dim == 2 || Dim == 3) class Mesh {
     });
   }
 
+  /// For the library's own use: level 0 with its names, and the tree that finds its cells.
+  [[nodiscard]] const detail::unstructured::CoarsestLevel<Dim>& coarsest() const {
+    return shared_->coarsest;
+  }
+  [[nodiscard]] detail::LazyLevels<std::shared_ptr<const detail::CellTree<Dim>>>& trees() const {
+    return shared_->trees;
+  }
+
   /// For the library's own use: a part's positions in `tables(0).facets`.
   [[nodiscard]] std::span<const detail::unstructured::Id> part(const std::string& name) const {
     const auto found = shared_->coarsest.parts.find(name);
@@ -149,6 +158,7 @@ requires(Dim == 2 || Dim == 3) class Mesh {
     explicit Shared(const MeshInput<Dim>& input) : coarsest(input) {}
     detail::unstructured::CoarsestLevel<Dim> coarsest;
     mutable detail::LazyLevels<detail::unstructured::MeshLevel<Dim>> refined;
+    mutable detail::LazyLevels<std::shared_ptr<const detail::CellTree<Dim>>> trees;
   };
 
   struct Counts {
@@ -177,5 +187,18 @@ requires(Dim == 2 || Dim == 3) class Mesh {
 
   std::shared_ptr<const Shared> shared_;
 };
+
+/// With some of its nodes, and its names. Nothing if the mesh is small, or few nodes can go.
+template <int Dim>
+std::optional<Mesh<Dim>> coarser_mesh(const Mesh<Dim>& mesh) {
+  if (mesh.nodes(0) < detail::least_nodes_to_coarsen) return {};
+  try {
+    const Mesh<Dim> coarse(detail::unstructured::EdgeCollapse<Dim>(mesh.coarsest()).input());
+    if (2 * coarse.nodes(0) <= mesh.nodes(0)) return coarse;
+  } catch (const detail::InvalidElement&) {
+    // A curved side has come to cross another.
+  }
+  return {};
+}
 
 }  // namespace mlsgd

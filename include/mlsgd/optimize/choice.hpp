@@ -33,7 +33,7 @@ inline std::optional<Result> minimize_loss(Run& run, const Goal* goal, bool rand
     const Stop stop = descend(run, method, observe);
     return stop == Stop::infeasible ? std::nullopt : std::optional(finish(run, method, stop));
   };
-  run.metric = sobolev_metric_for(run);
+  if (run.base() == 0) run.metric = sobolev_metric_for(run);
   const bool is_limited = goal != nullptr && goal->rows.size() > 1;
   const auto is_extreme = [&](const Output& output) {
     return output.extreme != 0 &&
@@ -64,15 +64,14 @@ inline std::optional<Result> minimize_loss(Run& run, const Goal* goal, bool rand
 inline Result minimize_by_default(Run& run, Observe observe) {
   const AnyEstimator& estimator = run.estimator();
   estimator.make_room(0);
-  const bool reads_input = estimator.services()->has_random_input();
-  if (!estimator.is_decision())
-    return minimize_loss(run, nullptr, reads_input || samples_differ(run, {}), observe).value();
+  const bool random = is_random(run);
+  if (!estimator.is_decision()) return minimize_loss(run, nullptr, random, observe).value();
 
   const Goal goal(*estimator.services()->costs(), estimator.risk());
-  const bool random = !goal.figures.empty() && (reads_input || samples_differ(run, goal.figures));
   const ProblemOptions& options = goal.options;
   if (options.has_loss && options.minimize.empty() && options.maximize.empty() &&
-      !SlopeMethod(goal, estimator, 0).is_small && !run.resumes_with("rounds.goal")) {
+      !SlopeMethod(goal, estimator, 0).is_small &&
+      run.stored("rounds.goal").value_or(std::vector<double>()).empty()) {
     if (options.sparsity > 0)  // Its proximal map needs a box, which this checks.
       static_cast<void>(ControlTerms(run.controls(), options, 0).bounds());
     const Goal stated = random ? goal : goal.for_certainty();

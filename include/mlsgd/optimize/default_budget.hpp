@@ -55,15 +55,17 @@ class Snapshots final : public Checkpoints {
 
 /// The largest of a result's errors over a hundredth of J, or 2 for one that is not known. A bias
 /// counts only while a finer mesh is allowed.
-inline double error_over_goal(const Result& result, std::optional<int> finest) {
+inline double error_over_goal(const Result& result, std::optional<int> finest, bool with_sampling) {
   const Objective& j = result.objective;
   const double goal = 0.01 * std::abs(j.value);
   const double bias = result.control.level == finest ? 0
                       : finest
                           ? 2 * goal
                           : known_or(std::abs(j.bias), result.limit == Limit::mesh ? 2 * goal : 0);
-  return known_or(
-      std::max({known_or(j.gap, 2 * goal), known_or(j.standard_error, 2 * goal), bias}) / goal, 2);
+  return known_or(std::max({known_or(j.gap, 2 * goal),
+                            with_sampling ? known_or(j.standard_error, 2 * goal) : 0, bias}) /
+                      goal,
+                  2);
 }
 
 inline Result minimize_until_good(const AnyEstimator& estimator, RunOptions options,
@@ -72,12 +74,13 @@ inline Result minimize_until_good(const AnyEstimator& estimator, RunOptions opti
   const auto snapshots = std::make_shared<Snapshots>(options.checkpoints);
   options.checkpoints = snapshots;
   options.budget = {.seconds = default_seconds,
-                    .work = 2 * first_samples * estimator.facts(0).nodes};
+                    .work = first_samples * Run(estimator, {}).ledger().usual_sample_work()};
   std::vector<std::string> last_warnings;
   bool was_infeasible = false;
-  for (double judging_work = 0;;) {
+  for (double judging_work = 0, more_judging = 1;;) {
     Run run(estimator, options);
     run.copies = 2;
+    run.probes().judging_share *= more_judging;
     Result result;
     try {
       result = minimize_by_default(run, observe);
@@ -89,24 +92,34 @@ inline Result minimize_until_good(const AnyEstimator& estimator, RunOptions opti
     // A small budget may have seen only a coarse mesh, or few samples.
     const bool is_infeasible = result.stop == Stop::infeasible;
     if (result.stop != Stop::work && !is_infeasible) return result;
-    const bool is_finest = run.options().refinements.value_or(0) <= result.control.level;
+    std::optional<int> finest = run.options().refinements;
+    if (finest) *finest -= run.base();
+    const bool is_finest = finest.value_or(0) <= result.control.level;
     const bool is_late = result.seconds > 0.75 * default_seconds;
     if (is_infeasible && ((was_infeasible && is_finest) || is_late ||
-                          !run.progress().allows(is_finest ? 0 : result.control.level + 1)))
+                          !run.progress().allows(is_finest ? 0 : run.x.level + 1)))
       return result;
     was_infeasible = is_infeasible;
 
     // A warning that more work does not change is no reason to go on.
     const bool is_in_doubt = !result.warnings.empty() && result.warnings != last_warnings;
-    const double error = error_over_goal(result, run.options().refinements);
+    const double error = error_over_goal(result, finest, true);
     const bool is_good = (error <= 1 && !is_in_doubt) || result.advice == needs_more_members;
     if (!is_infeasible && (is_good || is_late)) {
       result.stop = is_good ? Stop::tolerance : Stop::time;
       return result;
     }
     const double growth = std::clamp(1.5 * error * error, least_growth, most_growth);
-    const bool is_last = growth * result.seconds > default_seconds / 3;
-    options.budget.work = is_last ? unlimited : growth * std::max(options.budget.work, result.work);
+    // Where the control is good, only its J needs more samples.
+    const bool only_judges = !is_infeasible && !is_in_doubt && more_judging < most_growth &&
+                             error_over_goal(result, finest, false) <= 1;
+    more_judging = only_judges ? more_judging * growth : std::max(more_judging / growth, 1.0);
+    const double seconds =
+        result.seconds - (result.history.empty() ? 0 : result.history[0].seconds);
+    const bool is_last = growth * seconds > default_seconds / 3;
+    if (!only_judges)
+      options.budget.work =
+          is_last ? unlimited : growth * std::max(options.budget.work, result.work);
     options.started = snapshots->saved_at;
     last_warnings = std::move(result.warnings);
   }

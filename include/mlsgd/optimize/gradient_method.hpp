@@ -36,6 +36,7 @@ class GradientMethod : public Method {
     result.gradient_norm = run_.stationarity.gradient_norm;
     if (result.stop == Stop::tolerance) run_.stationarity.warn_of_bias(run_.progress(), result);
     settle(result);
+    run_.move_to(std::max(run_.x.level, run_.base()));
     // A mean, or a prolonged mean, can lie outside bounds that are curved.
     run_.controls().project(run_.x.level, run_.x.control);
     if (lagrangian_ != nullptr && result.stop != Stop::signal) lagrangian_->settle();
@@ -48,7 +49,7 @@ class GradientMethod : public Method {
     bool random = std::isnan(statistics.variance(run_.x.level)) || result.errors.samples > 0;
     for (const LevelStatistics& level : statistics.levels())
       random = random || level.variance.value() > 0 || level.objective_variance.value() > 0;
-    random = random || run_.estimator().services()->has_random_input();
+    random = random || run_.base() > 0 || run_.estimator().services()->has_random_input();
     MethodFindings known{.random = random,
                          .coarsest = std::min(first_useful_level(), run_.x.level)};
     if (lagrangian_ == nullptr) return known;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <bit>
 #include <mlsgd/estimate/any_estimator.hpp>
 #include <mlsgd/optimize/spending.hpp>
 #include <mlsgd/optimize/statistics.hpp>
@@ -10,11 +11,14 @@ namespace mlsgd {
 /// cost. It is the same on every rank.
 class Ledger : public Spending {
  public:
-  Ledger(AnyEstimator estimator, const RunOptions& options)
+  Ledger(AnyEstimator estimator, const RunOptions& options, int base = 0)
       : Spending(estimator.team(), options),
         estimator_(std::move(estimator)),
+        base_(base),
         cores_(estimator_.team().sum(estimator_.threads())) {}
 
+  /// The level of the user's mesh. Those below it only reduce the variance.
+  [[nodiscard]] int base() const { return base_; }
   [[nodiscard]] double cores() const { return cores_; }
   [[nodiscard]] double sample_seconds() const { return sample_seconds_; }
 
@@ -35,6 +39,23 @@ class Ledger : public Spending {
 
   [[nodiscard]] double sample_work(int level, bool paired) const {
     return solves_per_sample * (nodes(level) + (paired ? nodes(level - 1) : 0));
+  }
+
+  /// About what a plain sample's information costs, where all levels up to the mesh have a part.
+  [[nodiscard]] double usual_sample_work() const {
+    constexpr double most_gain = 64;
+    return std::max(sample_work(0, false), sample_work(base_, false) / most_gain);
+  }
+
+  /// What a level's count should be a multiple of, since fewer samples take as long. A budget of
+  /// work minds that only on a mesh with levels below it, which leave it few samples.
+  [[nodiscard]] Index grain(int level) const {
+    constexpr double least_grains = 64;
+    if (timed()) return facts(level).grain;
+    if (base_ == 0 || level < base_) return 1;
+    const double affordable = std::clamp<double>(budget_.work / least_grains / nodes(level), 1,
+                                                 static_cast<double>(facts(level).grain));
+    return static_cast<Index>(std::bit_floor(static_cast<std::size_t>(affordable)));
   }
 
   /// The wall time that one more sample adds to a batch. For a level that has had none, it is
@@ -177,9 +198,10 @@ class Ledger : public Spending {
   }
 
   AnyEstimator estimator_;
+  int base_;
   double cores_;
   mutable std::vector<LevelFacts> facts_;
-  detail::Statistics statistics_;
+  detail::Statistics statistics_{base_};
   double first_gradient_norm_ = unknown;
   double first_objective_ = unknown;
   double sample_seconds_ = 0;

@@ -30,9 +30,39 @@ class Method {
   virtual void conclude(Result& result) = 0;
 };
 
+/// Observers know the user's levels. They see an iterate below the mesh as it lies on the mesh.
+inline bool tell(Run& run, Observe observe, const StepRecord& record, Estimate& estimate) {
+  const Team team = run.estimator().team();
+  const int base = run.base(), level = std::max(run.x.level, base);
+  bool go_on = true;
+  if (base == 0) {
+    observe({record, run.x, estimate, run.controls(), team, run.ledger().progress()}, go_on);
+  } else {
+    const Iterate x{level - base, run.controls().transfer(run.x.control, run.x.level, level),
+                    run.x.threshold, run.x.smoothing};
+    estimate.gradient = run.controls().transfer(std::move(estimate.gradient), run.x.level, level);
+    for (LevelEstimate& seen : estimate.levels) seen.level -= base;
+    observe({record, x, estimate, run.engine()->users_controls(), team, run.ledger().progress()},
+            go_on);
+  }
+  return !team.any(!go_on);
+}
+
+/// Counts a result's levels from the user's mesh.
+inline void count_from_mesh(const Run& run, Result& result) {
+  const int base = run.base();
+  for (int level = 0; level < base; ++level)
+    result.levels[level].nodes = run.engine()->nodes(level);
+  result.control.level -= base;
+  result.state.level = std::max(result.state.level - base, 0);
+  if (result.comparison) result.comparison->control.level -= base;
+  const auto mesh = result.levels.begin() + base;
+  result.coarser_levels.assign(std::make_reverse_iterator(mesh), result.levels.rend());
+  result.levels.erase(result.levels.begin(), mesh);
+}
+
 /// The one loop behind every method.
 inline Stop descend(Run& run, Method& method, Observe observe) {
-  const Team team = run.estimator().team();
   const Ledger& ledger = run.ledger();
   while (true) {
     if (run.probes().interrupted()) return Stop::signal;
@@ -47,12 +77,8 @@ inline Stop descend(Run& run, Method& method, Observe observe) {
       throw;
     }
     if (const Stop* stop = std::get_if<Stop>(&next)) return *stop;
-    const auto& [estimate, length] = std::get<Method::Iteration>(next);
-    const StepRecord& record = run.record(estimate, length);
-
-    bool go_on = true;
-    observe({record, run.x, estimate, run.controls(), team, ledger.progress()}, go_on);
-    if (team.any(!go_on)) return Stop::observer;
+    auto& [estimate, length] = std::get<Method::Iteration>(next);
+    if (!tell(run, observe, run.record(estimate, length), estimate)) return Stop::observer;
   }
 }
 
@@ -64,19 +90,25 @@ inline Result finish(Run& run, Method& method, Stop stop) {
                          ledger.budget().work);
   run.save();
   Result result{.stop = stop, .steps = ledger.steps()};
+  run.missed_mesh = run.x.level < run.base();
   MethodFindings known = method.hand_over(result);
-  if (known.goal != nullptr && run.options().refinements > run.x.level && stop != Stop::signal) {
+  if (run.missed_mesh && stop != Stop::signal && ledger.steps() > 0) {
+    result.warnings.emplace_back(
+        "The run ended before any step on the mesh itself, so the control was found on a coarser "
+        "model of it.");
+  } else if (known.goal != nullptr && run.options().refinements > run.x.level &&
+             stop != Stop::signal) {
     result.warnings.push_back(
         fmt::format("The budget reached level {} and not level {}, so the limits hold on a coarser "
                     "mesh than was asked for.",
-                    run.x.level, run.options().refinements.value_or(0)));
+                    run.x.level - run.base(), run.asked_level() - run.base()));
   }
   Validation validation(run, result, std::move(known));
 
   Gap gap;
   const bool validates = run.options().judge && stop != Stop::signal;
   run.probes().start_validating(stop);
-  if (validates) gap = method.find_gap(validation);
+  if (validates && !run.missed_mesh) gap = method.find_gap(validation);
   run.close();
   if (validates) validation.run(), method.follow_up(validation, gap);
   if (run.probes().interrupted()) result.stop = Stop::signal;
@@ -89,6 +121,7 @@ inline Result finish(Run& run, Method& method, Stop stop) {
       level, whole_of(run.controls(), std::move(run.x.control), level, ledger.facts(level).memory)};
   result.threshold = run.x.threshold;
   result.judging_work = run.probes().judging_work();
+  count_from_mesh(run, result);
   run.close_books(result);
   return result;
 }

@@ -7,6 +7,7 @@
 #include <mlsgd/optimize/planned.hpp>
 
 #if MLSGD_DEFINES_ENTRIES
+#include <mlsgd/optimize/coarser_levels.hpp>
 #include <mlsgd/optimize/default_budget.hpp>
 #endif
 
@@ -19,10 +20,11 @@ MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options
 MLSGD_ENTRY Result run_default(const AnyEstimator& estimator, RunOptions options, Observe observe) {
   options.started = options.started.value_or(Clock::now());
   return estimator.guard([&] {
-    if (is_empty(options.budget) && options.judge)
-      return minimize_until_good(estimator, options, observe);
-    Run run(estimator, options);
-    return minimize_by_default(run, observe);
+    return on_all_levels(estimator, options, [&](const AnyEstimator& own, const RunOptions& given) {
+      if (is_empty(given.budget) && given.judge) return minimize_until_good(own, given, observe);
+      Run run(own, given);
+      return minimize_by_default(run, observe);
+    });
   });
 }
 #endif

@@ -23,6 +23,8 @@ class ProbeBudget {
   /// Of a method that keeps no statistics of its samples' times.
   double work_per_second = unlimited;
 
+  double judging_share = 0.19;
+
   /// Runs a probe that the run can do without. False if a sample or the memory failed.
   bool survives(Callback<> probe) {
     try {
@@ -43,12 +45,10 @@ class ProbeBudget {
     return options_.interrupt != nullptr && estimator_.team().any(*options_.interrupt);
   }
 
-  /// Judging takes the time that is left if time ended the run, and else at most a fifth of its
-  /// work.
+  /// Judging takes the time that is left if time ended the run, and else a share of its work.
   void start_validating(Stop stop) {
-    constexpr double work_share = 0.19;
     is_validating_ = true;
-    allowance_ = stop == Stop::time ? unlimited : work_share * ledger_.work();
+    allowance_ = stop == Stop::time ? unlimited : judging_share * ledger_.work();
   }
 
   /// The share of what is left that one sample with its gradient takes. 0 if there is no limit.

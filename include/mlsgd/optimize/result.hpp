@@ -161,6 +161,8 @@ struct Result {
   std::string advice{};
   std::vector<std::string> warnings{};
   std::vector<LevelSummary> levels{};
+  /// Those that the run made below the mesh, from the finest down (docs/levels.md).
+  std::vector<LevelSummary> coarser_levels{};
   Rates rates{};
   /// Of every step, unless they would take more than a twentieth of the memory budget.
   std::vector<StepRecord> history{};

@@ -17,9 +17,10 @@ class Run {
   Run(AnyEstimator estimator, const RunOptions& options)
       : plain_(std::move(estimator)),
         estimator_(with_prices(plain_)),
-        options_(within_levels(options, *plain_.services())),
+        base_(plain_.engine() ? plain_.engine()->base() : 0),
+        options_(within_levels(options)),
         team_(estimator_.team()),
-        ledger_(estimator_, options_),
+        ledger_(estimator_, options_, base_),
         probes_(estimator_, ledger_, options_) {
     require(options.refinements.value_or(0) >= 0 && options.refinements.value_or(0) <= max_level,
             "refinements must lie between 0 and {}, got {}", max_level,
@@ -29,15 +30,17 @@ class Run {
   Run(const Run&) = delete;
   Run& operator=(const Run&) = delete;
 
-  /// Whether a checkpoint is to be resumed that has this record.
-  [[nodiscard]] bool resumes_with(std::string_view record) {
-    bool found = false;
+  /// A record of the checkpoint that is to be resumed, which is empty if it lacks that. Nothing if
+  /// there is no such checkpoint.
+  [[nodiscard]] std::optional<std::vector<double>> stored(std::string_view record) {
+    std::optional<std::vector<double>> found;
     const auto look = [&](Archive& archive) {
-      found = !archive.lacks(record);
+      found.emplace();
+      if (!archive.lacks(record)) archive(record, *found);
       archive.ignore_the_rest();
     };
-    return options_.checkpoints && options_.checkpoints->load({look, x.level, controls(), team_}) &&
-           found;
+    if (options_.checkpoints) options_.checkpoints->load({look, x.level, controls(), team_});
+    return found;
   }
 
   /// Takes in a method's state, which needs `scratch` further vectors. The first method loads any
@@ -70,6 +73,15 @@ class Run {
   /// Of each level's term of the objective, from the steps since the iterate came to rest.
   std::vector<FadingMean> settled_variances;
 
+  /// The level of the user's mesh. Options and results count from it, and all else from the lowest.
+  [[nodiscard]] int base() const { return base_; }
+  /// Null unless the estimates are an engine's.
+  [[nodiscard]] const Engine* engine() const { return plain_.engine().get(); }
+  /// The level that the answer must be of.
+  [[nodiscard]] int asked_level() const { return options_.refinements.value_or(base_); }
+  /// Whether the steps ended below the user's mesh.
+  bool missed_mesh = false;
+
   [[nodiscard]] const AnyEstimator& estimator() const { return estimator_; }
   [[nodiscard]] const AnyControls& controls() const { return estimator_.controls(); }
   [[nodiscard]] const RunOptions& options() const { return options_; }
@@ -84,7 +96,7 @@ class Run {
   [[nodiscard]] int first_level() const {
     int level = std::min(options_.start ? options_.start->level : 0,
                          options_.refinements.value_or(max_level));
-    while (level > 0 && !ledger_.facts(level).fits()) --level;
+    while (level > base_ && !ledger_.facts(level).fits()) --level;
     return level;
   }
 
@@ -192,7 +204,7 @@ class Run {
                                      : stationarity.gradient_norm;
     history_.add({ledger_.steps(), ledger_.seconds(), ledger_.work(), estimate.objective,
                   std::sqrt(estimate.objective_error()), gradient_norm,
-                  std::sqrt(estimate.sampling_error()), length, x.level});
+                  std::sqrt(estimate.sampling_error()), length, std::max(x.level - base_, 0)});
     save_if_due();
     return *history_.last();
   }
@@ -263,8 +275,14 @@ class Run {
   }
 
  private:
-  static RunOptions within_levels(RunOptions options, const EstimatorServices& services) {
-    if (const std::optional<int> finest = services.finest_level()) {
+  [[nodiscard]] RunOptions within_levels(RunOptions options) const {
+    if (base_ > 0 && options.refinements)
+      options.refinements = std::min(*options.refinements + base_, max_level);
+    if (base_ > 0 && options.start) {
+      require_whole(plain_.engine()->users_controls(), options.start->values, options.start->level);
+      options.start->level += base_;
+    }
+    if (const std::optional<int> finest = plain_.services()->finest_level()) {
       options.refinements = std::min(options.refinements.value_or(*finest), *finest);
       options.judge_finer = options.judge_finer && *options.refinements < *finest;
     }
@@ -319,6 +337,10 @@ class Run {
   [[nodiscard]] Checkpoints::State stored_state() {
     if (!signature_) signature_.emplace(plain_, options_.seed);
     return {[this](Archive& archive) {
+              if (int count = base_; base_ > 0) {
+                archive("coarser_levels", count);
+                require(count == base_, "it belongs to another problem");
+              }
               signature_->visit(archive);
               visit_terms(archive);
               visit(archive);
@@ -329,6 +351,7 @@ class Run {
   }
 
   AnyEstimator plain_, estimator_;
+  int base_;
   RunOptions options_;
   Team team_;
   Ledger ledger_;

@@ -16,6 +16,7 @@ struct Stationarity {
   [[nodiscard]] bool meets_tolerance(const Progress& progress) const {
     const double tolerance = progress.ledger.tolerance();
     if (!(tolerance >= 0) || progress.ledger.budget().tolerance == 0) return false;
+    if (progress.level < progress.ledger.base()) return false;
     const double bias = errors.mesh < tolerance / 2 || !on_last_level(progress) ? errors.mesh : 0;
     return std::hypot(errors.steps, 2 * errors.samples) + bias <= tolerance;
   }
@@ -44,7 +45,8 @@ struct Stationarity {
   /// A schedule that keeps to one level, or a batch that has left its pairs, shows no bias.
   [[nodiscard]] bool on_last_level(const Progress& progress) const {
     return !progress.allows(progress.level + 1) ||
-           (progress.ledger.statistics().finest() > 0 && std::isnan(errors.mesh));
+           (progress.ledger.statistics().finest() > progress.ledger.base() &&
+            std::isnan(errors.mesh));
   }
 };
 

@@ -95,6 +95,9 @@ struct LevelStatistics {
 /// The levels' statistics, pooled over steps, and the paper's fits to them.
 class Statistics {
  public:
+  /// The differences up to level `base` are not those of refinements, and tell nothing of the bias.
+  explicit Statistics(int base = 0) : base_(base) {}
+
   /// `memory` is the share of the past that each step keeps. A batch at a wrong threshold or after
   /// a blow-up is not `typical`: its spread counts only until there is a better one.
   void add(const Estimate& estimate, double memory, bool typical = true) {
@@ -162,7 +165,7 @@ class Statistics {
   /// The halvings of a figure with each refinement.
   [[nodiscard]] double decay(Field field) const {
     detail::LogSlope slope;
-    for (int l = 0; l <= finest(); ++l) {
+    for (int l = base_ + 1; l <= finest(); ++l) {
       if (levels_[l].paired) slope.add(l, (levels_[l].*field).value());
     }
     return -slope.value();
@@ -180,7 +183,7 @@ class Statistics {
   template <std::invocable<const LevelStatistics&> SquaredMean>
   [[nodiscard]] double bias_from(const SquaredMean& squared_mean, double rate) const {
     double largest = unknown;
-    for (int l = 0; l <= finest(); ++l) {
+    for (int l = base_ + 1; l <= finest(); ++l) {
       if (!levels_[l].paired) continue;
       const double shrink = (std::exp2(rate) - 1) * std::exp2(rate * (finest() - l));
       largest = std::fmax(largest, squared_mean(levels_[l]) / (shrink * shrink));
@@ -188,6 +191,7 @@ class Statistics {
     return largest;
   }
 
+  int base_;
   std::vector<LevelStatistics> levels_;
 };
 

@@ -20,8 +20,9 @@ inline Rates fit_rates(const Ledger& ledger, std::span<const StepRecord> history
   const Statistics& statistics = ledger.statistics();
   LogSlope time;
   LogSlope memory;
-  for (int l = 0; l <= statistics.finest(); ++l) {
-    if (statistics.levels()[l].paired) time.add(l, statistics.levels()[l].seconds.value());
+  for (int l = ledger.base(); l <= statistics.finest(); ++l) {
+    if (statistics.levels()[l].paired && l > ledger.base())
+      time.add(l, statistics.levels()[l].seconds.value());
     memory.add(l, ledger.facts(l).sample_bytes);
   }
   // As in the paper, the first sixtieth of the run is left out.

@@ -61,6 +61,17 @@ inline bool samples_differ(Run& run, const std::vector<Index>& figures) {
   }
 }
 
+/// Whether anything that the objective or the constraints depend on varies between samples.
+inline bool is_random(Run& run) {
+  const AnyEstimator& estimator = run.estimator();
+  std::vector<Index> figures;
+  if (estimator.is_decision()) {
+    figures = Goal(*estimator.services()->costs(), estimator.risk()).figures;
+    if (figures.empty()) return false;
+  }
+  return run.base() > 0 || estimator.services()->has_random_input() || samples_differ(run, figures);
+}
+
 /// Whether the PDE's preconditioner does more than scale.
 inline bool preconditioner_helps(Run& run) {
   if (!run.estimator().preconditions()) return false;

@@ -116,6 +116,8 @@ namespace saa {
 // Rounds.
 /// Of the work, from one round to the next.
 inline constexpr double growth = 6;
+/// The work of a round that aims at the tolerance, over what it seems to need.
+inline constexpr double work_in_hand = 1.4;
 /// Its work, over the least that a round needs.
 inline constexpr double first_round = 4;
 /// Their share of a round that is not starved.

@@ -194,6 +194,11 @@ class Validation {
                                                                            : FadingMean();
   }
 
+  /// Levels below the mesh leave it few samples, and a few more take no longer.
+  [[nodiscard]] Index least_on(int level) const {
+    return level == run_.base() && level > 0 ? run_.ledger().grain(level) : 2;
+  }
+
   [[nodiscard]] std::vector<Index> counts(double share) const {
     if (!random_) return std::vector<Index>(x_.level + 1 - first_, 1);
     constexpr double floors_share = 0.4;
@@ -207,7 +212,7 @@ class Validation {
       levels.add_level(totals_.empty()
                            ? std::exp2(-2 * level)
                            : std::fmax(totals_[level].variance(), settled(level).value()),
-                       each, static_cast<Index>(floor));
+                       each, std::max(static_cast<Index>(floor), least_on(level)));
     }
     return levels.for_price(share);
   }
@@ -292,13 +297,38 @@ class Validation {
   void find_state(double share) {
     constexpr double enough = 200;
     constexpr double plenty = 1e4;
+    const int base = run_.base();
     int level = x_.level;
     while (random_ && level > first_ && enough * price(level, false) > share) --level;
-    if (run_.ledger().timed() && 2 * price(level, false) > 1) return;
-    const double count = random_ ? std::clamp(share / price(level, false), 2.0, plenty) : 1;
-    const Batch batch{
-        .counts = {static_cast<Index>(count)}, .coarsest = level, .quantity = Quantity::state};
-    result_.state = sample(x_, batch, rounds_++, true).state;
+    if (run_.ledger().timed() && 2 * price(std::max(level, base), false) > 1) return;
+    const auto count = [&](int on) {
+      const auto least = static_cast<double>(least_on(on));
+      return static_cast<Index>(random_ ? std::clamp(share / price(on, false), least, plenty) : 1);
+    };
+    const auto state = [&, round = rounds_++](int on, Index samples) {
+      const Batch batch{.counts = {samples}, .coarsest = on, .quantity = Quantity::state};
+      return sample(x_, batch, round, true).state;
+    };
+    const int own = std::max(level, base);
+    result_.state = state(own, count(own));
+    if (level < base && result_.state.samples > 0 && count(level) > result_.state.samples)
+      add_coarse_states(state(level, result_.state.samples), state(level, count(level)));
+  }
+
+  /// A level below the mesh serves as a control variate: `few` had the mesh's own samples.
+  void add_coarse_states(const StateStatistics& few, const StateStatistics& many) {
+    if (few.samples == 0 || many.samples == 0) return;
+    const auto on_mesh = [&](Vector values) {
+      return run_.engine()->state_on_mesh(few.level, std::move(values));
+    };
+    StateStatistics& state = result_.state;
+    const Vector shift = on_mesh(dense::plus(many.mean, -1, few.mean));
+    if (shift.size() != state.mean.size()) return;
+    dense::add(state.mean, 1, shift);
+    const Vector before = on_mesh(few.deviation), after = on_mesh(many.deviation);
+    for (Index i = 0; i < before.size(); ++i)
+      state.deviation[i] *= before[i] > 0 ? after[i] / before[i] : 1;
+    state.samples = many.samples;
   }
 
   /// The first round shows the variances, and how long the second may be.
@@ -375,7 +405,8 @@ class Validation {
     const Ledger& ledger = run_.ledger();
     mesh_.why_no_bias = "it needs one mesh more than was allowed";
     // A problem that only ever had one level may have no other.
-    const bool allowed = finer <= options.refinements.value_or(x_.level > 0 ? max_level : 0);
+    const bool allowed =
+        finer <= options.refinements.value_or(x_.level > run_.base() ? max_level : 0);
     if (!(options.judge_finer || allowed) || finer > max_level ||
         !run_.estimator().follows_batches())
       return;
@@ -401,11 +432,12 @@ class Validation {
     const bool is_measured = next_.samples > 0;
     // Coarsening blurs a field, so that its differences of J are not the mesh's doing alone.
     const bool is_sharp = are_parameters(run_.controls());
-    if (!is_measured && (!is_sharp || std::ssize(totals_) < first_ + 3)) return;
+    const int first = std::max(first_, run_.base());
+    if (!is_measured && (!is_sharp || std::ssize(totals_) < first + 3)) return;
     const Total& last = is_measured ? next_ : totals_.back();
     const Index below = std::ssize(totals_) - (is_measured ? 1 : 2);
     MeshTrend& trend =
-        mesh_.trend = {below > first_ ? difference(totals_[below]) : LevelDifference(),
+        mesh_.trend = {below > first ? difference(totals_[below]) : LevelDifference(),
                        difference(last), result_.objective.value};
     if (!is_sharp) trend.decay = std::min(trend.decay, MeshTrend::usual_decay);
     if (trend.stalls) mesh_.error = std::abs(last.mean);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mlsgd/core/catalog.hpp>
+#include <mlsgd/mesh/coarser.hpp>
 #include <mlsgd/pde/box_preconditioner.hpp>
 #include <mlsgd/pde/box_samples.hpp>
 #include <mlsgd/pde/method.hpp>
@@ -11,8 +12,9 @@ namespace mlsgd::detail::diffusion {
 template <int Dim>
 class BoxMethod final : public Method {
  public:
-  [[gnu::cold]] BoxMethod(std::shared_ptr<const Definer<Dim>> stated, const Box<Dim>& box)
-      : Method(stated), definer_(*stated), box_(box) {
+  [[gnu::cold]] BoxMethod(std::shared_ptr<const Definer<Dim>> stated, const Box<Dim>& box,
+                          Restate restate)
+      : Method(stated, std::move(restate)), definer_(*stated), box_(box) {
     probe();
   }
 
@@ -211,14 +213,27 @@ bool BoxMethod<Dim>::apply_model(int level, const Team& team, double damping, In
 
 template <int Dim>
 std::shared_ptr<const Method> on_lattices(std::shared_ptr<const Definer<Dim>> definition,
-                                          const Box<Dim>& box) {
-  return std::make_shared<const BoxMethod<Dim>>(std::move(definition), box);
+                                          const Box<Dim>& box, Restate restate) {
+  return std::make_shared<const BoxMethod<Dim>>(std::move(definition), box, std::move(restate));
+}
+
+/// `state(box)` gives the equation's method on any box.
+template <int Dim>
+Restate on_coarser_box(const Box<Dim>& box, bool field_on_cells,
+                       std::function<std::shared_ptr<const Method>(const Box<Dim>&)> state) {
+  return [=] {
+    return on_coarser_mesh(box, field_on_cells, [&](const Box<Dim>& coarse) {
+      std::shared_ptr<const Method> method = state(coarse);
+      method->prepare(0, {});
+      return method;
+    });
+  };
 }
 
 #if defined(MLSGD_COMPILED)
 #define MLSGD_BOX_METHODS(prefix, Dim)                                                  \
   prefix std::shared_ptr<const Method> on_lattices(std::shared_ptr<const Definer<Dim>>, \
-                                                   const Box<Dim>&);
+                                                   const Box<Dim>&, Restate);
 MLSGD_BOX_METHODS(extern template, 1)
 MLSGD_BOX_METHODS(extern template, 2)
 MLSGD_BOX_METHODS(extern template, 3)

@@ -18,11 +18,8 @@ struct Sizes {
   double evaluated = 0;   ///< The doubles that a solver holds for a lane's terms.
 };
 
-/// The bundled equation as it was stated, without its dimension. It keeps each level's tables.
-class Definition {
- public:
-  virtual ~Definition() = default;
-
+/// What holds of an equation on all its levels.
+struct Properties {
   std::string name = "lognormal_diffusion";
   Timeline time;
   SolverOptions solver;
@@ -32,12 +29,26 @@ class Definition {
   bool on_box = false, has_wells = false, acts_everywhere = false, has_loss = false;
   bool field_on_cells = false, changes_shape = false;
   bool is_invariant = false;  ///< Whether it has time, and its matrices do not change in it.
+  /// The moment at which its data are typical.
+  std::vector<double> usual_parameters;
+  double usual_time = 0;
+
+  [[nodiscard]] Moment usual() const { return {usual_parameters, usual_time}; }
+};
+
+/// The bundled equation as it was stated, without its dimension. It keeps each level's tables.
+class Definition : public Properties {
+ public:
+  explicit Definition(Properties properties = {}) : Properties(std::move(properties)) {}
+  virtual ~Definition() = default;
 
   [[nodiscard]] virtual stepping::Outline outline(int level) const = 0;
   [[nodiscard]] virtual Index inputs(int level) const = 0;
   [[nodiscard]] virtual Sizes sizes(int level) const = 0;
   [[nodiscard]] virtual Partition partition(int level, int ranks) const = 0;
   [[nodiscard]] virtual std::vector<std::string> warnings(int level) const = 0;
+  /// Of the nodes of level 0.
+  [[nodiscard]] virtual std::vector<Point<3>> places() const = 0;
 
   [[nodiscard]] virtual std::vector<Signal> signals() const { return {}; }
 
@@ -127,6 +138,11 @@ class Definer : public Definition {
     return setting_.partition(level, ranks);
   }
   [[nodiscard]] std::vector<std::string> warnings(int level) const override;
+  [[nodiscard]] std::vector<Point<3>> places() const override {
+    std::vector<Point<3>> all(setting_.domain->nodes(0));
+    for (Index i = 0; i < std::ssize(all); ++i) all[i] = widened(setting_.domain->point(0, i));
+    return all;
+  }
 
   /// Empty tables stand for the typical equation's.
   [[nodiscard]] virtual Changes changes(int /*level*/) const { return {}; }

@@ -9,13 +9,25 @@ namespace mlsgd {
 namespace detail {
 
 template <int Dim>
+std::shared_ptr<const diffusion::Method> steady_method(const Box<Dim>& box,
+                                                       const ControlAction<Dim>& action,
+                                                       const DiffusionOptions<Dim>& options,
+                                                       const SolverOptions& solver,
+                                                       const Function<Dim>& field_mean) {
+  return diffusion::on_lattices(
+      diffusion::define<Dim>({box, action}, options, solver, field_mean), box,
+      diffusion::on_coarser_box<Dim>(box, false, [=](const Box<Dim>& coarse) {
+        return steady_method<Dim>(coarse, action, options, solver, field_mean);
+      }));
+}
+
+template <int Dim>
 SteadyDiffusion<Dim> steady_diffusion(const Box<Dim>& box,
                                       const std::type_identity_t<ControlAction<Dim>>& action,
                                       const std::type_identity_t<DiffusionOptions<Dim>>& options,
                                       const SolverOptions& solver = {}) {
   return SteadyDiffusion<Dim>([=](const Function<Dim>& field_mean) {
-    return diffusion::on_lattices(
-        diffusion::define<Dim>({box, action}, options, solver, field_mean), box);
+    return steady_method<Dim>(box, action, options, solver, field_mean);
   });
 }
 

@@ -35,6 +35,15 @@ class Diffusion {
     timing_ = std::make_shared<LazyLevels<Timing>>();
   }
 
+  /// It keeps these time steps.
+  [[nodiscard]] std::optional<Coarser<Diffusion>> coarser() const {
+    diffusion::CoarserMethod below = method_->coarser();
+    if (!below) return {};
+    Diffusion solvers(below->solvers);
+    solvers.timing_->get(0, [&] { return solvers.timing_on(timing().grid); });
+    return {{std::move(below->coarsening), std::move(solvers)}};
+  }
+
   [[nodiscard]] DiffusionSolver make(const Placement& placement) const {
     return {method_, timing().grid, placement};
   }
@@ -90,10 +99,13 @@ class Diffusion {
     stepping::ResponseCost cost;
   };
 
+  [[nodiscard]] Timing timing_on(const std::shared_ptr<const stepping::TimeGrid>& grid) const {
+    return {grid, {*grid, 0, method_->outline(0)}};
+  }
+
   [[nodiscard]] const Timing& timing() const {
     return timing_->get(0, [&] {
-      const auto grid = std::make_shared<const stepping::TimeGrid>(method_->grid_for(demands_));
-      return Timing{grid, {*grid, 0, method_->outline(0)}};
+      return timing_on(std::make_shared<const stepping::TimeGrid>(method_->grid_for(demands_)));
     });
   }
 

@@ -7,6 +7,7 @@
 
 #if MLSGD_DEFINES_ENTRIES
 #include <mlsgd/linalg/graph_back_ends.hpp>
+#include <mlsgd/pde/projected_definition.hpp>
 #endif
 
 namespace mlsgd::detail::diffusion {
@@ -28,11 +29,20 @@ struct MeshFacts {
               return unstructured::partitioned<M::dimension>(graph, points, count, partitioner);
             }};
   }
+
+  /// For nodes that have no other level.
+  static MeshFacts of_places(std::vector<Point<3>> places) {
+    return {[](int) { return unstructured::Parents(); },
+            [places = std::move(places)](int, const unstructured::EdgeGraph& graph, int count,
+                                         Partitioner partitioner) {
+              return unstructured::partitioned<3>(graph, places, count, partitioner);
+            }};
+  }
 };
 
 /// Builds level 0, so that bad data are refused at once.
 MLSGD_ENTRY std::shared_ptr<const Method> on_graphs(std::shared_ptr<const Definition> definition,
-                                                    MeshFacts mesh);
+                                                    MeshFacts mesh, Restate restate = {});
 
 #if MLSGD_DEFINES_ENTRIES
 /// Assembles each sample's matrix, and solves it by multigrid on its graph. That serves any
@@ -42,8 +52,10 @@ class GraphMethod final : public Method {
   using PieceStage = unstructured::PieceStage;
 
  public:
-  GraphMethod(std::shared_ptr<const Definition> stated, MeshFacts mesh)
-      : Method(std::move(stated)), mesh_(std::move(mesh)), options_(definition->solver) {
+  GraphMethod(std::shared_ptr<const Definition> stated, MeshFacts mesh, Restate restate)
+      : Method(std::move(stated), std::move(restate)),
+        mesh_(std::move(mesh)),
+        options_(definition->solver) {
     constexpr Index most_tried = Index{1} << 18;  // A larger box waits for the memory plan.
     require(options_.criterion == Criterion::energy && options_.smoother != Smoother::jacobi,
             "solver: the residual criterion and the Jacobi smoother serve boxes only, with a nodal "
@@ -56,6 +68,15 @@ class GraphMethod final : public Method {
     definition->note(level, definition->tables(level)->facts);
     static_cast<void>(definition->outputs(level));
     if (iterates_in_float()) cycle(level);
+  }
+
+  /// A box stays one, since its matrix is the sparsest. Any other domain is projected.
+  [[nodiscard]] CoarserMethod coarser() const override {
+    if (definition->on_box) return Method::coarser();
+    auto below = ProjectedDefinition::below(*definition);
+    if (!below) return {};
+    return {{std::move(below->coarsening),
+             on_graphs(below->solvers, MeshFacts::of_places(below->solvers->places()))}};
   }
 
   /// Alone a sample takes about three times as long as in lanes, but it can use all threads.
@@ -184,7 +205,8 @@ class GraphMethod final : public Method {
         [&](int depth) {
           return is_stretched(tables.facts) ? unstructured::Parents()
                                             : mesh_.parents(level - depth);
-        });
+        },
+        factor_limits());
   }
 
   const Cycle& cycle(int level) const {
@@ -255,18 +277,23 @@ class GraphMethod final : public Method {
     });
   }
 
-  /// A bound for the direct solve, which serves the finest level on which the mesh is narrow.
+  [[nodiscard]] unstructured::FactorLimits factor_limits() const {
+    using unstructured::FactorLimits;
+    return outline(0).series_tolerance > 0 ? FactorLimits::for_many() : FactorLimits::for_a_few();
+  }
+
+  /// About those of the direct solve, which serves a small or narrow level and else ends its cycle.
   [[nodiscard]] double factor_entries(int level) const {
-    using unstructured::Envelope;
-    const GraphStage* const stage =
-        has_coarsest_ && iterates_in_float() ? cycle(0).stage.get() : nullptr;
-    if (stage == nullptr || !stage->envelope) return 0;
-    if (definition->dimension == 1) return 3 * definition->sizes(level).nodes;
-    double width =
-        std::max(static_cast<double>(stage->envelope->start.back()) / stage->graph->nodes(), 0.5);
-    int direct = 0;
-    for (; direct < level && (width *= 2) <= Envelope::widest;) ++direct;
-    return (Envelope::widest + 2) * definition->sizes(direct).nodes;
+    using unstructured::FactorLimits;
+    if (!has_coarsest_ || !iterates_in_float() || !cycle(0).stage) return 0;
+    const double nodes = definition->sizes(level).nodes;
+    const GraphStage& coarsest = *cycle(0).stage;
+    const int dimension = definition->dimension;
+    if (level == 0 && coarsest.direct) return coarsest.direct->fill.rows.edges() + 4 * nodes;
+    const double band = std::ldexp(static_cast<double>(coarsest.band), level * (dimension - 1));
+    if (band <= FactorLimits::narrow) return (band + 4) * nodes;
+    const double usual = nodes * (dimension == 2 ? 2 * std::log2(nodes) : 6 * std::cbrt(nodes));
+    return std::min(usual, factor_limits().entries);
   }
 
   MeshFacts mesh_;
@@ -279,8 +306,9 @@ class GraphMethod final : public Method {
 };
 
 MLSGD_ENTRY std::shared_ptr<const Method> on_graphs(std::shared_ptr<const Definition> definition,
-                                                    MeshFacts mesh) {
-  return std::make_shared<const GraphMethod>(std::move(definition), std::move(mesh));
+                                                    MeshFacts mesh, Restate restate) {
+  return std::make_shared<const GraphMethod>(std::move(definition), std::move(mesh),
+                                             std::move(restate));
 }
 #endif
 

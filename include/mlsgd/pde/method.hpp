@@ -1,5 +1,6 @@
 #pragma once
 
+#include <mlsgd/core/coarsening.hpp>
 #include <mlsgd/pde/definition.hpp>
 #include <mlsgd/stepping/equation.hpp>
 
@@ -15,11 +16,18 @@ MLSGD_ENTRY std::unique_ptr<stepping::Samples<double>> solve_precisely(
     const Definition& definition, const Placement& placement, const stepping::TimeGrid& grid,
     std::span<const double> input);
 
+class Method;
+using CoarserMethod = std::optional<Coarser<std::shared_ptr<const Method>>>;
+/// States an equation anew on a coarser mesh.
+using Restate = std::function<CoarserMethod()>;
+
 /// A way to solve a Definition's samples in float. See Factory for what the methods mean.
 class Method : public stepping::SteppedEquation {
  public:
-  explicit Method(std::shared_ptr<const Definition> stated)
-      : SteppedEquation(stated->name, stated->time), definition(std::move(stated)) {
+  Method(std::shared_ptr<const Definition> stated, Restate restate)
+      : SteppedEquation(stated->name, stated->time),
+        definition(std::move(stated)),
+        restate_(std::move(restate)) {
     datum = definition->datum;
   }
 
@@ -27,6 +35,9 @@ class Method : public stepping::SteppedEquation {
 
   [[nodiscard]] virtual int lanes(int level, Index samples) const = 0;
   [[nodiscard]] virtual int max_ranks(int level) const = 0;
+  [[nodiscard]] virtual CoarserMethod coarser() const {
+    return restate_ ? restate_() : std::nullopt;
+  }
 
   [[nodiscard]] stepping::Outline outline(int level) const override {
     return definition->outline(level);
@@ -89,6 +100,9 @@ class Method : public stepping::SteppedEquation {
     const Sizes sizes = definition->sizes(level);
     return stage_bytes(grid, level, 1) + 200 * sizes.nodes + 120 * sizes.edges;
   }
+
+ private:
+  Restate restate_;
 };
 
 #if MLSGD_DEFINES_ENTRIES

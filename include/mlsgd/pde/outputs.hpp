@@ -45,6 +45,10 @@ class SampleOutputs {
     update();
     history_.move_to(tables_->starts, at.period, at.time, {0, z != nullptr ? at.period + 1 : 0});
     steady_rates_ = tables_->starts.empty() ? z : nullptr;
+    pumping_.clear();
+    for (Index well = 0; steady_rates_ != nullptr && well < std::ssize(resistances_); ++well) {
+      if (z[well] != 0) pumping_.push_back(well);
+    }
     const bool shows = std::ssize(values) > entries_ * lanes_;
     double *next = values.data(), *candidate = next + entries_ * lanes_;
     PerLane of_states{}, of_control{};
@@ -253,9 +257,21 @@ class SampleOutputs {
   void for_each_term(const OutputEntry::Spot& spot, const PerLane& weights, const ByState& by_state,
                      const ByControl& by_control) {
     for (const auto& [node, weight] : spot.nodes) by_state(node, weight, weights);
-    for (const WellTerm& term : spot.wells) {
-      if (steady_rates_ == nullptr || steady_rates_[term.well] != 0)
-        for_each_rate(term, weights, by_control);
+    const std::vector<WellTerm>& terms = spot.wells;
+    const auto steadily = [&](const WellTerm& term) {
+      by_control(term.well, term.steady, resistances_[term.well]);
+    };
+    constexpr std::size_t steps_of_a_search = 8;
+    if (steady_rates_ == nullptr) {
+      for (const WellTerm& term : terms) for_each_rate(term, weights, by_control);
+    } else if (steps_of_a_search * pumping_.size() >= terms.size()) {
+      std::for_each(terms.begin(), terms.end(), steadily);
+    } else {
+      for (const Index well : pumping_) {
+        const auto term = std::partition_point(
+            terms.begin(), terms.end(), [&](const WellTerm& one) { return one.well < well; });
+        if (term != terms.end() && term->well == well) steadily(*term);
+      }
     }
   }
 
@@ -313,8 +329,9 @@ class SampleOutputs {
   std::vector<Index> extremes_;                   ///< By reading, entry and lane: a node, or ~spot.
   std::vector<PerLane> resistances_, log_paces_;  ///< For each well, over the usual ones.
   WellHistory history_;
-  /// While they are read. The slopes of many wells take one at a time, with all others idle.
+  /// While they are read, when all weights are 1. The slopes of many wells take one at a time.
   const double* steady_rates_ = nullptr;
+  std::vector<Index> pumping_;
   const Real* input_ = nullptr;
   double offset_ = 0;
 };

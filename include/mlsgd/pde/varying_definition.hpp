@@ -20,12 +20,12 @@ class VaryingDefiner final : public Definer<Dim> {
       : Base(setting, usual_equation(setting, equation, options), options.solver),
         given_(std::move(equation)),
         options_(std::move(options)),
-        medians_(medians_of(options_.parameters)),
-        usual_{medians_, options_.time.bounds().back() / 2},
         varying_(given_) {
     this->name = "varying_diffusion";
     this->time = options_.time;
-    this->parameters = std::ssize(medians_);
+    this->usual_parameters = medians_of(options_.parameters);
+    this->usual_time = options_.time.bounds().back() / 2;
+    this->parameters = std::ssize(options_.parameters);
     this->field_on_cells = options_.field_on_cells;
     this->has_loss = this->has_loss || varies(given_.weight) != Varies::never;
     for (const auto& [key, material] : given_.materials)
@@ -46,7 +46,7 @@ class VaryingDefiner final : public Definer<Dim> {
   }
 
   [[nodiscard]] Changes changes(int level) const override {
-    return variations(typical, usual_, level).changes();
+    return variations(typical, this->usual(), level).changes();
   }
 
   [[nodiscard]] Sizes sizes(int level) const override {
@@ -67,8 +67,9 @@ class VaryingDefiner final : public Definer<Dim> {
     std::vector<Signal> all;
     DiffusionOptions<Dim> equation = given_;
     const Probes probes = probes_in(*setting_.domain);
-    for_each_function(equation,
-                      [&](const Function<Dim>& data) { add_signals(data, medians_, probes, all); });
+    for_each_function(equation, [&](const Function<Dim>& data) {
+      add_signals(data, this->usual_parameters, probes, all);
+    });
     return all;
   }
 
@@ -109,8 +110,8 @@ class VaryingDefiner final : public Definer<Dim> {
   /// Without parameters of its own, the usual one.
   [[nodiscard]] std::pair<std::shared_ptr<const Equation<Dim>>, Moment> equation_for(
       std::span<const double> own) const {
-    if (own.empty()) return {typical, usual_};
-    const Moment moment{own, usual_.time};
+    if (own.empty()) return {typical, this->usual()};
+    const Moment moment{own, this->usual_time};
     const auto equation =
         std::make_shared<Equation<Dim>>(setting_.domain, setting_.action, frozen(given_, moment));
     equation->datum = typical->datum;
@@ -147,8 +148,6 @@ class VaryingDefiner final : public Definer<Dim> {
 
   DiffusionOptions<Dim> given_;
   VaryingOptions<Dim> options_;
-  std::vector<double> medians_;
-  Moment usual_;
   WhatVaries varying_;
   double terms_ = 0, shared_afresh_ = 0;  ///< For the footprint.
 };

@@ -32,6 +32,14 @@ struct Rows {
     links.resize(links.size() + groups * group - terms.size(), {0, 0});
   }
 
+  [[nodiscard]] Rows head(Index count) const {
+    Rows first{{rows.begin(), rows.begin() + count}, {}};
+    Index used = 0;
+    for (const Row row : first.rows) used += row.groups * Index{group};
+    first.links.assign(links.begin(), links.begin() + used);
+    return first;
+  }
+
   /// To the values from `first` on: floats, or vectors of them.
   template <class V>
   requires std::same_as<V, float> || std::same_as<V, simd::Floats>

@@ -1,7 +1,9 @@
 #pragma once
 
+#include <mlsgd/core/coarsening.hpp>
 #include <mlsgd/core/lanes.hpp>
 #include <mlsgd/fields/site/sequence.hpp>
+#include <mlsgd/parallel/placement.hpp>
 #include <mlsgd/random/noise.hpp>
 
 namespace mlsgd::detail {
@@ -12,11 +14,12 @@ class SiteSampler {
  public:
   using Input = Vector;
 
-  SiteSampler(std::shared_ptr<const detail::site::Sequence> sequence, int level, Range own)
-      : sequence_(std::move(sequence)),
-        level_(level),
-        own_(own),
-        layer_(&sequence_->layer(level)) {}
+  using Layer = site::Sequence::Layer;
+
+  /// Each layer builds on those before it. They live as long as the sequence.
+  SiteSampler(std::shared_ptr<const site::Sequence> sequence, std::vector<const Layer*> layers,
+              Range own)
+      : sequence_(std::move(sequence)), layers_(std::move(layers)), own_(own) {}
 
   void draw(const Noise& noise, Vector& y) {
     draw_any<float>(noise, single_);
@@ -57,14 +60,15 @@ class SiteSampler {
     constexpr std::uint64_t block_of_errors = std::uint64_t{1} << 50;
     constexpr int lanes = std::same_as<V, float> ? 1 : simd::width;
     const detail::site::Sequence& sequence = *sequence_;
-    const Index readings = sequence.kriging.count(), nodes = std::ssize(layer_->values);
+    const Layer& last = *layers_.back();
+    const Index readings = sequence.kriging.count(),
+                nodes = last.first + std::ssize(last.rows.rows) - sequence.constant - 1;
     values_.resize(sequence.constant + 1 + nodes + Index{4} * simd::width, lanes);
     V* const values = reinterpret_cast<V*>(values_.data());
     fill(noise, block_of_errors, sequence.constant - readings, values + readings);
     fill(noise, 0, 1 + nodes, values + sequence.constant);
-    sequence.layer(0).readings.apply(values, 0);
-    for (int level = 0; level <= level_; ++level)
-      sequence.layer(level).rows.apply(values, sequence.layer(level).first);
+    layers_[0]->readings.apply(values, 0);
+    for (const Layer* layer : layers_) layer->rows.apply(values, layer->first);
 
     y.resize(own_.size(), lanes);
     V* const out = reinterpret_cast<V*>(y.data());
@@ -72,15 +76,50 @@ class SiteSampler {
     const V constant =
         static_cast<float>(sequence.kriging.constant_deviation) * values[sequence.constant];
     for (Index node = own_.begin; node < own_.end; ++node)
-      out[node - own_.begin] =
-          layer_->means[node] + unit * (constant + values[layer_->values[node]]);
+      out[node - own_.begin] = last.means[node] + unit * (constant + values[last.values[node]]);
   }
 
   std::shared_ptr<const detail::site::Sequence> sequence_;
-  int level_;
+  std::vector<const Layer*> layers_;
   Range own_;
-  const detail::site::Sequence::Layer* layer_;
   Lanes values_, single_;
+};
+
+/// Makes the samplers of a SiteField on a level below the mesh, which is their only one.
+class SiteAtPlaces {
+ public:
+  /// Gives a place in correlation lengths, and the prior mean there.
+  using Survey = std::function<std::pair<Point<3>, double>(const Point<3>&)>;
+
+  [[gnu::cold]] SiteAtPlaces(const std::shared_ptr<const site::Sequence>& sequence, Survey survey,
+                             const Coarsening& coarsening)
+      : survey_(std::move(survey)) {
+    std::vector<Point<3>> points(coarsening.places.size());
+    std::vector<double> means(points.size());
+    for (std::size_t i = 0; i < points.size(); ++i)
+      std::tie(points[i], means[i]) = survey_(coarsening.places[i]);
+    held_ = std::make_shared<const Held>(Held{sequence, sequence->smoothed(points, means)});
+  }
+
+  [[nodiscard]] SiteSampler make(const Placement& /*placement*/) const {
+    return {{held_, held_->sequence.get()}, {&held_->layer}, {0, nodes(0)}};
+  }
+  [[nodiscard]] Index nodes(int /*level*/) const { return std::ssize(held_->layer.values); }
+  [[nodiscard]] Footprint footprint(int /*level*/, int lanes, int /*ranks*/) const {
+    return {.each = 8.0 * (lanes + 1) * static_cast<double>(nodes(0))};
+  }
+  [[nodiscard]] SiteAtPlaces coarsened(const Coarsening& coarsening) const {
+    return {held_->sequence, survey_, coarsening};
+  }
+
+ private:
+  struct Held {
+    std::shared_ptr<const site::Sequence> sequence;
+    site::Sequence::Layer layer;
+  };
+
+  Survey survey_;
+  std::shared_ptr<const Held> held_;
 };
 
 }  // namespace mlsgd::detail

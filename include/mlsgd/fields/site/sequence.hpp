@@ -49,6 +49,30 @@ class Sequence {
     return layers_.get(level, [&] { return build(level); });
   }
 
+  /// A layer for other points, which stands alone: what as many of level 0's first nodes tell of
+  /// the field there. The points are in correlation lengths.
+  [[nodiscard, gnu::cold]] Layer smoothed(std::span<const Point<3>> at,
+                                          std::span<const double> prior_means) const {
+    const Layer& whole = layer(0);
+    const Index count = std::min(std::ssize(at), std::ssize(whole.values));
+    Layer made{whole.readings, whole.rows.head(count), whole.first, {}, {}, {}};
+    std::vector<Point<3>> points(kriging.count() + count);
+    for (Index i = 0; i < kriging.count(); ++i) points[i] = kriging.readings[i].x;
+    for (Index node = 0; node < std::ssize(whole.values); ++node) {
+      if (const Index rank = whole.values[node] - whole.first; rank < count)
+        points[kriging.count() + rank] = nodes.point(0, node);
+    }
+    const PointTree tree(points);
+    add_rows(tree, std::ssize(at), made.rows,
+             [&](Index k) { return std::pair(at[k], std::ssize(points)); });
+    for (Index k = 0; k < std::ssize(at); ++k) {
+      made.rows.rows[count + k].own = 0;
+      made.values.push_back(static_cast<Id>(made.first + count + k));
+      made.means.push_back(static_cast<float>(unit * kriging.mean_at(at[k]) + prior_means[k]));
+    }
+    return made;
+  }
+
  private:
   static constexpr Index task_size = 256;
 
@@ -64,8 +88,7 @@ class Sequence {
                std::vector<Id>(count),
                std::vector<float>(count),
                std::vector<float>(count)};
-    // The tree's ranks leave out the normals between the readings and the nodes.
-    const Index gap = constant + 1 - kriging.count(), first = kriging.count() + known;
+    const Index first = kriging.count() + known;
     std::vector<Point<3>> points(first);
     std::vector<Index> added;
     for (Index i = 0; i < kriging.count(); ++i) points[i] = kriging.readings[i].x;
@@ -78,30 +101,36 @@ class Sequence {
       }
       made.values[node] = below->values[old];
       made.kriged[node] = below->kriged[old];
-      points[below->values[old] - gap] = nodes.point(level, node);
+      points[below->values[old] - gap()] = nodes.point(level, node);
     }
     PointTree tree(points);
     const std::vector<Id> order = tree.rank_coarse_to_fine(static_cast<Id>(first));
-    std::vector<Rows> parts(divide_up(std::ssize(order), task_size));
-    parallel_for(std::ssize(parts), [&](Index task) {
-      Regression regression(kriging, tree, nodes.dimension, gap);
-      for (Index k = task * task_size; k < std::min((task + 1) * task_size, std::ssize(order));
-           ++k) {
-        const Index node = added[order[k] - first];
-        made.values[node] = static_cast<Id>(made.first + k);
-        made.kriged[node] = static_cast<float>(unit * kriging.mean_at(points[order[k]]));
-        is_flat ? parts[task].add(0, {})
-                : regression.add_row(points[order[k]], first + k, parts[task]);
-      }
+    add_rows(tree, std::ssize(order), made.rows, [&](Index k) {
+      const Index node = added[order[k] - first];
+      made.values[node] = static_cast<Id>(made.first + k);
+      made.kriged[node] = static_cast<float>(unit * kriging.mean_at(points[order[k]]));
+      return std::pair(points[order[k]], first + k);
     });
-    join(parts, made.rows);
     for (Index node = 0; node < count; ++node)
       made.means[node] = static_cast<float>(made.kriged[node] + nodes.prior_mean(level, node));
     return made;
   }
 
-  static void join(std::vector<Rows>& parts, Rows& all) {
-    std::size_t links = 0;
+  /// A tree's ranks leave out the normals between the readings and the nodes.
+  [[nodiscard]] Index gap() const { return constant + 1 - kriging.count(); }
+
+  /// `point(k)` gives a row's place, and the rank below which it may lean on others.
+  void add_rows(const PointTree& tree, Index count, Rows& all,
+                const std::function<std::pair<Point<3>, Index>(Index)>& point) const {
+    std::vector<Rows> parts(divide_up(count, task_size));
+    parallel_for(std::ssize(parts), [&](Index task) {
+      Regression regression(kriging, tree, nodes.dimension, gap());
+      for (Index k = task * task_size; k < std::min((task + 1) * task_size, count); ++k) {
+        const auto [x, rank] = point(k);
+        is_flat ? parts[task].add(0, {}) : regression.add_row(x, rank, parts[task]);
+      }
+    });
+    std::size_t links = all.links.size();
     for (const Rows& part : parts) links += part.links.size();
     all.links.reserve(links);
     for (Rows& part : parts) {

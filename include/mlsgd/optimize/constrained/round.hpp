@@ -187,7 +187,7 @@ class Round {
     const SamplePlanner planner = design_planner(variances, design.patience);
     const auto is_starved = [&](int level) {
       return method_.is_small ? planner.least_work(level) > tuning::saa::finest_share * work
-                              : binds_a_tail(design) &&
+                              : (binds_a_tail(design) || level <= run_.base()) &&
                                     tuning::saa::field_samples * planner.cost(level, false) > work;
     };
     int finest = design.level;
@@ -338,7 +338,8 @@ class Round {
       }
       for (std::size_t l = 1; l < terms.size(); ++l) changes[l] += price * terms[l].value;
     }
-    for (std::size_t l = 1; l < changes.size(); ++l)
+    // Only a refinement tells of the bias.
+    for (std::size_t l = std::max(run_.base() - batch.coarsest, 0) + 1; l < changes.size(); ++l)
       design.note_change(batch.coarsest + static_cast<int>(l),
                          {changes[l], std::sqrt(by_cost[l] / static_cast<double>(batch.counts[l]))},
                          sqp.values()[0]);

@@ -49,7 +49,12 @@ class Rounds final : public Method {
   MethodFindings hand_over(Result& result) override {
     constexpr double clear_miss = 2;
     const bool ended_early = result.stop == Stop::signal || result.stop == Stop::observer;
-    if (!ended_early && design_.misses_by(clear_miss)) result.stop = Stop::infeasible;
+    if (!ended_early && design_.misses_by(clear_miss) && !run_.missed_mesh)
+      result.stop = Stop::infeasible;
+    if (run_.missed_mesh) {
+      run_.move_to(design_.level = run_.base());
+      design_.control = run_.controls().gather(design_.level, run_.x.control);
+    }
     result.levels = sampling_.levels;
     result.levels.resize(design_.level + 1);
     for (int level = 0; level <= design_.level; ++level)
@@ -131,9 +136,10 @@ class Rounds final : public Method {
 
   [[nodiscard]] std::optional<Stop> reason_to_stop() const {
     constexpr double beyond_doubt = 5;
-    if (rounds_ == 0) return std::nullopt;
+    if (rounds_ == 0 || design_.level < run_.base()) return std::nullopt;
     const bool finest = !may_refine(design_.level);
-    const bool fine_enough = run_.options().refinements ? finest : finest || design_.level >= 2;
+    const bool fine_enough =
+        run_.options().refinements ? finest : finest || design_.level >= run_.base() + 2;
     if (design_.misses_by(beyond_doubt) && design_.converged && fine_enough && rounds_ > 2)
       return Stop::infeasible;
 
@@ -165,6 +171,15 @@ class Rounds final : public Method {
     return rounds > 1 ? left * (growth - 1) / (std::pow(growth, rounds) - 1) : left;
   }
 
+  /// Of a round that should meet the tolerance, if errors fall with the root of the work.
+  [[nodiscard]] double work_to_tolerance() const {
+    const double tolerance = ledger_.budget().tolerance * std::abs(design_.objective);
+    if (rounds_ < 2 || design_.is_blocked() || !(tolerance > 0 && design_.gap < unlimited))
+      return unlimited;
+    return planned_ * tuning::saa::work_in_hand *
+           std::max(std::pow(design_.gap / tolerance, 2), 1.0);
+  }
+
   /// Chooses the next round's level and work, or says why there is none.
   std::optional<Stop> plan(const Round& round) {
     const double left = work_left() - sampling_.work;
@@ -176,11 +191,21 @@ class Rounds final : public Method {
     if (random_) {
       task.work = next_work(round, left);
       task.is_last = task.work == left;
-      if (rounds_ > 0 && left < planned_) return ledger_.tightest();
+      const int base = run_.base();
+      if (rounds_ > 0 && left < planned_ && (level >= base || left <= 0)) return ledger_.tightest();
+      if (const double enough = work_to_tolerance(); enough < task.work) {
+        while (level < run_.asked_level() && may_refine(level) &&
+               (level < base || round.least_work(level + 1) <= task.work))
+          ++level;
+        task.work = std::min(std::max(enough, round.least_work(level)), left);
+        task.is_last = task.work == left;
+      }
+      if (task.is_last || ledger_.steps_left() <= 1 || design_.full) level = std::max(level, base);
       task.most_work = std::max(task.work, tuning::saa::spare_share * left);
-      const bool wanted = run_.options().refinements || level < 2 ||
+      const bool wanted = run_.options().refinements || level < base + 2 ||
                           !(2 * std::abs(design_.bias) < design_.sampling_error);
-      const int most = run_.options().refinements ? max_level : level + (wanted ? 1 : 0);
+      const int most =
+          run_.options().refinements ? max_level : std::max(level + (wanted ? 1 : 0), base);
       while (level < most && may_refine(level) && round.least_work(level + 1) <= task.work) ++level;
     } else {
       const bool finer =

@@ -54,6 +54,10 @@ class BatchPlan {
   /// Fresh samples, of which four estimates check the last step and the smoothing.
   [[nodiscard]] Batch check(int finest, bool neutral) const {
     const double price = ledger_.finite() ? std::min(check_price(), 0.9) : check_price();
+    // The curvature shows below the mesh too.
+    while (finest > coarsest_ && finest <= ledger_.base() &&
+           allocation(finest).least_price() > price / 4)
+      --finest;
     return {.step = -1,
             .counts = allocation(finest).for_price(price / 4),
             .coarsest = coarsest_,
@@ -82,10 +86,11 @@ class BatchPlan {
   [[nodiscard]] bool wants_level(const Progress& progress, double noise) const {
     const int finer = progress.level + 1;
     if (!can_reach(progress, finer) || ledger_.progress() > tuning::last_new_level) return false;
-    if (progress.level == coarsest_ && watched_ == 0) return true;
+    const int base = ledger_.base();
+    if (progress.level <= std::max(coarsest_, base) && watched_ == 0) return true;
     const double batches = least_share(finer) * tuning::steps;
     // The answer is judged on the user's finest level, and two levels cannot tell what it adds.
-    if (progress.refinements && (batches < tuning::trifling_level || progress.level < 2))
+    if (progress.refinements && (batches < tuning::trifling_level || progress.level < base + 2))
       return true;
     if (watched_ < tuning::batches_to_see_bias) return false;
     if (horizon_.open_ended()) return progress.errors.mesh > ledger_.tolerance() / 2;
@@ -109,7 +114,7 @@ class BatchPlan {
       bias_weight_ = 0;
       watched_ = 0;
     }
-    watched_ += finest > coarsest_ ? 1 : 0;
+    watched_ += finest > std::max(coarsest_, ledger_.base()) ? 1 : 0;
     if (halves.level_noise.empty()) return noise_cost(halves.noise, finest);
     variances_.resize(finest + 1);
     double sum = 0;
@@ -119,7 +124,7 @@ class BatchPlan {
       sum += last = noise_cost(halves.level_noise[i], seen.level);
       variances_[seen.level].add(last * static_cast<double>(seen.samples), 1, memory);
     }
-    if (finest > coarsest_) {
+    if (finest > std::max(coarsest_, ledger_.base())) {
       const auto samples = static_cast<double>(estimate.levels.back().samples);
       if (bias_weight_ == 0) bias_ = halves.finest_term;
       bias_weight_ = memory * bias_weight_ + samples;
@@ -158,7 +163,7 @@ class BatchPlan {
                           : variances_.empty()           ? ledger_.statistics().variance(level)
                                                          : unknown;
       variance = seen > 0 || (seen == 0 && level > coarsest_) ? seen : variance / usual_decay;
-      const Index grain = ledger_.timed() ? ledger_.facts(level).grain : 1;
+      const Index grain = ledger_.grain(level);
       levels.add_level(variance, ledger_.price(level, level > coarsest_), grain, grain);
     }
     return levels;

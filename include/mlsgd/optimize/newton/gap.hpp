@@ -16,7 +16,7 @@ struct Gap {
 
   /// With this part for the mesh, if the run has not reached the finest level asked for.
   [[nodiscard]] Gap short_of_finest(const Run& run, double bias) const {
-    return {descent, noise, run.x.level < run.options().refinements.value_or(0) ? bias : 0};
+    return {descent, noise, run.x.level < run.asked_level() ? bias : 0};
   }
 };
 

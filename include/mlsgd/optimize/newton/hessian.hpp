@@ -10,15 +10,6 @@
 
 namespace mlsgd::detail {
 
-/// The least and the largest admissible value of each entry, if the admissible set is a box.
-inline std::array<Vector, 2> extent_of(const AnyControls& controls, int level) {
-  constexpr double far = 1e100;  // Its square is still a number.
-  const Index size = controls.part(level).size();
-  std::array ends = {dense::filled(size, -far), dense::filled(size, far)};
-  for (Vector& end : ends) controls.project(level, end);
-  return ends;
-}
-
 /// A model of the objective's Hessian, F Fᵀ + λ + tail D: the directions that have been measured,
 /// the control's cost, and a bound on all others. D is diagonal and takes out the entries' units,
 /// unless it is a SobolevMetric, which then stands for λ too.

@@ -40,7 +40,7 @@ class HessianPlan {
       return usual_moves(level) * horizon_.share(level, false);
     };
     int level = first_level_;
-    const int finest = run_.options().refinements.value_or(std::max(run_.x.level, 1));
+    const int finest = run_.options().refinements.value_or(std::max(run_.x.level, run_.base() + 1));
     while (level < finest && plan_.can_reach(run_.progress(), level + 1) && quick(level + 1) &&
            samples_needed_ * model_share(level + 1) <= tuning::hessian_share)
       ++level;
@@ -66,6 +66,13 @@ class HessianPlan {
       return;
     lanczos.aim_at(move, run_.x.level);
     moves_due_ = std::max<Index>(2, urgent ? hessian.rank() / 4 : 0);
+  }
+
+  /// Asks for the directions that the subsample was planned for.
+  void ask_for_all() {
+    if (hessian.empty() || lanczos.work() > tuning::hessian_share * horizon_.work()) return;
+    const auto planned = static_cast<Index>(usual_moves(hessian.level()));
+    moves_due_ = std::max(moves_due_, planned - hessian.rank());
   }
 
   /// A loss that is not quadratic gets a new model after each long step, where that is cheap.

@@ -67,7 +67,7 @@ class Horizon {
     constexpr double first_samples = 8192;
     // A count of steps alone says nothing of their size.
     constexpr double samples_each_step = 1024;
-    const double sample = ledger_.sample_work(0, false);
+    const double sample = ledger_.usual_sample_work();
     if (open_ended()) return growth_.factor * first_samples * sample;
     if (ledger_.finite()) return unlimited;
     return samples_each_step * sample * static_cast<double>(ledger_.budget().steps.value_or(1));

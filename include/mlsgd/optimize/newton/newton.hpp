@@ -31,13 +31,17 @@ class Newton final : public GradientMethod {
     if (!begun_ && ledger_.finite() && ledger_.price({.counts = {least_samples}}) > 1)
       return Fixed({2}).next(run_.progress());
     if (!begun_) begin();
-    if (limits_ != nullptr && limits_->seems_infeasible()) return Stop::infeasible;
-    if (stalled()) return Stop::stalled;
+    const bool is_blocked = limits_ != nullptr && limits_->seems_infeasible();
+    if (is_blocked && x_.level >= base_) return Stop::infeasible;
+    if (x_.level >= base_ && stalled()) return Stop::stalled;
     if (neutral_ && has_found_the_mean_optimum()) turn_averse();
+    const bool goes_to_mesh = x_.level < base_ && (is_blocked || is_due_on_mesh());
+    // Its steps will be few, so the model must be ready.
+    if (goes_to_mesh) hessian_plan_.ask_for_all();
     if (!hessian_plan_.learn(random_)) return Stop::signal;
     if (!random_) return noiseless_.next(run_.progress());
-    std::optional<Batch> batch = plan_.next(x_.level + (wants_level() ? 1 : 0),
-                                            is_limited() ? limits_->share_to_measure() : 0);
+    const int finest = goes_to_mesh ? base_ : x_.level + (wants_level() ? 1 : 0);
+    std::optional<Batch> batch = plan_.next(finest, is_limited() ? limits_->share_to_measure() : 0);
     if (batch && limits_ != nullptr) limits_->fit(*batch);
     return batch ? Next(*batch) : Next(ledger_.tightest());
   }
@@ -66,6 +70,8 @@ class Newton final : public GradientMethod {
     const bool usable = neutral_ || run_.follow_threshold(estimate);
     ledger_.book_batch(estimate, usable);
     if (!usable) return 0;
+    // The means must be of the mesh's own gradient.
+    if (level_ < base_ && x_.level >= base_) average_.fade(0);
     if (std::exchange(level_, x_.level) != x_.level) forget();
     if (!random_) average_.fade(0);
     const double weight = average_.add(from, estimate, halves_.noise);
@@ -150,7 +156,7 @@ class Newton final : public GradientMethod {
     std::vector<LinearRow> rows = rows_at(average_.control());
     for (LinearRow& row : rows) row.value = row.multiplier != 0 ? 0 : std::min(row.value, 0.0);
     const Gap gap = gap_of(average_, lanczos_, hessian_, run_, rows);
-    return gap.short_of_finest(run_, x_.level >= 2 ? plan_.largest_bias() : unlimited);
+    return gap.short_of_finest(run_, x_.level >= base_ + 2 ? plan_.largest_bias() : unlimited);
   }
 
   [[nodiscard]] int first_useful_level() const override { return plan_.first_alike(); }
@@ -160,7 +166,7 @@ class Newton final : public GradientMethod {
   void begin() {
     run_.move_to(x_.level);
     begun_ = true;
-    damping_.start_burn_in(ledger_.steps() > 0 ? horizon_.done() : 0);
+    damping_.start_burn_in(ledger_.steps() > 0 || ledger_.timed() ? horizon_.done() : 0);
     // Far from the optimum the losses change faster than a threshold can follow.
     neutral_ = !run_.estimator().risk().is_mean() && run_.estimator().follows_batches() &&
                (ledger_.steps() == 0 || !random_);
@@ -171,7 +177,8 @@ class Newton final : public GradientMethod {
     run_.move_to(hessian_plan_.planned_subsample().level);
     if (ledger_.steps() > 0 || are_parameters(controls_) || run_.first_level() == 0) return;
     // A field that is given as the start would lose its detail on a coarser level.
-    while (x_.level < run_.first_level() && plan_.can_reach(run_.progress(), x_.level + 1))
+    while (x_.level < run_.first_level() &&
+           (x_.level < base_ || plan_.can_reach(run_.progress(), x_.level + 1)))
       run_.move_to(x_.level + 1);
     x_.control = run_.first_guess();
   }
@@ -202,10 +209,19 @@ class Newton final : public GradientMethod {
     hessian_plan_.check_again();
   }
 
+  /// The levels below it serve the burn-in, unless steps are few or they show nothing.
+  [[nodiscard]] bool is_due_on_mesh() const {
+    constexpr double few_steps = 8;
+    return (damping_.is_past_burn_in() && !neutral_) ||
+           tuning::burn_in * damping_.burn_in_done() > tuning::last_new_level ||
+           ledger_.steps_left() <= few_steps || damping_.backoff > few_steps ||
+           (hessian_.empty() && ledger_.steps() > 0);
+  }
+
   [[nodiscard]] bool wants_level() const {
     // A finer mesh may feel a control that this one does not.
     if (hessian_.empty())
-      return x_.level < run_.options().refinements.value_or(levels_searched) &&
+      return x_.level < run_.options().refinements.value_or(base_ + levels_searched) &&
              plan_.can_reach(run_.progress(), x_.level + 1);
     // The first steps go far, and the coarsest levels serve them best.
     return (x_.level == 0 || damping_.burn_in_done() > 0.5) &&
@@ -362,6 +378,7 @@ class Newton final : public GradientMethod {
 
   bool random_;
   WorkingSet* limits_;
+  int base_ = run_.base();
   Iterate& x_ = run_.x;
   Ledger& ledger_ = run_.ledger();
   const AnyControls& controls_ = run_.controls();

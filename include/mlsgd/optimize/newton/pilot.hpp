@@ -38,7 +38,7 @@ inline LevelEstimate pilot(Run& run, const Horizon& horizon, const BatchPlan& pl
                         !(run.estimator().is_decision() && seen.objective.mean == 0);
     if (round < rounds && count >= 4) {
       batch.counts = {static_cast<Index>(count)};
-    } else if (unfelt && batch.coarsest < levels_searched &&
+    } else if (unfelt && batch.coarsest < run.base() + levels_searched &&
                plan.can_reach(run.progress(), batch.coarsest + 1)) {
       run.move_to(++batch.coarsest);
     } else {

@@ -26,7 +26,7 @@ struct OutputEntry {
   /// The state at a place near wells.
   struct Spot {
     std::vector<NodalTerm> nodes{};
-    std::vector<WellTerm> wells{};
+    std::vector<WellTerm> wells{};  ///< In their order.
   };
 
   double constant = 0;

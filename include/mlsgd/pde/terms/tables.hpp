@@ -42,7 +42,8 @@ struct OutputTables : OutputTable {
   /// The terms of a flow beside conduction and the control's: the sum of load - shift u -
   /// storage ∂u/∂t over some nodes.
   struct Balance {
-    std::vector<Id> nodes;
+    std::vector<Id> nodes{};
+    std::vector<double> shares{};  ///< Of each one's equation.
     Tabulated load{}, shift{}, storage{};
   };
 
@@ -51,23 +52,28 @@ struct OutputTables : OutputTable {
   std::vector<double> starts{};                    ///< Of the periods, in time.
 };
 
-struct LevelTables {
-  Index nodes = 0, inputs = 0, parameters = 0, fields = 1;
-  /// Where the fields have a value for each of the mesh's cells, the simplices in one; else 0.
-  Index simplices_in_a_cell = 0;
-  double across = 0;  ///< Cells along an axis.
+/// What a coarse space takes over from the finer level.
+struct LevelTraits {
+  Index parameters = 0, fields = 1;
   StiffnessFacts facts;
   bool is_lifted = false, has_uneven_shift = false;
   bool is_grounded = false;  ///< Whether the datum is prescribed somewhere, and no other value.
+  /// The stiffness's weights are to be multiplied by one and exp of the other.
+  double geometry_unit = 1, log_unit = 0;
+  double usual_total_shift = 0, usual_total_storage = 0;
+};
+
+struct LevelTables : LevelTraits {
+  Index nodes = 0, inputs = 0;
+  /// Where the fields have a value for each of the mesh's cells, the simplices in one; else 0.
+  Index simplices_in_a_cell = 0;
+  double across = 0;  ///< Cells along an axis.
 
   unstructured::LaplacianShape shape;
   StiffnessTable stiffness;
-  double geometry_unit = 1,
-         log_unit = 0;  ///< Its weights are to be multiplied by one and exp of the other.
   /// From the usual moment: one for all, or one for each cell.
   Tabulated mean_changes;
   Tabulated load, shift, storage;
-  double usual_total_shift = 0, usual_total_storage = 0;
   std::vector<FixedNode> fixed;
   Tabulated prescribed;
   std::optional<Tabulated> initial;

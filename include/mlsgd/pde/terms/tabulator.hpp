@@ -145,6 +145,7 @@ class Tabulator {
     OutputTables::Balance found{outlet.nodes};
     for (const Id node : found.nodes) {
       const double share = outlet.shares[node];
+      found.shares.push_back(share);
       load.push_back((loads.load.empty() ? 0 : share * loads.load[node]) - inflow[node]);
       shift.push_back((loads.shift.empty() ? 0 : share * loads.shift[node]) - pull[node]);
     }

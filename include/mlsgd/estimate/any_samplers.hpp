@@ -1,7 +1,7 @@
 #pragma once
 
 #include <memory>
-#include <mlsgd/estimate/problem.hpp>
+#include <mlsgd/estimate/averaged_samplers.hpp>
 
 namespace mlsgd::detail {
 
@@ -55,6 +55,9 @@ class AnySamplers {
   [[nodiscard]] std::vector<std::string> warnings(int level) const {
     return self_->warnings(level);
   }
+  [[nodiscard]] AnySamplers coarsened(const Coarsening& coarsening) const {
+    return self_->coarsened(coarsening);
+  }
 
  private:
   struct Interface {
@@ -65,6 +68,7 @@ class AnySamplers {
     [[nodiscard]] virtual Footprint footprint(int level, int lanes, int ranks) const = 0;
     [[nodiscard]] virtual double population(Purpose purpose) const = 0;
     [[nodiscard]] virtual std::vector<std::string> warnings(int level) const = 0;
+    [[nodiscard]] virtual AnySamplers coarsened(const Coarsening& coarsening) const = 0;
   };
 
   template <PlacedFactory F>
@@ -73,13 +77,13 @@ class AnySamplers {
     [[nodiscard]] AnySampler make(const Placement& placement) const override {
       return AnySampler(factory.make(placement));
     }
-    void prepare(int level, const Team& team) const override { factory.prepare(level, team); }
+    void prepare(int level, const Team& team) const override { prepare_one(factory, level, team); }
     [[nodiscard]] Index nodes(int level) const override {
       if constexpr (requires { factory.nodes(level); }) return factory.nodes(level);
       return 0;
     }
     [[nodiscard]] Footprint footprint(int level, int lanes, int ranks) const override {
-      return factory.footprint(level, lanes, ranks);
+      return footprint_of(factory, level, lanes, ranks);
     }
     [[nodiscard]] double population(Purpose purpose) const override {
       return detail::population_of(factory, purpose);
@@ -88,6 +92,9 @@ class AnySamplers {
       std::vector<std::string> all;
       detail::add_warnings(factory, level, all);
       return all;
+    }
+    [[nodiscard]] AnySamplers coarsened(const Coarsening& coarsening) const override {
+      return detail::coarsened(factory, coarsening);
     }
     F factory;
   };
