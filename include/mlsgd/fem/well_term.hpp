@@ -19,12 +19,13 @@ struct WellTerm {
   double log_start = 0;
   std::vector<float> early{};  ///< What adds to that, at even steps of the time's logarithm.
 
-  /// Of `early`.
+  /// Of `early`, which must have two entries. It has no branch, so that lanes take it together.
   [[nodiscard]] double rest_at(double log_time) const {
-    const double place = std::max((log_time - log_start) / log_step, 0.0);
-    if (!(place + 1 < static_cast<double>(early.size()))) return 0;
-    const auto below = static_cast<std::size_t>(place);
-    return early[below] + (place - static_cast<double>(below)) * (early[below + 1] - early[below]);
+    const auto last = static_cast<double>(early.size() - 1);
+    const double place = std::max((log_time - log_start) * (1 / log_step), 0.0);
+    const auto below = static_cast<int>(std::min(last - 1, place));
+    const double found = early[below] + (place - below) * (early[below + 1] - early[below]);
+    return place < last ? found : 0;
   }
 };
 
@@ -51,7 +52,7 @@ class WellHistory {
   void for_each_period(const WellTerm& term, const PerLane& log_paces, int lanes,
                        const Visit& visit) {
     if (backs_.empty()) return;
-    if (term.early.empty()) return backs_.begin == 0 ? visit(0, in_all_lanes(term.steady)) : void();
+    if (term.early.size() < 2) return backs_.begin == 0 ? visit(0, in_all_lanes(term.steady)) : void();
     const Index youngest = std::max<Index>(backs_.begin - 1, 0);
     const auto rests = [&](Index back) {
       if (back - youngest == std::ssize(log_ages_))

@@ -44,11 +44,8 @@ class SampleOutputs {
             const double* z, std::span<double> values) {
     update();
     history_.move_to(tables_->starts, at.period, at.time, {0, z != nullptr ? at.period + 1 : 0});
-    steady_rates_ = tables_->starts.empty() ? z : nullptr;
-    pumping_.clear();
-    for (Index well = 0; steady_rates_ != nullptr && well < std::ssize(resistances_); ++well) {
-      if (z[well] != 0) pumping_.push_back(well);
-    }
+    const bool is_steady = tables_->starts.empty();
+    if (is_steady) sum_wells(z);
     const bool shows = std::ssize(values) > entries_ * lanes_;
     double *next = values.data(), *candidate = next + entries_ * lanes_;
     PerLane of_states{}, of_control{};
@@ -63,6 +60,12 @@ class SampleOutputs {
       const double own = z != nullptr ? weight * z[control] : 0;
       for_lanes([&](int lane, int) { of_control[lane] += own * factors[lane]; });
     };
+    const auto terms_of = [&](const OutputEntry::Spot& spot, const PerLane& weights) {
+      if (!is_steady) return for_each_term(spot, weights, reading(u), rates);
+      for (const auto& [node, weight] : spot.nodes) reading(u)(node, weight, weights);
+      if (spot.wells.empty()) return;
+      for_lanes([&](int lane, int) { of_control[lane] += of_wells_[spot.number][lane]; });
+    };
     const auto take_sums = [&] {
       PerLane sums = std::exchange(of_control, {});
       for (int lane = 0; lane < lanes_; ++lane)
@@ -70,7 +73,7 @@ class SampleOutputs {
       return sums;
     };
     const auto at_spot = [&](const OutputEntry::Spot& spot) {
-      for_each_term(spot, ones(), reading(u), rates);
+      terms_of(spot, ones());
       return take_sums();
     };
     for (Index e = 0; e < entries_; ++e) {
@@ -85,7 +88,7 @@ class SampleOutputs {
       if (entry.extreme != 0 && at.driven != Driven::by_control) {
         found = read_extreme(at, e, u, units, at_spot);
       } else {
-        for_each_term(at, e, ones(), reading(u), reading(history), rates);
+        for_each_term(at, e, ones(), reading(u), reading(history), rates, terms_of);
         found = take_sums();
       }
       write(found, next);
@@ -97,7 +100,6 @@ class SampleOutputs {
       }
       for (const OutputEntry::Spot& spot : entry.spots) write(at_spot(spot), candidate);
     }
-    steady_rates_ = nullptr;
   }
 
   /// The derivatives of weights · outputs. That by the control may be `in_metric`, as a gradient
@@ -112,8 +114,11 @@ class SampleOutputs {
       weights = weights.subspan(lanes_);
       return own != PerLane{};
     };
+    const auto pull_spot = [&](const OutputEntry::Spot& spot, const PerLane& factors) {
+      for_each_term(spot, factors, by_state, by_control);
+    };
     const auto pull_entry = [&](Index e) {
-      if (next_counts()) for_each_term(at, e, own, by_state, by_history, by_control, in_metric);
+      if (next_counts()) for_each_term(at, e, own, by_state, by_history, by_control, pull_spot, in_metric);
     };
     for (Index e = 0; e < entries_; ++e) pull_entry(e);
     for (Index e = 0; !weights.empty(); ++e) {
@@ -124,7 +129,7 @@ class SampleOutputs {
         if (next_counts()) by_state(term.node, 1, own);
       }
       for (const OutputEntry::Spot& spot : entry.spots) {
-        if (next_counts()) for_each_term(spot, own, by_state, by_control);
+        if (next_counts()) pull_spot(spot, own);
       }
     }
   }
@@ -157,8 +162,9 @@ class SampleOutputs {
 
   void for_state_terms(Index e, Add by_state) {
     const auto nothing = [](Index, double, const PerLane&) {};
-    history_.move_to({}, 0, 0, {});
-    for_each_term({}, e, ones(), by_state, nothing, nothing);
+    for_each_term({}, e, ones(), by_state, nothing, nothing, [&](const OutputEntry::Spot& spot, const PerLane& weights) {
+      for (const auto& [node, weight] : spot.nodes) by_state(node, weight, weights);
+    });
   }
 
   /// Adds what a well's rates give the entries without passing through the state.
@@ -257,20 +263,20 @@ class SampleOutputs {
   void for_each_term(const OutputEntry::Spot& spot, const PerLane& weights, const ByState& by_state,
                      const ByControl& by_control) {
     for (const auto& [node, weight] : spot.nodes) by_state(node, weight, weights);
-    const std::vector<WellTerm>& terms = spot.wells;
-    const auto steadily = [&](const WellTerm& term) {
-      by_control(term.well, term.steady, resistances_[term.well]);
-    };
-    constexpr std::size_t steps_of_a_search = 8;
-    if (steady_rates_ == nullptr) {
-      for (const WellTerm& term : terms) for_each_rate(term, weights, by_control);
-    } else if (steps_of_a_search * pumping_.size() >= terms.size()) {
-      std::for_each(terms.begin(), terms.end(), steadily);
-    } else {
-      for (const Index well : pumping_) {
-        const auto term = std::partition_point(
-            terms.begin(), terms.end(), [&](const WellTerm& one) { return one.well < well; });
-        if (term != terms.end() && term->well == well) steadily(*term);
+    for (const WellTerm& term : spot.wells) for_each_rate(term, weights, by_control);
+  }
+
+  /// What steady rates add at each spot. It goes by wells, since a slope has one that pumps.
+  void sum_wells(const double* z) {
+    of_wells_.assign(tables_->reaches.empty() ? 0 : tables_->spots_near_wells, PerLane{});
+    for (Index well = 0; z != nullptr && well < std::ssize(tables_->reaches); ++well) {
+      if (z[well] == 0) continue;
+      PerLane drop{};
+      for_lanes([&](int lane, int) { drop[lane] = z[well] * resistances_[well][lane]; });
+      for (const auto& [spot, steady] : tables_->reaches[well]) {
+        PerLane sum = of_wells_[spot];
+        for_lanes([&](int lane, int) { sum[lane] += steady * drop[lane]; });
+        of_wells_[spot] = sum;
       }
     }
   }
@@ -286,9 +292,10 @@ class SampleOutputs {
   }
 
   template <std::invocable<Index, double, const PerLane&> ByState,
-            std::invocable<Index, double, const PerLane&> ByControl>
+            std::invocable<Index, double, const PerLane&> ByControl,
+            std::invocable<const OutputEntry::Spot&, const PerLane&> BySpot>
   void for_each_term(const Instant& at, Index e, const PerLane& weights, const ByState& by_state,
-                     Add by_history, const ByControl& by_control, bool in_metric = false) {
+                     Add by_history, const ByControl& by_control, const BySpot& by_spot, bool in_metric = false) {
     const OutputEntry& entry = tables_->entries[e];
     for (const OutputEntry::ControlTerm& term : entry.controls)
       by_control(term.entry, in_metric ? term.weight / term.metric : term.weight, weights);
@@ -297,12 +304,11 @@ class SampleOutputs {
       alone[lane] = weights[lane];
       const Index chosen = extremes(at, e)[lane];
       chosen >= 0 ? by_state(chosen, 1, alone)
-                  : for_each_term(entry.spots[~chosen], alone, by_state, by_control);
+                  : by_spot(entry.spots[~chosen], alone);
     }
     if (entry.extreme != 0) return;
     for (const auto& [node, weight] : entry.nodes) by_state(node, weight, weights);
-    for (const OutputEntry::Spot& spot : entry.spots)
-      for_each_term(spot, weights, by_state, by_control);
+    for (const OutputEntry::Spot& spot : entry.spots) by_spot(spot, weights);
     for (const OutputEntry::CellTerm& cell : entry.cells) {
       const PerLane factors = times(cell.factor, weights);
       for (const auto& [node, weight] : cell.terms) by_state(node, weight, factors);
@@ -329,9 +335,7 @@ class SampleOutputs {
   std::vector<Index> extremes_;                   ///< By reading, entry and lane: a node, or ~spot.
   std::vector<PerLane> resistances_, log_paces_;  ///< For each well, over the usual ones.
   WellHistory history_;
-  /// While they are read, when all weights are 1. The slopes of many wells take one at a time.
-  const double* steady_rates_ = nullptr;
-  std::vector<Index> pumping_;
+  std::vector<PerLane> of_wells_;  ///< For each spot near wells.
   const Real* input_ = nullptr;
   double offset_ = 0;
 };

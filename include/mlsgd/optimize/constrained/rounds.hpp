@@ -168,6 +168,9 @@ class Rounds final : public Method {
                      : planned_ * std::pow(growth, std::min(rounds_of_full_growth / steps, 1.0));
     if (left == unlimited) return usual;
     const double rounds = std::round(std::log1p((growth - 1) * left / usual) / std::log(growth));
+    // A single round knows its gap only from the first guess.
+    if (rounds <= 1 && rounds_ == 0 && left >= (1 + growth) * round.least_work(0))
+      return left / (1 + growth);
     return rounds > 1 ? left * (growth - 1) / (std::pow(growth, rounds) - 1) : left;
   }
 

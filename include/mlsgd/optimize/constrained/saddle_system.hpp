@@ -46,14 +46,9 @@ class SaddleSystem {
     for (const Index k : narrow_) band_.add_square(rows[k], 1 / softness[k], stiffness);
     band_.factorise(std::move(stiffness));
     const Index count = std::ssize(columns_), wide = std::ssize(wide_);
-    Vector diagonal(count);
-    for (Index a = 0; a < count; ++a) {
-      const Vector response = band_.solve(*columns_[a]);
-      for (Index b = 0; b < a; ++b)
-        complement_.last(a, a).data[b] = dense::dot(response, *columns_[b]);
-      diagonal[a] = dense::dot(response, *columns_[a]) +
-                    (a < wide ? softness[wide_[a]] : hessian_.signs[a - wide]);
-    }
+    Vector diagonal = band_.project(columns_, complement_);
+    for (Index a = 0; a < count; ++a)
+      diagonal[a] += a < wide ? softness[wide_[a]] : hessian_.signs[a - wide];
     complement_.factorise(std::move(diagonal));
   }
 

@@ -2,6 +2,7 @@
 
 #include <mlsgd/core/dense.hpp>
 #include <numeric>
+#include <span>
 #include <utility>
 
 namespace mlsgd::detail {
@@ -85,7 +86,71 @@ class Skyline {
     return x;
   }
 
+  /// Cᵀ A⁻¹ C for these columns, from the factors. It goes into a full matrix, but for the diagonal,
+  /// which is returned. The rows are taken in runs that are not coupled, to stay in the cache.
+  Vector project(std::span<const Vector* const> columns, Skyline& full) const {
+    constexpr Index usual_run = 256;
+    const Index count = std::ssize(columns);
+    Vector diagonal = dense::filled(count, 0);
+    full.clear();
+    std::vector<Panel> halves;
+    for (Index begin = size(), end = size(); begin > 0 && count > 0; end = begin) {
+      begin = std::max<Index>(end - usual_run, 0);
+      for (Index i = end - 1; i >= begin && !below_.empty(); --i) begin = std::min(begin, firsts_[i]);
+      const Index rows = end - begin;
+      halves.assign(rows * round_up(count, panel) / panel, Panel{});
+      for (Index first = 0; first < count; first += panel) {
+        Panel* const own = &halves[first / panel * rows];
+        substitute(columns.subspan(first, std::min(panel, count - first)), {begin, end}, own);
+        for (Index earlier = 0; earlier <= first; earlier += panel) {
+          for (Index a = first; a < std::min(first + panel, count); a += together) {
+            const auto sums = products(own, a - first, &halves[earlier / panel * rows], {begin, end});
+            for (Index row = a; row < std::min(a + together, count); ++row) {
+              for (Index b = earlier; b < std::min(earlier + panel, row + 1); ++b)
+                (b < row ? full.last(row, row).data[b] : diagonal[row]) += sums[row - a][b - earlier];
+            }
+          }
+        }
+      }
+    }
+    return diagonal;
+  }
+
  private:
+  static constexpr Index lanes = simd::width / 2, panel = 2 * lanes, together = 4;
+  using Panel = std::array<double, panel>;  ///< One row of some columns.
+
+  /// L⁻¹ times a few columns.
+  void substitute(std::span<const Vector* const> columns, Range rows, Panel* out) const {
+    for (Index i = rows.begin; i < rows.end; ++i) {
+      double* const own = out[i - rows.begin].data();
+      for (std::size_t c = 0; c < columns.size(); ++c) own[c] = (*columns[c])[i];
+      auto left = simd::load(own), right = simd::load(own + lanes);
+      for (Index j = firsts_[i]; j < i; ++j) {
+        const double factor = below_[ends_[i] - (i - j)];
+        left -= factor * simd::load(out[j - rows.begin].data());
+        right -= factor * simd::load(out[j - rows.begin].data() + lanes);
+      }
+      simd::store(own, left), simd::store(own + lanes, right);
+    }
+  }
+
+  /// Of some columns of one panel with all of another, weighted by D⁻¹.
+  [[nodiscard]] std::array<Panel, together> products(const Panel* one, Index first, const Panel* other, Range rows) const {
+    std::array<decltype(simd::load(diagonal_.data())), together> left{}, right{};
+    for (Index i = 0; i < rows.size(); ++i) {
+      const double weight = diagonal_[rows.begin + i];
+      const auto low = weight * simd::load(other[i].data()), high = weight * simd::load(other[i].data() + lanes);
+#pragma GCC unroll 4
+      for (Index k = 0; k < together; ++k)
+        left[k] += one[i][first + k] * low, right[k] += one[i][first + k] * high;
+    }
+    std::array<Panel, together> sums{};
+    for (Index k = 0; k < together; ++k)
+      simd::store(sums[k].data(), left[k]), simd::store(sums[k].data() + lanes, right[k]);
+    return sums;
+  }
+
   [[nodiscard]] Index size() const { return std::ssize(firsts_); }
   [[nodiscard]] dense::Read read(Index i, Index count) const {
     return {below_.data() + ends_[i] - count, count};

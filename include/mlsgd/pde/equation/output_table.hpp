@@ -27,6 +27,7 @@ struct OutputEntry {
   struct Spot {
     std::vector<NodalTerm> nodes{};
     std::vector<WellTerm> wells{};  ///< In their order.
+    Index number = 0;  ///< Among those that have wells.
   };
 
   double constant = 0;
@@ -51,6 +52,22 @@ struct WellScale {
 struct OutputTable {
   std::vector<OutputEntry> entries;
   std::vector<WellScale> wells;  ///< Empty if no entry has their terms.
+
+  /// The steady terms once more, by wells: a spot's number, and the term.
+  std::vector<std::vector<std::pair<Index, double>>> reaches{};
+  Index spots_near_wells = 0;
+
+  /// Once the spots are complete.
+  void index_wells() {
+    reaches.assign(wells.size(), {});
+    spots_near_wells = 0;
+    for (OutputEntry& entry : entries) {
+      for (OutputEntry::Spot& spot : entry.spots) {
+        if (!spot.wells.empty()) spot.number = spots_near_wells++;
+        for (const WellTerm& term : spot.wells) reaches[term.well].emplace_back(spot.number, term.steady);
+      }
+    }
+  }
 };
 
 /// Makes the OutputTable of a level.
@@ -117,6 +134,7 @@ class OutputTabulator {
     for (OutputEntry& entry : found.entries) {
       if (entry.extreme != 0) entry.candidates = std::ssize(entry.nodes) + std::ssize(entry.spots);
     }
+    found.index_wells();
     return found;
   }
 

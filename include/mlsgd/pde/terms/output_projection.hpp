@@ -32,6 +32,7 @@ class OutputProjection {
       out.balances.emplace_back();
       if (fine.balances[e]) out.balances.back() = flow(given, *fine.balances[e], entry);
     }
+    out.index_wells();
     return out;
   }
 
