@@ -52,7 +52,8 @@ class WellHistory {
   void for_each_period(const WellTerm& term, const PerLane& log_paces, int lanes,
                        const Visit& visit) {
     if (backs_.empty()) return;
-    if (term.early.size() < 2) return backs_.begin == 0 ? visit(0, in_all_lanes(term.steady)) : void();
+    if (term.early.size() < 2)
+      return backs_.begin == 0 ? visit(0, in_all_lanes(term.steady)) : void();
     const Index youngest = std::max<Index>(backs_.begin - 1, 0);
     const auto rests = [&](Index back) {
       if (back - youngest == std::ssize(log_ages_))

@@ -153,7 +153,9 @@ inline constexpr double most_patience = 8;
 /// Standard errors by which a chance constraint aims inside.
 inline constexpr double safety = 1;
 /// The least gain of a step, over J's error.
-inline constexpr double step_tolerance = 1e-3;
+inline constexpr double step_tolerance = 2e-2;
+/// The same over J, until its error is known.
+inline constexpr double first_step_tolerance = 1e-3;
 /// The same for what further planes would cost.
 inline constexpr double plane_tolerance = 0.02;
 /// The power of the samples at which the optimality gap falls: 1 if smooth, and ½ at kinks.

@@ -118,7 +118,8 @@ class SampleOutputs {
       for_each_term(spot, factors, by_state, by_control);
     };
     const auto pull_entry = [&](Index e) {
-      if (next_counts()) for_each_term(at, e, own, by_state, by_history, by_control, pull_spot, in_metric);
+      if (next_counts())
+        for_each_term(at, e, own, by_state, by_history, by_control, pull_spot, in_metric);
     };
     for (Index e = 0; e < entries_; ++e) pull_entry(e);
     for (Index e = 0; !weights.empty(); ++e) {
@@ -162,9 +163,10 @@ class SampleOutputs {
 
   void for_state_terms(Index e, Add by_state) {
     const auto nothing = [](Index, double, const PerLane&) {};
-    for_each_term({}, e, ones(), by_state, nothing, nothing, [&](const OutputEntry::Spot& spot, const PerLane& weights) {
-      for (const auto& [node, weight] : spot.nodes) by_state(node, weight, weights);
-    });
+    for_each_term({}, e, ones(), by_state, nothing, nothing,
+                  [&](const OutputEntry::Spot& spot, const PerLane& weights) {
+                    for (const auto& [node, weight] : spot.nodes) by_state(node, weight, weights);
+                  });
   }
 
   /// Adds what a well's rates give the entries without passing through the state.
@@ -295,7 +297,8 @@ class SampleOutputs {
             std::invocable<Index, double, const PerLane&> ByControl,
             std::invocable<const OutputEntry::Spot&, const PerLane&> BySpot>
   void for_each_term(const Instant& at, Index e, const PerLane& weights, const ByState& by_state,
-                     Add by_history, const ByControl& by_control, const BySpot& by_spot, bool in_metric = false) {
+                     Add by_history, const ByControl& by_control, const BySpot& by_spot,
+                     bool in_metric = false) {
     const OutputEntry& entry = tables_->entries[e];
     for (const OutputEntry::ControlTerm& term : entry.controls)
       by_control(term.entry, in_metric ? term.weight / term.metric : term.weight, weights);
@@ -303,8 +306,7 @@ class SampleOutputs {
       PerLane alone{};
       alone[lane] = weights[lane];
       const Index chosen = extremes(at, e)[lane];
-      chosen >= 0 ? by_state(chosen, 1, alone)
-                  : by_spot(entry.spots[~chosen], alone);
+      chosen >= 0 ? by_state(chosen, 1, alone) : by_spot(entry.spots[~chosen], alone);
     }
     if (entry.extreme != 0) return;
     for (const auto& [node, weight] : entry.nodes) by_state(node, weight, weights);

@@ -257,7 +257,8 @@ class Round {
   bool descend(Sqp& sqp, const Design& design, bool free, double most_work, double until) {
     const Index most_steps = method_.is_small ? 200 + 10 * sqp.control().size() : 500;
     // Until the objective's error is known, its value stands for that.
-    const double share = random_ && std::isnan(design.objective) ? tuning::saa::step_tolerance : 0;
+    const double share =
+        random_ && std::isnan(design.objective) ? tuning::saa::first_step_tolerance : 0;
     int steps = 0;
     double last = spent(), now = run_.ledger().seconds();
     return sqp.improve(

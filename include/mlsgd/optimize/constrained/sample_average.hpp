@@ -180,12 +180,29 @@ class SampleAverage {
 
   void add_kept(const Row& row, const Pull& pull, std::size_t side, Vector& slopes) const {
     const Index samples = pull.weights.size();
-    for (Index s = 0; s < samples; ++s) {
+    // Samples in a run share their term and their planes, so that their slopes lie side by side.
+    const auto goes_on = [&](Index s) {
+      if (s == samples || pull.weights[s] == 0) return false;
+      const auto is_beside = [&](const Row::Term& term) {
+        const auto own = slopes_[side].begin() + current_.place_of(term.figure) * samples + s;
+        return own[0] == own[-1] + 1;
+      };
+      const std::span<const Row::Term> terms = pull.terms(row, s);
+      return terms.data() == pull.terms(row, s - 1).data() &&
+             std::all_of(terms.begin(), terms.end(), is_beside);
+    };
+    for (Index s = 0, end = 1; s < samples; s = end++) {
       if (pull.weights[s] == 0) continue;
+      while (goes_on(end)) ++end;
       for (const Row::Term& term : pull.terms(row, s)) {
         const double* const own = slopes_[side][current_.place_of(term.figure) * samples + s];
-        const double weight = (side % 2 == 0 ? 1 : -1) * term.sign * pull.weights[s];
-        for (Index i = 0; i < slopes.size(); ++i) slopes[i] += weight * own[i * samples];
+        const double sign = (side % 2 == 0 ? 1 : -1) * term.sign;
+        const dense::Read weights(pull.weights.data() + s, end - s);
+        for (Index i = 0; i < slopes.size(); ++i) {
+          slopes[i] +=
+              sign * (weights.size == 1 ? *weights.data * own[i * samples]
+                                        : dense::dot(weights, {own + i * samples, weights.size}));
+        }
       }
     }
   }

@@ -86,8 +86,9 @@ class Skyline {
     return x;
   }
 
-  /// Cᵀ A⁻¹ C for these columns, from the factors. It goes into a full matrix, but for the diagonal,
-  /// which is returned. The rows are taken in runs that are not coupled, to stay in the cache.
+  /// Cᵀ A⁻¹ C for these columns, from the factors. It goes into a full matrix, but for the
+  /// diagonal, which is returned. The rows are taken in runs that are not coupled, to stay in the
+  /// cache.
   Vector project(std::span<const Vector* const> columns, Skyline& full) const {
     constexpr Index usual_run = 256;
     const Index count = std::ssize(columns);
@@ -96,7 +97,8 @@ class Skyline {
     std::vector<Panel> halves;
     for (Index begin = size(), end = size(); begin > 0 && count > 0; end = begin) {
       begin = std::max<Index>(end - usual_run, 0);
-      for (Index i = end - 1; i >= begin && !below_.empty(); --i) begin = std::min(begin, firsts_[i]);
+      for (Index i = end - 1; i >= begin && !below_.empty(); --i)
+        begin = std::min(begin, firsts_[i]);
       const Index rows = end - begin;
       halves.assign(rows * round_up(count, panel) / panel, Panel{});
       for (Index first = 0; first < count; first += panel) {
@@ -104,10 +106,12 @@ class Skyline {
         substitute(columns.subspan(first, std::min(panel, count - first)), {begin, end}, own);
         for (Index earlier = 0; earlier <= first; earlier += panel) {
           for (Index a = first; a < std::min(first + panel, count); a += together) {
-            const auto sums = products(own, a - first, &halves[earlier / panel * rows], {begin, end});
+            const auto sums =
+                products(own, a - first, &halves[earlier / panel * rows], {begin, end});
             for (Index row = a; row < std::min(a + together, count); ++row) {
               for (Index b = earlier; b < std::min(earlier + panel, row + 1); ++b)
-                (b < row ? full.last(row, row).data[b] : diagonal[row]) += sums[row - a][b - earlier];
+                (b < row ? full.last(row, row).data[b] : diagonal[row]) +=
+                    sums[row - a][b - earlier];
             }
           }
         }
@@ -136,11 +140,13 @@ class Skyline {
   }
 
   /// Of some columns of one panel with all of another, weighted by D⁻¹.
-  [[nodiscard]] std::array<Panel, together> products(const Panel* one, Index first, const Panel* other, Range rows) const {
+  [[nodiscard]] std::array<Panel, together> products(const Panel* one, Index first,
+                                                     const Panel* other, Range rows) const {
     std::array<decltype(simd::load(diagonal_.data())), together> left{}, right{};
     for (Index i = 0; i < rows.size(); ++i) {
       const double weight = diagonal_[rows.begin + i];
-      const auto low = weight * simd::load(other[i].data()), high = weight * simd::load(other[i].data() + lanes);
+      const auto low = weight * simd::load(other[i].data()),
+                 high = weight * simd::load(other[i].data() + lanes);
 #pragma GCC unroll 4
       for (Index k = 0; k < together; ++k)
         left[k] += one[i][first + k] * low, right[k] += one[i][first + k] * high;

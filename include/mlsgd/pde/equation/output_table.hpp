@@ -27,7 +27,7 @@ struct OutputEntry {
   struct Spot {
     std::vector<NodalTerm> nodes{};
     std::vector<WellTerm> wells{};  ///< In their order.
-    Index number = 0;  ///< Among those that have wells.
+    Index number = 0;               ///< Among those that have wells.
   };
 
   double constant = 0;
@@ -64,7 +64,8 @@ struct OutputTable {
     for (OutputEntry& entry : entries) {
       for (OutputEntry::Spot& spot : entry.spots) {
         if (!spot.wells.empty()) spot.number = spots_near_wells++;
-        for (const WellTerm& term : spot.wells) reaches[term.well].emplace_back(spot.number, term.steady);
+        for (const WellTerm& term : spot.wells)
+          reaches[term.well].emplace_back(spot.number, term.steady);
       }
     }
   }
