@@ -53,11 +53,13 @@ class Snapshots final : public Checkpoints {
   Records records_;
 };
 
+inline constexpr double default_goal = 0.01;
+
 /// The largest of a result's errors over a hundredth of J, or 2 for one that is not known. A bias
 /// counts only while a finer mesh is allowed.
 inline double error_over_goal(const Result& result, std::optional<int> finest, bool with_sampling) {
   const Objective& j = result.objective;
-  const double goal = 0.01 * std::abs(j.value);
+  const double goal = default_goal * std::abs(j.value);
   const double bias = result.control.level == finest ? 0
                       : finest
                           ? 2 * goal
@@ -68,19 +70,31 @@ inline double error_over_goal(const Result& result, std::optional<int> finest, b
                   2);
 }
 
+/// Some thousand plain samples, and a few batches on the finest level that was asked for.
+inline double first_work(const AnyEstimator& estimator, std::optional<int> refinements) {
+  constexpr double samples = 4096, finest_samples = 320, most_rise = 8;
+  Run run(estimator, {.refinements = refinements});
+  const Ledger& ledger = run.ledger();
+  const double usual = samples * ledger.usual_sample_work();
+  int level = run.base();
+  while (level < run.asked_level() &&
+         finest_samples * ledger.sample_work(level + 1, false) <= most_rise * usual)
+    ++level;
+  return std::max(usual, finest_samples * ledger.sample_work(level, false));
+}
+
 inline Result minimize_until_good(const AnyEstimator& estimator, RunOptions options,
                                   Observe observe) {
-  constexpr double first_samples = 4096, least_growth = 3, most_growth = 16;
+  constexpr double least_growth = 3, most_growth = 16;
   const auto snapshots = std::make_shared<Snapshots>(options.checkpoints);
   options.checkpoints = snapshots;
-  options.budget = {.seconds = default_seconds,
-                    .work = first_samples * Run(estimator, {}).ledger().usual_sample_work()};
+  options.budget = {.seconds = default_seconds, .work = first_work(estimator, options.refinements)};
   std::vector<std::string> last_warnings;
   bool was_infeasible = false;
-  for (double judging_work = 0, more_judging = 1;;) {
+  for (double judging_work = 0;;) {
     Run run(estimator, options);
     run.copies = 2;
-    run.probes().judging_share *= more_judging;
+    run.error_goal = default_goal;
     Result result;
     try {
       result = minimize_by_default(run, observe);
@@ -109,17 +123,15 @@ inline Result minimize_until_good(const AnyEstimator& estimator, RunOptions opti
       result.stop = is_good ? Stop::tolerance : Stop::time;
       return result;
     }
-    const double growth = std::clamp(1.5 * error * error, least_growth, most_growth);
-    // Where the control is good, only its J needs more samples.
-    const bool only_judges = !is_infeasible && !is_in_doubt && more_judging < most_growth &&
-                             error_over_goal(result, finest, false) <= 1;
-    more_judging = only_judges ? more_judging * growth : std::max(more_judging / growth, 1.0);
     const double seconds =
         result.seconds - (result.history.empty() ? 0 : result.history[0].seconds);
+    // While the control is not good, the samples that judge it are too few to tell much.
+    const double of_control = error_over_goal(result, finest, false);
+    const double wanted = 1.5 * std::pow(of_control > 1 ? of_control : error, 2);
+    const double growth =
+        std::clamp(std::min(wanted, default_seconds / 6 / seconds), least_growth, most_growth);
     const bool is_last = growth * seconds > default_seconds / 3;
-    if (!only_judges)
-      options.budget.work =
-          is_last ? unlimited : growth * std::max(options.budget.work, result.work);
+    options.budget.work = is_last ? unlimited : growth * std::max(options.budget.work, result.work);
     options.started = snapshots->saved_at;
     last_warnings = std::move(result.warnings);
   }

@@ -175,6 +175,7 @@ class Ledger : public Spending {
     archive("first_gradient_norm", first_gradient_norm_);
     archive("extra_work", extra_work_);
     archive("seconds", seconds_);
+    if (!archive.lacks("lost_seconds")) archive("lost_seconds", lost_seconds_);
     archive("sample_seconds", sample_seconds_);
     archive("wall_per_core_second", wall_per_core_second_);
     archive("statistics", statistics_);
@@ -192,6 +193,12 @@ class Ledger : public Spending {
 
   double book(const Estimate& estimate) {
     const double core_seconds = core_seconds_of(estimate);
+    if (timed()) {
+      if (work_ == 0 || estimate.setup_seconds > 0) read_clock();
+      lost_seconds_ = std::min(
+          work_ == 0 ? seconds_ - core_seconds / cores_ : lost_seconds_ + estimate.setup_seconds,
+          seconds_);
+    }
     work_ += estimate.work;
     sample_seconds_ += core_seconds;
     return core_seconds;

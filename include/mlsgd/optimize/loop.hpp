@@ -110,7 +110,7 @@ inline Result finish(Run& run, Method& method, Stop stop) {
   run.probes().start_validating(stop);
   if (validates && !run.missed_mesh) gap = method.find_gap(validation);
   run.close();
-  if (validates) validation.run(), method.follow_up(validation, gap);
+  if (validates) validation.run(gap.total()), method.follow_up(validation, gap);
   if (run.probes().interrupted()) result.stop = Stop::signal;
   give_verdict(run, gap, validation.mesh(), result, [&] { method.conclude(result); });
   if (validates) allow_for_members(run.estimator(), validation.samples(), result);

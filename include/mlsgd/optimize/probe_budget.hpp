@@ -23,8 +23,6 @@ class ProbeBudget {
   /// Of a method that keeps no statistics of its samples' times.
   double work_per_second = unlimited;
 
-  double judging_share = 0.19;
-
   /// Runs a probe that the run can do without. False if a sample or the memory failed.
   bool survives(Callback<> probe) {
     try {
@@ -47,9 +45,13 @@ class ProbeBudget {
 
   /// Judging takes the time that is left if time ended the run, and else a share of its work.
   void start_validating(Stop stop) {
+    constexpr double judging_share = 0.19;
     is_validating_ = true;
     allowance_ = stop == Stop::time ? unlimited : judging_share * ledger_.work();
   }
+
+  /// From now on, judging may take this much more.
+  void allow(double work) { allowance_ = judging_work_ + work; }
 
   /// The share of what is left that one sample with its gradient takes. 0 if there is no limit.
   [[nodiscard]] double price(int level, bool paired) const {

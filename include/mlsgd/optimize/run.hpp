@@ -67,7 +67,9 @@ class Run {
   Iterate x;
   Stationarity stationarity;
   ThresholdTracker tracker;
-  int copies = 1;                       ///< Of the state that are held in memory.
+  double error_goal =
+      0;           ///< As a share of J. Judging goes on towards it, beyond its share of the work.
+  int copies = 1;  ///< Of the state that are held in memory.
   double more_bytes = 0;                ///< That a Lagrangian holds beside its method.
   std::optional<SobolevMetric> metric;  ///< In which a model of the curvature should start.
   /// Of each level's term of the objective, from the steps since the iterate came to rest.

@@ -29,11 +29,14 @@ class Spending {
   [[nodiscard]] double work() const { return work_; }
   [[nodiscard]] double seconds() const { return seconds_; }
 
-  /// The largest share of any budget that is spent.
+  /// The largest share of any budget that is spent. Time for setting up is no part of either.
   [[nodiscard]] double progress() const {
     const double steps =
         budget_.steps ? static_cast<double>(steps_) / std::max<double>(*budget_.steps, 1) : 0;
-    return std::min(1.0, std::max({seconds_ / descent_seconds_, work_ / budget_.work, steps}));
+    const double time = seconds_ < descent_seconds_
+                            ? (seconds_ - lost_seconds_) / (descent_seconds_ - lost_seconds_)
+                            : 1;
+    return std::min(1.0, std::max({time, work_ / budget_.work, steps}));
   }
 
   [[nodiscard]] double steps_left() const {
@@ -68,6 +71,7 @@ class Spending {
   Index steps_ = 0;
   double work_ = 0;
   double seconds_ = 0;
+  double lost_seconds_ = 0;     ///< Until the first samples, and then on building levels.
   double earlier_seconds_ = 0;  ///< Of the runs before a checkpoint.
   /// What the last step needed beside its batch.
   double extra_work_ = 0;

@@ -23,6 +23,8 @@ inline constexpr double first_batch = 0.25;
 // Levels.
 /// The most of the run that the smallest batch with a new level may take.
 inline constexpr double least_batch_of_level = 0.02;
+/// Times that, on the way to a level that was asked for: a few numbers settle there in a few steps.
+inline constexpr double leeway_for_few_controls = 8;
 /// The share of the run after which none is added.
 inline constexpr double last_new_level = 0.6;
 /// On the finest level, before its term asks for the next.

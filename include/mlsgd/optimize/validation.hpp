@@ -84,7 +84,7 @@ class Validation {
                   "guess. The steps are probably too long.");
   }
 
-  void run() {
+  void run(double gap) {
     constexpr int for_the_state = 8;  // Its sums need room beside the workspaces.
     run_.hold_vectors(for_the_state);
     x_.smoothing = 0;
@@ -99,7 +99,7 @@ class Validation {
       attempt("The state's statistics", [&] { find_state(state_share); });
     if (known_.is_tabulated()) return;
     attempt("The mesh's bias", [&] { measure_bias(bias_share); });
-    attempt("The objective", [&] { find_objective(); });
+    attempt("The objective", [&] { find_objective(gap); });
     extrapolate_bias();
   }
 
@@ -331,8 +331,10 @@ class Validation {
     state.samples = many.samples;
   }
 
-  /// The first round shows the variances, and how long the second may be.
-  void find_objective() {
+  /// The first round shows the variances, and how long the second may be. More follow
+  /// while the sampling error alone keeps the run from its goal.
+  void find_objective(double gap) {
+    constexpr double most_rounds = 6, in_hand = 1.2, least_growth = 0.5, most_growth = 15;
     const AnyRisk& risk = run_.estimator().risk();
     Batch batch{.coarsest = first_,
                 .quantity = Quantity::loss,
@@ -346,11 +348,20 @@ class Validation {
     }
     std::vector<LevelEstimate> kept;
     double cost = 0;
-    for (const double share : round_shares) {
-      batch.counts = counts(share);
+    const double before = probes_.judging_work();
+    for (std::size_t round = 0; round < most_rounds; ++round) {
+      if (round >= round_shares.size()) {
+        const double goal = run_.error_goal * std::abs(mean_loss() + cost);
+        if (!(goal > 0 && gap <= goal && squared_error() > goal * goal)) break;
+        probes_.allow((probes_.judging_work() - before) *
+                      std::clamp(in_hand * squared_error() / (goal * goal) - 1,
+                                 risk.is_mean() ? least_growth : 2, most_growth));
+      }
+      batch.counts = counts(round_shares[std::min(round, round_shares.size() - 1)]);
       const bool optional = !totals_.empty();
       const double expected = probes_.price(batch) * 2 * cheapness_;
-      if (optional && (!random_ || expected > 1)) break;
+      if (optional && !random_) break;
+      if (optional && expected > (round < round_shares.size() ? 1 : most_growth)) continue;
       const double left = probes_.seconds_left();
       Estimate seen = sample(x_, batch, rounds_++, optional);
       if (seen.abandoned) break;
@@ -363,19 +374,26 @@ class Validation {
     if (!totals_.empty()) conclude(cost, kept);
   }
 
+  [[nodiscard]] double mean_loss() const {
+    double sum = 0;
+    for (int level = first_; level <= x_.level; ++level) sum += totals_[level].mean;
+    return sum;
+  }
+  [[nodiscard]] double squared_error() const {
+    double sum = 0;
+    for (int level = first_; level <= x_.level; ++level)
+      sum += totals_[level].squared_error(settled(level));
+    return sum;
+  }
+
   void conclude(double cost, std::span<const LevelEstimate> kept) {
     Objective& objective = result_.objective;
-    objective.value = cost;
-    double squared_error = 0;
-    for (int level = first_; level <= x_.level; ++level) {
-      objective.value += totals_[level].mean;
-      squared_error += totals_[level].squared_error(settled(level));
-    }
+    objective.value = cost + mean_loss();
     // An estimator of the user's own need not tell the spread of its samples.
     const bool untold = result_.errors.samples > 0 && !run_.estimator().follows_batches() &&
                         kept.front().objective.variance == 0;
-    objective.standard_error = untold ? unknown : std::sqrt(squared_error);
-    if (squared_error == 0 && run_.estimator().services()->has_random_input()) {
+    objective.standard_error = untold ? unknown : std::sqrt(squared_error());
+    if (squared_error() == 0 && run_.estimator().services()->has_random_input()) {
       objective.standard_error = unknown;
       result_.warnings.push_back(fmt::format(
           "All {:g} fresh samples had the same loss, although the inputs are random. An event that "

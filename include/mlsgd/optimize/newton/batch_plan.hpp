@@ -19,10 +19,10 @@ class BatchPlan {
     return 2 * allocation(finest).least_price() / horizon_.price();
   }
 
-  [[nodiscard]] bool can_reach(const Progress& progress, int level) const {
+  [[nodiscard]] bool can_reach(const Progress& progress, int level, double leeway = 1) const {
     constexpr double most_setup = 0.05;
-    return progress.allows(level) && ledger_.setup_price(level) <= most_setup &&
-           least_share(level) <= tuning::least_batch_of_level;
+    return progress.allows(level) && ledger_.setup_price(level) <= leeway * most_setup &&
+           least_share(level) <= leeway * tuning::least_batch_of_level;
   }
 
   /// The next batch, if the budget holds another beside the check of the last step, and the

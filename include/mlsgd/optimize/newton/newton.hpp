@@ -35,12 +35,13 @@ class Newton final : public GradientMethod {
     if (is_blocked && x_.level >= base_) return Stop::infeasible;
     if (x_.level >= base_ && stalled()) return Stop::stalled;
     if (neutral_ && has_found_the_mean_optimum()) turn_averse();
-    const bool goes_to_mesh = x_.level < base_ && (is_blocked || is_due_on_mesh());
+    const int leap = x_.level >= base_ ? dear_level() : is_blocked || is_due_on_mesh() ? base_ : 0;
+    leaps_ = leap > x_.level;
     // Its steps will be few, so the model must be ready.
-    if (goes_to_mesh) hessian_plan_.ask_for_all();
+    if (leaps_) hessian_plan_.ask_for_all();
     if (!hessian_plan_.learn(random_)) return Stop::signal;
     if (!random_) return noiseless_.next(run_.progress());
-    const int finest = goes_to_mesh ? base_ : x_.level + (wants_level() ? 1 : 0);
+    const int finest = leaps_ ? leap : x_.level + (wants_level() ? 1 : 0);
     std::optional<Batch> batch = plan_.next(finest, is_limited() ? limits_->share_to_measure() : 0);
     if (batch && limits_ != nullptr) limits_->fit(*batch);
     return batch ? Next(*batch) : Next(ledger_.tightest());
@@ -71,7 +72,7 @@ class Newton final : public GradientMethod {
     ledger_.book_batch(estimate, usable);
     if (!usable) return 0;
     // The means must be of the mesh's own gradient.
-    if (level_ < base_ && x_.level >= base_) average_.fade(0);
+    if (leaps_ || (level_ < base_ && x_.level >= base_)) average_.fade(0);
     if (std::exchange(level_, x_.level) != x_.level) forget();
     if (!random_) average_.fade(0);
     const double weight = average_.add(from, estimate, halves_.noise);
@@ -216,6 +217,19 @@ class Newton final : public GradientMethod {
            tuning::burn_in * damping_.burn_in_done() > tuning::last_new_level ||
            ledger_.steps_left() <= few_steps || damping_.backoff > few_steps ||
            (hessian_.empty() && ledger_.steps() > 0);
+  }
+
+  /// One that was asked for, but would leave few steps. Those are enough for a few numbers.
+  [[nodiscard]] int dear_level() const {
+    const Progress progress = run_.progress();
+    int level = x_.level;
+    if (!random_ || neutral_ || !are_parameters(controls_) || !damping_.is_past_burn_in() ||
+        level >= run_.asked_level() || plan_.can_reach(progress, level + 1))
+      return level;
+    while (level < run_.asked_level() && ledger_.progress() <= tuning::last_new_level &&
+           plan_.can_reach(progress, level + 1, tuning::leeway_for_few_controls))
+      ++level;
+    return level;
   }
 
   [[nodiscard]] bool wants_level() const {
@@ -403,6 +417,7 @@ class Newton final : public GradientMethod {
   bool neutral_ = false;  ///< Whether the mean still stands in for the risk.
   bool carries_forces_ = false;
   bool was_late_ = false;
+  bool leaps_ = false;  ///< Whether this step goes to a level on which few will follow.
   int level_ = 0;
   int idle_steps_ = 0;
   int unreviewed_ = 0;
