@@ -9,6 +9,7 @@
 #include "jobs.hpp"
 #include "reaction.hpp"
 #include "rod.hpp"
+#include "sheet.hpp"
 
 namespace own_pde {
 namespace ml = mlsgd;
@@ -38,10 +39,20 @@ inline int solve_reaction() {
   return 0;
 }
 
+inline int solve_sheet() {
+  ml::AnyEstimator estimator = ml::Multilevel(sheet::problem());
+  const ml::Result result = ml::minimize(estimator);
+  report(result);
+  for (const ml::LevelSummary& level : result.coarser_levels)
+    fmt::print("  {} samples on {} nodes below the mesh\n", level.samples, level.nodes);
+  return 0;
+}
+
 /// Solves one of the example PDEs, and gives the exit status.
 inline int run(std::string_view name, const std::filesystem::path& folder = {}) {
   if (name == "rod") return check_and_solve(ml::Multilevel(rod::problem()));
   if (name == "reaction") return solve_reaction();
+  if (name == "sheet") return solve_sheet();
   if (name == "pollutant")
     return check_and_solve(ml::Multilevel(forms::pollutant(), {}, ml::CVaR(0.9)));
   if (name == "wells") return check_and_solve(ml::Multilevel(forms::wells(), {}, ml::CVaR(0.95)));
@@ -52,7 +63,7 @@ inline int run(std::string_view name, const std::filesystem::path& folder = {}) 
   if (name == "beam") return design(forms::beam, beam_job, folder);
   if (name == "transport") return capture(folder);
   fmt::print(stderr,
-             "usage: own_pde rod|reaction|pollutant|wells|heat|elasticity\n"
+             "usage: own_pde rod|reaction|sheet|pollutant|wells|heat|elasticity\n"
              "       own_pde heat_sink|beam|transport [NEW_FOLDER]\n");
   return 2;
 }

@@ -1,5 +1,6 @@
 mlsgd_add_tests(meshes RANKS 2 3 LIBRARIES mlsgd_own_compiled mlsgd::readers
-                SOURCES mesh.cpp gmsh.cpp diffusion.cpp equation.cpp matern.cpp one_sample.cpp)
+                SOURCES mesh.cpp gmsh.cpp diffusion.cpp equation.cpp levels.cpp matern.cpp
+                        one_sample.cpp)
 
 find_library(METIS_LIBRARY metis)
 if(METIS_LIBRARY)

@@ -1,4 +1,4 @@
-set(sources blocks.cpp diagnose.cpp forms.cpp jobs.cpp known_answers.cpp limits.cpp)
+set(sources blocks.cpp diagnose.cpp forms.cpp jobs.cpp known_answers.cpp levels.cpp limits.cpp)
 find_path(MLSGD_BOOST_INCLUDE boost/random/sobol.hpp)
 if(MLSGD_BOOST_INCLUDE)
   list(APPEND sources quasi.cpp)

@@ -195,7 +195,6 @@ class WeakForm {
     grid_ = std::make_shared<GridCache>();
   }
 
-  /// A sampler may give more than the form reads, so its parts could not be told from a whole.
   /// The same form on a coarser mesh, with these time steps.
   [[nodiscard, gnu::cold]] std::optional<Coarser<WeakForm>> coarser() const {
     auto below = definition_.geometry->coarser();
@@ -213,6 +212,7 @@ class WeakForm {
     return {{std::move(below->coarsening), std::move(next)}};
   }
 
+  /// A sampler may give more than the form reads, so its parts could not be told from a whole.
   static constexpr bool needs_whole_inputs = true;
   [[nodiscard]] SteppedSolver make(const Placement& placement) const {
     return {derived(), grid(), placement};

@@ -24,7 +24,7 @@ inline Json levels_json(std::span<const LevelSummary> all, int number, int step)
   Json levels = Json::array();
   for (const LevelSummary& level : all) {
     levels.push_back({{"level", std::exchange(number, number + step)},
-                      {"nodes", level.nodes},
+                      {"nodes", std::llround(level.nodes)},
                       {"samples", level.samples},
                       {"variance", level.variance},
                       {"seconds_per_sample", level.seconds_per_sample},

@@ -1,25 +1,9 @@
 #pragma once
 
+#include <mlsgd/estimate/engine_estimator.hpp>
 #include <mlsgd/optimize/survey.hpp>
 
 namespace mlsgd::detail {
-
-/// An engine as an estimator.
-class EngineEstimator {
- public:
-  using EngineOwner = EngineEstimator;
-
-  explicit EngineEstimator(std::shared_ptr<Engine> engine) : engine_(std::move(engine)) {}
-
-  [[nodiscard]] Estimate estimate(const Iterate& x, const Batch& batch) const {
-    return engine_->estimate(x, batch);
-  }
-  [[nodiscard]] const AnyControls& controls() const { return engine_->controls(); }
-  [[nodiscard]] std::shared_ptr<EstimatorServices> services() const { return engine_; }
-
- private:
-  std::shared_ptr<Engine> engine_;
-};
 
 /// Whether the gradient on the level below is much like that on this one, at the first guess. For a
 /// decision it is that of all the figures that count.

@@ -11,6 +11,8 @@ class InvariantDiffusion final : public stepping::Invariant<V> {
   using Mask = blocks::Mask<V>;
   using Real = blocks::Real<V>;
   static constexpr int lanes = blocks::lanes_of<V>;
+  /// Below it, the series would add up the rounding of its solves, so they go on in double.
+  static constexpr double near_rounding = 1e-5;
 
  public:
   /// It refers to all, and shares them with the sample's Stages.
@@ -20,7 +22,7 @@ class InvariantDiffusion final : public stepping::Invariant<V> {
         operator_(matrix),
         linear_(linear),
         outputs_(outputs),
-        tolerance_(tolerance),
+        tolerance_(lanes == 1 && tolerance < near_rounding ? tolerance / 16 : tolerance),
         wells_(std::ssize(tables.metric)),
         at_wells_(wells_) {}
 

@@ -275,10 +275,10 @@ class SampleOutputs {
       if (z[well] == 0) continue;
       PerLane drop{};
       for_lanes([&](int lane, int) { drop[lane] = z[well] * resistances_[well][lane]; });
-      for (const auto& [spot, steady] : tables_->reaches[well]) {
-        PerLane sum = of_wells_[spot];
-        for_lanes([&](int lane, int) { sum[lane] += steady * drop[lane]; });
-        of_wells_[spot] = sum;
+      for (const std::pair<Index, double>& reach : tables_->reaches[well]) {
+        PerLane sum = of_wells_[reach.first];
+        for_lanes([&](int lane, int) { sum[lane] += reach.second * drop[lane]; });
+        of_wells_[reach.first] = sum;
       }
     }
   }

@@ -44,6 +44,7 @@ class IterateAverage {
       control_ = x.control;
       gradient_ = dense::filled(x.control.size(), 0);
       replicas_.fill(gradient_);
+      batches_ = 0;
     }
     weight_ += estimate.work;
     const double share = estimate.work / weight_;
