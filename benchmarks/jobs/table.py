@@ -21,7 +21,7 @@ from ladder import REFERENCE_SEED, Run, Rung, climb, reference, run, rung, solvi
 from workloads import JOBS, ROOT, Job, Site, example, plate_evaluate, valley, water_supply
 
 RELEASE = "abe6fac"
-GOAL, SEEDS = 0.01, 4
+GOAL, SEEDS = 0.003, 4
 PATIENCE = 5  # Seconds. The release climbs no further once a run takes longer.
 
 
@@ -49,7 +49,8 @@ def race(job: Job, today: Path, release: Path) -> tuple[Rung, Rung, float]:
     """The release, today's program at the same error, and the gain of a second thread there."""
     ours = job.problem | job.upgrade
     truth = reference(today, ours, job.long_work)
-    theirs = reference(release, job.problem, job.long_work) if job.differs else truth
+    theirs = truth if job.own_reference is None else reference(
+        release, job.problem | job.own_reference, job.long_work)
     before = climb(solving(release, job.problem), job.least_work, theirs, GOAL, SEEDS, PATIENCE)
     error = max(before.error, GOAL)
     now = climb(solving(today, ours), job.least_work, truth, error, SEEDS, math.inf)
@@ -90,9 +91,9 @@ def mesh(site: Site, today: Path) -> None:
     job = valley(site)
     fine, coarse = (
         climb(solving(today, problem), job.least_work / 4,
-              reference(today, problem, job.long_work), GOAL / 2, 2 * SEEDS, math.inf).work
+              reference(today, problem, job.long_work), GOAL, 2 * SEEDS, math.inf).work
         for problem in (job.problem, job.problem | {"domain": site.valley(3)["domain"]}))
-    row("Work to 0.5% on `valley`, over that on a coarse mesh refined three times",
+    row("Work to 0.3% on `valley`, over that on a coarse mesh refined three times",
         f"{fine:.1e} and {coarse:.1e}", fine / coarse)
 
 

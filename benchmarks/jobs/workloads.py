@@ -21,8 +21,9 @@ class Job:
     long_work: float  # For the reference.
     # Today's program needs these keys to solve the same discrete problem as the release.
     upgrade: Problem = field(default_factory=dict)
-    # Near wells the two discretise differently, so each is judged by a long run of its own.
-    differs: bool = False
+    # Near wells and in thin walls no key does that. The release is then judged by a long run of
+    # its own, which these keys speed up.
+    own_reference: Problem | None = None
 
 
 def example(name: str, refinements: int) -> Problem:
@@ -116,7 +117,7 @@ def pit(site: Site) -> Job:
 
 def well_field(site: Site) -> Job:
     return Job(site.pit(site.around(300, [500, 420]), site.floor(20, 15), 80), 3e6, 3e8,
-               differs=True)
+               own_reference={})
 
 
 def drainage_field(site: Site) -> Job:
@@ -127,10 +128,11 @@ def drainage_field(site: Site) -> Job:
 
 
 def cutoff_wall(site: Site) -> Job:
-    """One cell of the finest level thick, and 10,000 times tighter than the ground."""
-    ring = f"max(abs(x - {WIDTH / 2}), abs(y - {HEIGHT / 2}))"
-    wall = {"region": f"{ring} > 425 && {ring} < 450", "field": {"mean": "log(0.018)"}}
-    return Job(site.pit() | {"materials": {"wall": wall}}, 1e6, 3e8)
+    """A ring that is about one fine cell thick, and 10,000 times tighter than the ground."""
+    x, y = site.centre
+    wall = {"region": f"abs(hypot(x - {x}, y - {y}) - 420) < 13", "field": {"mean": "log(0.018)"}}
+    return Job(site.pit() | {"materials": {"wall": wall}}, 1e6, 3e8,
+               own_reference={"solver": {"criterion": "residual"}})
 
 
 def layers(site: Site) -> Job:
@@ -141,7 +143,7 @@ def layers(site: Site) -> Job:
                    "refinements": 2},
         "field": matern(12, 1, [400, 400, 8]), "anisotropy": [1, 1, 0.1],
         "materials": {"clay": {"region": "z > 16 && z < 24", "field": {"mean": "log(1e-3)"}}},
-    }, 3e6, 3e8, differs=True)
+    }, 3e6, 3e8, own_reference={})
 
 
 def months(site: Site) -> Job:

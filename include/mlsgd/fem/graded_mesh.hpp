@@ -10,11 +10,17 @@ namespace mlsgd::detail {
 template <int Dim>
 struct StretchedSpace {
   Point<Dim> anisotropy;
+  Point<Dim> inverse = inverse_of(anisotropy);
+
+  static Point<Dim> inverse_of(Point<Dim> factors) {
+    for (double& factor : factors) factor = 1 / factor;
+    return factors;
+  }
 
   [[nodiscard]] double squared(const Point<Dim>& a, const Point<Dim>& b) const {
     double sum = 0;
     for (int axis = 0; axis < Dim; ++axis)
-      sum += (a[axis] - b[axis]) * (a[axis] - b[axis]) / anisotropy[axis];
+      sum += (a[axis] - b[axis]) * (a[axis] - b[axis]) * inverse[axis];
     return sum;
   }
 
@@ -87,11 +93,12 @@ class GradedMesh {
         const auto [low, high] = std::minmax(shape.nodes[a], shape.nodes[b]);
         const std::array rank{grading_.space.squared(points[low], points[high]),
                               static_cast<double>(low), static_cast<double>(high)};
+        if (rank <= best) continue;
         const double away =
             grading_.space.squared(middle_of(points[low], points[high]), grading_.centre);
         const double allowed =
             grading_.ratio * grading_.ratio * std::max(away, grading_.core * grading_.core);
-        if (rank[0] > allowed && rank > best) best = rank, chosen = {a, b};
+        if (rank[0] > allowed) best = rank, chosen = {a, b};
       }
     }
     return chosen;

@@ -175,12 +175,10 @@ class NearField {
 
   /// The state in an even medium of conductivity 1, but smooth within the core.
   [[nodiscard]] double singular(const Point<Dim>& x) const {
-    double unit = 2 * std::numbers::pi;
-    for (const double factor : well_.space.anisotropy) unit *= std::sqrt(factor);
     const double square = well_.space.squared(x, well_.centre), core = well_.core * well_.core;
     const double away =
         std::sqrt(square < core ? (square + core) * (square + core) / (4 * core) : square);
-    return rate_ / unit *
+    return rate_ * inverse_unit_ *
            (Dim == 1   ? -away * std::numbers::pi
             : Dim == 2 ? -std::log(away)
                        : 0.5 / away);
@@ -263,14 +261,15 @@ class NearField {
           std::min(conductivities_[c] / conductivity_, 1.0) * 4 * cell.measure / (Dim + 1);
       PerCorner values{};
       for (int k = 0; k <= Dim; ++k) values[k] = singular(cell.points[k]);
+      Point<Dim> flux{};
       for_each_edge([&](int, int a, int b) {
         PerCorner middle{};
         middle[a] = middle[b] = 0.5;
         const double bulge = share * (singular(cell.at(middle)) - (values[a] + values[b]) / 2);
-        for (int k = 0; k <= Dim; ++k)
-          load[cell.nodes[k]] -= bulge * (well_.space.product(slopes[a], slopes[k]) +
-                                          well_.space.product(slopes[b], slopes[k]));
+        for (int axis = 0; axis < Dim; ++axis)
+          flux[axis] += bulge * (slopes[a][axis] + slopes[b][axis]);
       });
+      for (int k = 0; k <= Dim; ++k) load[cell.nodes[k]] -= well_.space.product(flux, slopes[k]);
     }
   }
 
@@ -311,6 +310,9 @@ class NearField {
   std::vector<Cell> roots_;
   Mesh mesh_;
   double rate_ = 0;
+  double inverse_unit_ = std::sqrt(std::reduce(well_.space.inverse.begin(),
+                                               well_.space.inverse.end(), 1.0, std::multiplies())) /
+                         (2 * std::numbers::pi);
   double conductivity_ = 0, capacity_ = 0;  ///< At the well.
   std::vector<double> conductivities_;      ///< Of the graded cells.
   std::vector<double> storage_;
