@@ -1,5 +1,5 @@
 #!/usr/bin/python3
-"""Prints the tables of docs/levels.md, from whole runs of the program and of a release.
+"""Prints the first tables of docs/speed.md, from whole runs of the program and of a release.
 
     benchmarks/jobs/table.py [--seed N] [--release PROGRAM] [NAME ...]
 
@@ -21,7 +21,7 @@ from ladder import REFERENCE_SEED, Run, Rung, climb, reference, run, rung, solvi
 from workloads import JOBS, ROOT, Job, Site, example, plate_evaluate, valley, water_supply
 
 RELEASE = "abe6fac"
-GOAL, SEEDS = 0.003, 4
+SEEDS = 4
 PATIENCE = 5  # Seconds. The release climbs no further once a run takes longer.
 
 
@@ -51,9 +51,10 @@ def race(job: Job, today: Path, release: Path) -> tuple[Rung, Rung, float]:
     truth = reference(today, ours, job.long_work)
     theirs = truth if job.own_reference is None else reference(
         release, job.problem | job.own_reference, job.long_work)
-    before = climb(solving(release, job.problem), job.least_work, theirs, GOAL, SEEDS, PATIENCE)
-    error = max(before.error, GOAL)
-    now = climb(solving(today, ours), job.least_work, truth, error, SEEDS, math.inf)
+    before = climb(solving(release, job.problem), job.least_work, theirs, job.goal, job.seeds,
+                   PATIENCE)
+    error = max(before.error, job.goal)
+    now = climb(solving(today, ours), job.least_work, truth, error, job.seeds, math.inf)
     one, two = (fmean(solving(today, ours, threads)(now.work, seed).seconds for seed in range(2))
                 for threads in (1, 2))
     return Rung(before.work, before.seconds, error), now, one / two
@@ -90,8 +91,9 @@ def jobs(names: list[str], seed: int, folder: Path, today: Path, release: Path) 
 def mesh(site: Site, today: Path) -> None:
     job = valley(site)
     fine, coarse = (
-        climb(solving(today, problem), job.least_work / 4,
-              reference(today, problem, job.long_work), GOAL, 2 * SEEDS, math.inf).work
+        climb(solving(today, problem), job.least_work,
+              reference(today, problem, job.long_work), job.goal, 2 * SEEDS,
+              math.inf).work
         for problem in (job.problem, job.problem | {"domain": site.valley(3)["domain"]}))
     row("Work to 0.3% on `valley`, over that on a coarse mesh refined three times",
         f"{fine:.1e} and {coarse:.1e}", fine / coarse)
@@ -140,8 +142,8 @@ def main() -> None:
     today = built(ROOT)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        others = {"mesh": lambda: mesh(Site(options.seed, folder), today),
-                  "periods": lambda: periods(today), "peer": lambda: peer(today)}
+        others = {"mesh": partial(mesh, Site(options.seed, folder)), "periods": partial(periods),
+                  "peer": partial(peer)}
         names = options.names or [*raced, *others]
         if unknown := set(names) - {*raced, *others}:
             parser.error(f"there is no {unknown.pop()}")
@@ -151,7 +153,7 @@ def main() -> None:
         if asked := [others[each] for each in names if each in others]:
             print("\n| Comparison | Figures | Ratio |\n|---|---|---|")
             for compare in asked:
-                compare()
+                compare(today)
 
 
 if __name__ == "__main__":

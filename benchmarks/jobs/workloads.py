@@ -24,6 +24,8 @@ class Job:
     # Near wells and in thin walls no key does that. The release is then judged by a long run of
     # its own, which these keys speed up.
     own_reference: Problem | None = None
+    goal: float = 0.003  # The error that is asked for.
+    seeds: int = 4  # Quick jobs afford more.
 
 
 def example(name: str, refinements: int) -> Problem:
@@ -108,11 +110,11 @@ class Site:
 def paper(site: Site) -> Job:
     problem = example("paper", 3) | {"method": {"name": "auto"}}
     problem["field"]["correlation_length"] *= site.stretch
-    return Job(problem, 3e6, 1.5e9)
+    return Job(problem, 3e6, 1.5e9, goal=0.015, seeds=24)
 
 
 def pit(site: Site) -> Job:
-    return Job(site.pit(), 5e5, 5e8)
+    return Job(site.pit(), 2e6, 5e8, seeds=12)
 
 
 def well_field(site: Site) -> Job:
@@ -124,7 +126,7 @@ def drainage_field(site: Site) -> Job:
     x, y = site.centre
     control = {"region": f"abs(x - {x}) < 400 && abs(y - {y}) < 300", "lower": -0.04, "upper": 0,
                "price": -1}
-    return Job(site.pit() | {"control": control}, 3e6, 1e9)
+    return Job(site.pit() | {"control": control}, 3e6, 1e9, seeds=8)
 
 
 def cutoff_wall(site: Site) -> Job:
@@ -183,7 +185,8 @@ def plate_refined(site: Site) -> Job:
 
 
 def plate_evaluate(site: Site) -> Problem:
-    problem = site.heat_sink(0.0017, 0) | {"parameters": {"h": {"lognormal": [3.5, 0.1]}}}
+    problem = site.heat_sink(0.0017, 0)
+    problem["parameters"] = {"h": {"lognormal": [3.5, 0.1]}}
     problem["boundary"]["default"]["transfer"] = "h"
     return problem
 

@@ -56,7 +56,8 @@ def convergence_figure(runs: list[Run]) -> Optional[Figure]:
 
 
 def levels_figure(runs: list[Run]) -> Optional[Figure]:
-    used = [[level for level in run.result["levels"] if level["samples"]]
+    used = [[level for level in run.result.get("coarser_levels", [])[::-1] + run.result["levels"]
+             if level["samples"]]
             if run.result.get("command") in ("solve", "diagnose") else [] for run in runs]
     if not any(used):
         return None

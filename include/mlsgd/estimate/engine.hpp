@@ -128,8 +128,11 @@ class ParallelEngine final : public Engine {
   [[nodiscard]] std::optional<LevelFacts> facts(int level) const override {
     const std::lock_guard turn(mutex_);
     const std::vector<SampleShape> shapes = plan_.shapes(level);
-    return LevelFacts{model_->work(level),
-                      model_->is_faster_alone(level, 1) ? 1 : shapes.back().lanes,
+    // Whole lanes are worth planning for, unless they would put a large level out of reach.
+    constexpr double large = 1 << 16;
+    const bool goes_alone = model_->is_faster_alone(level, 1) && model_->nodes(level) >= large &&
+                            (base() == 0 || level > base());
+    return LevelFacts{model_->work(level), goes_alone ? 1 : shapes.back().lanes,
                       plan_.least_bytes(shapes), plan_.limit(), plan_.workspace(level, {})};
   }
 

@@ -131,6 +131,7 @@ class CoarseSpace {
     const std::vector<Id> as_chosen = out_.kept;
     std::sort(out_.kept.begin(), out_.kept.end());
     std::vector<Id> numbers;
+    numbers.reserve(as_chosen.size());
     for (const Id seed : as_chosen)
       numbers.push_back(static_cast<Id>(std::lower_bound(out_.kept.begin(), out_.kept.end(), seed) -
                                         out_.kept.begin()));

@@ -95,7 +95,9 @@ class GraphAlone final : public LaplacianSolver<double> {
   bool solve(double* x, Start start, const detail::PerLane& tolerances) override {
     constexpr double floats_reach = 1e-7, in_a_round = 1e-4;
     iterations_ = 0;
-    double left = tolerances[0];
+    // A cycle ends well below its tolerance, but a factor's first answer may only just meet it.
+    constexpr double near_rounding = 1e-5, margin = 8;
+    double left = tolerances[0] / (stage_->direct && tolerances[0] < near_rounding ? margin : 1);
     for (bool first = true;; first = false, left /= in_a_round) {
       const bool is_last = left >= (first ? floats_reach : in_a_round);
       if (!first) find_rest(x);

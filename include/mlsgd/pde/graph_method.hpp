@@ -81,7 +81,7 @@ class GraphMethod final : public Method {
 
   /// Alone a sample takes about three times as long as in lanes, but it can use all threads.
   [[nodiscard]] int lanes(int level, Index samples) const override {
-    constexpr Index least_nodes = Index{1} << 16;
+    const Index least_nodes = Index{1} << (level > 0 ? 14 : 16);  // Aggregates suit pieces less.
     const bool are_few = 3 * samples < simd::width && outline(level).nodes >= least_nodes;
     return suits_lanes() && !are_few && (samples > 1 || time.is_steady()) ? simd::width : 1;
   }

@@ -11,8 +11,6 @@ class InvariantDiffusion final : public stepping::Invariant<V> {
   using Mask = blocks::Mask<V>;
   using Real = blocks::Real<V>;
   static constexpr int lanes = blocks::lanes_of<V>;
-  /// Below it, the series would add up the rounding of its solves, so they go on in double.
-  static constexpr double near_rounding = 1e-5;
 
  public:
   /// It refers to all, and shares them with the sample's Stages.
@@ -22,7 +20,7 @@ class InvariantDiffusion final : public stepping::Invariant<V> {
         operator_(matrix),
         linear_(linear),
         outputs_(outputs),
-        tolerance_(lanes == 1 && tolerance < near_rounding ? tolerance / 16 : tolerance),
+        tolerance_(tolerance),
         wells_(std::ssize(tables.metric)),
         at_wells_(wells_) {}
 

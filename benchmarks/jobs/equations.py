@@ -1,7 +1,7 @@
 #!/usr/bin/python3
 """Times the same samples of problems with wells, parameters or time in two builds of the program.
 
-    benchmarks/speed/equations.py PROGRAM OTHER_PROGRAM [PROBLEM ...]
+    benchmarks/jobs/equations.py PROGRAM OTHER_PROGRAM [PROBLEM ...]
 
 It needs gmsh. The times are CPU seconds on one thread, the least of three turns.
 """
@@ -16,20 +16,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from workloads import ROOT, Problem, example
 
-ROOT = Path(__file__).resolve().parents[2]
-Problem = dict[str, Any]
 PERIODS = {"periods": [0.02] * 4, "steps": 2}
-
-
-def example(name: str, refinements: int) -> Problem:
-    folder = ROOT / "examples/problems"
-    text = (folder / f"{name}.json").read_text()
-    for file in folder.iterdir():
-        text = text.replace(f'"{file.name}"', json.dumps(str(file)))
-    problem: Problem = json.loads(text)
-    del problem["budget"]
-    return problem | {"domain": problem["domain"] | {"refinements": refinements}}
 
 
 def unit(domain: Problem, dimension: int, **keys: Any) -> Problem:
