@@ -75,6 +75,7 @@ def test_a_fine_mesh_has_the_answer_of_a_refined_one(mlsgd, name, kind):
     assert ours["gap"] < 0.05 * abs(ours["value"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["box", "mesh"])
 def test_the_mesh_alone_confirms_a_probability(mlsgd, kind):
     problem = job(mlsgd, "chance", kind, work=5e6)
@@ -104,6 +105,25 @@ def test_a_run_goes_on_with_the_levels_that_it_began_with(mlsgd):
         longer = mlsgd("solve", "--resume", problem=problem, out=out,
                        settings={"budget.work": 4e6}).result
         assert bool(longer["coarser_levels"]) == has_levels and longer["work"] > 3e6
+
+
+@pytest.mark.long
+def test_without_a_budget_j_is_judged_to_a_percent(mlsgd):
+    problem = job(mlsgd, "wall and parameter", "mesh")
+    del problem["budget"]
+    result = mlsgd("solve", problem=problem).result
+    value, error, gap = (result["objective"][key] for key in ("value", "standard_error", "gap"))
+    assert result["stop"] == "tolerance" and result["coarser_levels"]
+    assert gap < 0.01 * value and 0.004 * value < error <= 0.01 * value
+
+
+@pytest.mark.long
+def test_a_tolerance_takes_at_most_twice_the_work_that_it_needs(mlsgd):
+    problem = {**job(mlsgd, "chance", "box", 16, 2), "budget": {"tolerance": 0.006}}
+    found = [mlsgd("solve", problem=problem, settings={"seed": seed}).result["objective"]
+             for seed in range(5)]
+    gaps = np.array([each["gap"] / each["value"] for each in found])
+    assert gaps.max() <= 0.006 and np.median(0.006 / gaps) ** 2 < 2
 
 
 def test_a_certain_problem_gets_none(mlsgd):
