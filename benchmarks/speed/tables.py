@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Prints the tables of a sample in docs/speed.md, each figure beside its yardstick from the same run.
+"""Prints docs/speed.md's tables of samples, each figure beside its yardstick from the same run.
 
     benchmarks/speed/tables.py [--commit COMMIT] [TABLE ...]
 

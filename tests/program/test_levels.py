@@ -21,8 +21,8 @@ JOBS = {
         "control": {"kind": "boundary", "parts": ["right"], "acts_as": "value", "cost": 1e-2}},
     "wall and parameter": {
         "boundary": RIVER, "parameters": {"rain": {"lognormal": [0, 0.3]}}, "source": "rain",
-        "materials": {"wall": {"region": WALL, "field": {"mean": "log(1e-4)"}}}, "target": 1,
-        "control": {"region": "x > 0.75", "cost": 1e-3}},
+        "materials": {"wall": {"region": WALL, "field": {"mean": "log(1e-4)"}, "source": 0}},
+        "target": 1, "control": {"region": "x > 0.75", "cost": 1e-3}},
     "chance": {
         "boundary": RIVER, "control": PUMPS, "outputs": {"head": {"at": [[0.4, 0.5], [0.5, 0.6]]}},
         "constraints": [{"output": "head", "upper": 0.1, "probability": 0.9}]},
